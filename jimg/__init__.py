@@ -1,0 +1,31 @@
+"""Differentiable seismic imaging in JAX.
+
+The names here are the public interface; submodules are internal. They load on first use, so that
+`jimg --help` does not wait for JAX.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_EXPORTS = {
+    "core.devices": ["setup"],
+    "core.errors": ["InputError", "JimgWarning"],
+    "core.geometry": ["Geometry"],
+    "core.grid": ["Axis", "Grid"],
+    "core.operator": ["LinearOperator", "dot_test"],
+    "core.solvers": ["conjugate_gradients", "steepest_descent"],
+    "core.survey": ["Survey"],
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jimg' has no attribute {name!r}")
+    return getattr(import_module(f"jimg.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(_HOMES)

@@ -1,0 +1,1 @@
+"""Grids, geometry, linear operators, solvers and devices."""

@@ -1,0 +1,47 @@
+"""Small array helpers that every kernel needs."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+
+def as_float(values: ArrayLike) -> Array:
+    """A float32 array, or float64 where the input is and JAX allows it."""
+    array = jnp.asarray(values)
+    return array if array.dtype in (jnp.float32, jnp.float64) else array.astype(jnp.float32)
+
+
+def concrete(values: Any) -> np.ndarray | None:
+    """The values on the host, or None while they are being traced and cannot be checked."""
+    try:
+        return np.asarray(values)
+    except jax.errors.TracerArrayConversionError:
+        return None
+
+
+def safe_divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
+    """The quotient, or zero with a zero gradient where the denominator is zero."""
+    nonzero = jnp.not_equal(denominator, 0)
+    return jnp.where(nonzero, jnp.divide(numerator, jnp.where(nonzero, denominator, 1)), 0)
+
+
+def safe_sqrt(values: ArrayLike) -> Array:
+    """The root, or zero with a zero gradient where the argument is not positive."""
+    positive = jnp.greater(values, 0)
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, values, 1)), 0)
+
+
+def smoothstep(fraction: Array) -> Array:
+    """Rises from 0 to 1 over [0, 1] with a continuous derivative."""
+    fraction = jnp.clip(fraction, 0, 1)
+    return fraction * fraction * (3 - 2 * fraction)
+
+
+def pad_to_multiple(array: Array, multiple: int, axis: int = 0, mode: str = "constant") -> Array:
+    """Lengthens one axis at its end until `multiple` divides it."""
+    widths = [(0, 0)] * array.ndim
+    widths[axis] = (0, -array.shape[axis] % multiple)
+    return jnp.pad(array, widths, mode=mode)

@@ -1,0 +1,67 @@
+"""Setting up devices, and spreading work over them."""
+
+import os
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, PartitionSpec
+
+from jimg.core.errors import JimgWarning
+
+_AXIS = "device"
+
+
+def setup(*, cores: int | None = None, cache: bool = True) -> None:
+    """Makes each CPU core a JAX device and keeps compiled kernels on disk, as the command line does.
+
+    Call it before the first JAX computation. Settings already made, in code or in the environment, stay.
+    """
+    flags = os.environ.get("XLA_FLAGS", "")
+    if "xla_cpu_prefer_vector_width" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_prefer_vector_width=512".strip()
+    settings = jax.config.values
+    unset = settings["jax_num_cpu_devices"] < 0 and "xla_force_host_platform_device_count" not in flags
+    if cores is not None or unset:
+        try:
+            jax.config.update("jax_num_cpu_devices", cores or _usable_cores())
+        except RuntimeError:
+            message = "JAX has started, so its devices are fixed; call jimg.setup() before any computation."
+            warnings.warn(message, JimgWarning, stacklevel=2)
+    if cache and settings["jax_compilation_cache_dir"] is None:
+        _cache_kernels()
+
+
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _cache_kernels() -> None:
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jimg"
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return  # Without a writable home, kernels are compiled on each run.
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def map_devices(function: Callable[[Any, Any], Any], split: Any, shared: Any) -> Any:
+    """`function(part, shared)` on every device at once, with the results stacked along a new first axis.
+
+    Each leaf of `split` has a first axis of length `jax.device_count()`; a device's part lacks that axis.
+    """
+
+    def on_device(part: Any, shared: Any) -> Any:
+        result = function(jax.tree.map(lambda leaf: leaf[0], part), shared)
+        return jax.tree.map(lambda leaf: leaf[None], result)
+
+    if jax.device_count() == 1:
+        return on_device(split, shared)
+    mesh = Mesh(np.array(jax.devices()), (_AXIS,), axis_types=(AxisType.Auto,))
+    spread, whole = PartitionSpec(_AXIS), PartitionSpec()
+    mapped = jax.shard_map(on_device, mesh=mesh, in_specs=(spread, whole), out_specs=spread, check_vma=False)
+    return mapped(split, shared)

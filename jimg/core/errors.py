@@ -1,0 +1,9 @@
+"""The one error and the one warning that jimg raises on purpose."""
+
+
+class InputError(ValueError):
+    """A mistake in what the user gave. The message names the cause and the cure."""
+
+
+class JimgWarning(UserWarning):
+    """The work goes on, but the result may not be what the user wants."""

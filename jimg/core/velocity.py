@@ -1,0 +1,42 @@
+"""The check that every operator runs on the velocity it is given."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jimg.core.arrays import as_float, concrete
+from jimg.core.errors import InputError
+from jimg.core.grid import Grid
+
+# No rock or soil is slower than this in m/s, and none is as fast in km/s.
+_SLOWEST = 20.0
+
+
+def check_velocity(values: ArrayLike) -> None:
+    """Refuses values that cannot be velocities in m/s. Traced values pass unchecked."""
+    known = concrete(values)
+    if known is None:
+        return
+    bad = ~(np.isfinite(known) & (known > 0))
+    if bad.any():
+        first = tuple(int(index) for index in np.argwhere(np.atleast_1d(bad))[0])
+        where = f" at {bad.sum()} of {bad.size} points, first at index {first}" if known.ndim else ""
+        raise InputError(f"The velocity is NaN, infinite, zero or negative{where}; give positive m/s.")
+    if known.max() < _SLOWEST:
+        raise InputError(
+            f"The velocity is at most {known.max():g}, which looks like km/s; multiply by 1000 to give m/s."
+        )
+
+
+def velocity_on(grid: Grid, velocity: ArrayLike) -> Array:
+    """A checked velocity with the grid's shape, from a number, a vertical profile or a section."""
+    check_velocity(velocity)
+    values = as_float(velocity)
+    if values.shape not in ((), grid.shape[-1:], grid.shape):
+        cure = (
+            f"transpose it: {grid.domain} is the last axis"
+            if values.shape == grid.shape[::-1]
+            else f"give a number, a profile of {grid.z.size} values, or a section on the grid"
+        )
+        raise InputError(f"The velocity has shape {values.shape} but the grid has {grid.shape}; {cure}.")
+    return jnp.broadcast_to(values, grid.shape)

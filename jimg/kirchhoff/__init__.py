@@ -1,0 +1,1 @@
+"""Kirchhoff migration and demigration, and the constant-velocity cube."""

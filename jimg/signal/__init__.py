@@ -1,0 +1,1 @@
+"""Trace and image processing that knows nothing of migration."""

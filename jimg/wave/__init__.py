@@ -1,0 +1,1 @@
+"""The finite-difference wave solver and the operators built on it."""

@@ -1,0 +1,82 @@
+"""Every linear operator goes through the same checks.
+
+A `cases_*.py` file beside this one lists, as CASES, functions that build a small operator in a given dtype.
+"""
+
+import importlib
+import inspect
+import pkgutil
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jimg
+
+CASES = [
+    case
+    for path in sorted(Path(__file__).parent.glob("cases_*.py"))
+    for case in importlib.import_module(f"tests.operators.{path.stem}").CASES
+]
+every_case = pytest.mark.parametrize("build", CASES, ids=lambda case: case.__name__)
+
+
+def assert_close(actual, expected):
+    np.testing.assert_allclose(actual, expected, atol=2e-4 * float(jnp.abs(expected).max()))
+
+
+def test_every_operator_has_a_case():
+    for module in pkgutil.walk_packages(jimg.__path__, "jimg."):
+        importlib.import_module(module.name)
+
+    def descendants(kind):
+        return {kind}.union(*map(descendants, kind.__subclasses__()))
+
+    defined = {
+        kind
+        for kind in descendants(jimg.LinearOperator)
+        if kind.__module__.startswith("jimg.") and not inspect.isabstract(kind)
+    }
+    assert defined <= {type(build(np.float32)) for build in CASES}
+
+
+@every_case
+def test_dot_in_float64(build, x64):
+    assert jimg.dot_test(build(np.float64), dtype=np.float64) < 1e-10
+
+
+@every_case
+def test_transformations_in_float32(build):
+    operator = build(np.float32)
+    assert jimg.dot_test(operator) < 1e-4
+    random = np.random.default_rng(1)
+    x, tangent = random.standard_normal((2, *operator.in_shape)).astype(np.float32)
+    y = random.standard_normal(operator.out_shape).astype(np.float32)
+    mapped, mapped_tangent, pulled = operator(x), operator(tangent), operator.T(y)
+    assert (mapped.shape, mapped.dtype) == (operator.out_shape, np.float32)
+    assert (pulled.shape, pulled.dtype) == (operator.in_shape, np.float32)
+    assert jnp.abs(mapped).max() > 0
+
+    @jax.jit
+    def transformed(operator):
+        return (
+            jax.vmap(operator)(jnp.stack([x, tangent])),
+            jax.jvp(operator, (x,), (tangent,))[1],
+            jax.grad(lambda x: jnp.sum(operator(x) * y))(x),
+            jax.grad(lambda y: jnp.sum(operator.T(y) * x))(y),
+        )
+
+    expected = (jnp.stack([mapped, mapped_tangent]), mapped_tangent, pulled, mapped)
+    for actual, wanted in zip(transformed(operator), expected, strict=True):
+        assert_close(actual, wanted)
+
+
+@every_case
+def test_lowers_for_accelerators(build):
+    operator = build(np.float32)
+    both_ways = jax.jit(lambda operator, x: operator.T(operator(x)))
+    x = jax.ShapeDtypeStruct(operator.in_shape, np.float32)
+    exported = jax.export.export(both_ways, platforms=("cuda", "tpu"))(operator, x)
+    assert exported.out_avals[0].shape == operator.in_shape
