@@ -1,0 +1,52 @@
+"""Options that every command that reads data shares."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from cyclopts import Parameter, Token
+
+from jimg.cli.console import say
+
+if TYPE_CHECKING:
+    from jimg.core.survey import Survey
+
+
+def _numbers(hint: Any, tokens: Sequence[Token]) -> tuple[float, ...]:
+    text = " ".join(token.value for token in tokens)
+    try:
+        return tuple(float(word) for word in text.replace(",", " ").split())
+    except ValueError:
+        raise ValueError(f"give one or two numbers, as in 12.5 or 12.5,0.004, not {text!r}.") from None
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    dt: float | None = None
+    """Sample interval in seconds, where the headers lack it or have it wrong."""
+    spacing: Annotated[tuple[float, ...] | None, Parameter(converter=_numbers, n_tokens=1)] = None
+    """Metres between traces or CDPs that have no coordinates; also the cell size of a .npy or raw
+    velocity, as DX or DX,DZ (DX,DT in time)."""
+    header_bytes: str | None = None
+    """Trace header fields in other places than the standard's, as in sx=181,gx=185:f4."""
+
+
+def load_survey(
+    paths: Sequence[Path] | Path, options: ReadOptions | None, *, keep_empty: bool = False
+) -> "Survey":
+    """Reads the data and says what the reader assumed. `keep_empty` is for data that give only a geometry."""
+    from jimg.io.reading import read
+
+    options = options or ReadOptions()
+    survey = read(
+        paths,
+        dt=options.dt,
+        spacing=options.spacing,
+        header_bytes=options.header_bytes,
+        keep_empty=keep_empty,
+    )
+    for note in survey.notes:
+        say(f"note: {note}")
+    return survey

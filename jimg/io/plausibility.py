@@ -1,0 +1,92 @@
+"""Signs that coordinates are not those of a 2-D line in metres."""
+
+import numpy as np
+
+_FAR_FROM_ORIGIN = 2e4
+_BINS = 20
+
+
+def length(vectors: np.ndarray) -> np.ndarray:
+    return np.hypot(vectors[:, 0], vectors[:, 1])
+
+
+def unset(points: np.ndarray) -> np.ndarray:
+    """Which (n, 2) points were left at zero, on a line that lies nowhere near the origin."""
+    zero = ~points.any(axis=1)
+    if zero.all() or not zero.any():
+        return np.zeros_like(zero)
+    centre = np.median(points[~zero], axis=0)
+    spread = np.median(length(points[~zero] - centre))
+    return zero & (np.hypot(*centre) > max(_FAR_FROM_ORIGIN, 10 * spread))
+
+
+def outliers(distance: np.ndarray, allowed: float) -> np.ndarray:
+    """Which distances lie beyond `allowed`, ten times the median, and a gap that doubles them."""
+    ordered = np.sort(distance)
+    beyond = (ordered[1:] > max(10 * np.median(ordered), allowed)) & (ordered[1:] > 2 * ordered[:-1])
+    return distance >= (ordered[1:][beyond][0] if beyond.any() else np.inf)
+
+
+def wild(source: np.ndarray, receiver: np.ndarray) -> np.ndarray:
+    """Which traces have a station, (n, 3), far from all the others."""
+    missing = unset(np.concatenate([source, receiver])[:, :2])
+    bad = missing[: len(source)] | missing[len(source) :]
+    if bad.all():
+        return bad
+    good = ~bad
+    ends = (source[good], receiver[good])
+    centre = np.median((ends[0] + ends[1]) / 2, axis=0)
+    across = np.maximum(*(length(end - centre) for end in ends))
+    height = np.maximum(*(np.abs(end[:, 2] - np.median(end[:, 2])) for end in ends))
+    bad[good] = outliers(across, 1000) | outliers(height, 500)
+    return bad
+
+
+def agrees(distance: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    """Where an offset header, which is rounded and may be measured along the line, matches a distance."""
+    return np.abs(distance - np.abs(offset)) <= 1.5 + 0.05 * distance
+
+
+def geographic(source: np.ndarray, receiver: np.ndarray, offset: np.ndarray, units: int) -> bool:
+    """Whether (n, 2) positions are angles. The units code alone is wrong too often, either way."""
+    distance = length(receiver - source)
+    measured = np.abs(offset) > 3
+    if measured.any() and agrees(distance, offset)[measured].mean() > 0.5:
+        return False
+    points = np.concatenate([source, receiver])
+    reach = np.quantile(np.abs(points), 0.9, axis=0)
+    # Seconds of arc, degrees, and degrees with minutes and seconds as DDDMMSS.
+    degree = {2: 3600, 3: 1, 4: 10_000}.get(units, 1)
+    if reach.max() > 360 * degree or reach.min() > 90 * degree:
+        return False
+    if units in (2, 3, 4):
+        return bool(points[:, 1].any())
+    if measured.any():
+        return bool(
+            reach.min() > 0 and 2e4 < np.median(np.abs(offset)) / max(np.median(distance), 1e-12) < 2e5
+        )
+    extent = np.ptp(np.quantile(points, [0.05, 0.95], axis=0), axis=0).max()
+    return bool(extent < 1 and reach.min() > 2 * extent)
+
+
+def covers_area(source: np.ndarray, receiver: np.ndarray) -> bool:
+    """Whether the midpoints of (n, 2) stations spread wider than bends or feathering can explain."""
+    midpoints = (source + receiver) / 2
+    midpoints = midpoints - midpoints.mean(axis=0)
+    across, along = (midpoints @ np.linalg.eigh(midpoints.T @ midpoints)[1]).T
+    extent, longest = np.ptp(along), length(receiver - source).max()
+    if extent <= 0.1 * longest:
+        return False
+    # Enough points in a bin to show a width after its own trend is taken out.
+    bins = int(np.clip(np.sqrt(len(along)) / 2, 1, _BINS))
+    cell = np.minimum(((along - along.min()) / extent * bins).astype(int), bins - 1)
+    widths = []
+    for inside in (cell == index for index in np.unique(cell)):
+        u, w = along[inside] - along[inside].mean(), across[inside]
+        widths.append(np.ptp(np.quantile(w - u * (u @ w) / max(u @ u, 1e-12), [0.05, 0.95])))
+    width = np.median(widths)
+    # A winding line of single traces has a width in a bin too, but each trace lies next to the last.
+    step = np.median(np.abs(np.diff(across[np.argsort(along + 1e-3 * across)])))
+    if not longest and step < 0.02 * width and len(np.unique(np.round(along / extent, 5))) > len(along) / 2:
+        return False
+    return bool(width > 0.25 * extent or width > 0.5 * longest + 0.02 * extent)

@@ -1,0 +1,199 @@
+"""Where each trace's source and receiver were, from whichever headers say so."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from jimg.core.errors import InputError
+from jimg.core.line import Line
+from jimg.io.files import TraceFiles
+from jimg.io.plausibility import agrees, covers_area, geographic, length, unset, wild
+
+_EARTH_RELIEF = 12_000.0
+# Higher than any streamer depth that was stored with the wrong sign.
+_CLEARLY_ON_LAND = 30.0
+
+
+@dataclass(frozen=True)
+class Positions:
+    """World positions, (traces, 3), of the traces that `placed` selects among all in the files."""
+
+    source: np.ndarray
+    receiver: np.ndarray
+    placed: np.ndarray
+    basis: str
+    """The headers that they come from, in words."""
+
+    @property
+    def is_3d(self) -> bool:
+        return covers_area(self.source[:, :2], self.receiver[:, :2])
+
+
+def locate(files: TraceFiles, live: np.ndarray, spacing: float | None) -> Positions:
+    """Places the live traces, but for those with wild coordinates."""
+    if any(block.feet for block in files.blocks):
+        files.notes.append("Lengths are in feet, as the binary header says; they are converted to metres.")
+    source, receiver, basis = _horizontal(files, live, spacing)
+    heights = _elevations(files, live, source, receiver)
+    source, receiver = np.column_stack([source, heights[0]]), np.column_stack([receiver, heights[1]])
+    good = ~wild(source, receiver)
+    if not good.any():
+        raise _no_geometry(files, "every trace lacks its source's or its receiver's coordinates")
+    placed = live.copy()
+    placed[live] = good
+    if not good.all():
+        files.notes.append(f"Left out {files.describe(live & ~placed)} with wild or missing coordinates.")
+    return Positions(source[good], receiver[good], placed, basis)
+
+
+def coordinates(files: TraceFiles, prefix: str) -> np.ndarray:
+    """(traces, 2) in metres, of the source ("s"), the receiver ("g") or the "cdp"."""
+    return np.column_stack([files.metres(prefix + axis, "scalco") for axis in "xy"])
+
+
+def refuse_angles(files: TraceFiles, live: np.ndarray, source: np.ndarray, receiver: np.ndarray) -> None:
+    units = int(np.median(files["counit"][live]))
+    if geographic(source, receiver, files.metres("offset")[live], units):
+        raise InputError(
+            f"The coordinates in {files.name} are geographic (longitude and latitude). Project them to "
+            "metres, such as UTM, or point --header-bytes at projected ones."
+        )
+    if units in (2, 3, 4):
+        files.notes.append("The coordinate units code says angles, but the values are lengths and used so.")
+
+
+def _no_geometry(files: TraceFiles, cause: str) -> InputError:
+    return InputError(
+        f"{files.name} has no geometry: {cause}. Point --header-bytes at the coordinates (as in "
+        "sx=73,gx=81), or for a stacked section or CDP numbers give their --spacing in metres."
+    )
+
+
+def _varies(values: np.ndarray) -> bool:
+    return bool((values != values[0]).any())
+
+
+def _repeats(values: np.ndarray) -> bool:
+    """Whether most values occur more than once, as the positions of prestack traces do."""
+    flat = values if values.ndim == 1 else values[:, 0] + 1j * values[:, 1]
+    return len(np.unique(flat)) < 0.75 * len(flat)
+
+
+def _horizontal(
+    files: TraceFiles, live: np.ndarray, spacing: float | None
+) -> tuple[np.ndarray, np.ndarray, str]:
+    source, receiver, cdp = (coordinates(files, prefix)[live] for prefix in ("s", "g", "cdp"))
+    offset = files.metres("offset")[live]
+    distance = length(receiver - source)
+    stations = np.concatenate([source, receiver])
+    confirmed = offset.any() and agrees(distance, offset).mean() > 0.5
+    # Zeros are a true position only for a single gather at the origin.
+    no_source = not source.any() and not confirmed and (_repeats(receiver) or unset(stations).any())
+    no_receiver = not receiver.any() and not confirmed
+    moving = _varies(source) or _varies(receiver) or (len(source) == 1 and stations.any())
+    if moving and not (no_source or no_receiver):
+        refuse_angles(files, live, source, receiver)
+        if not distance.any() and _varies(offset) and _repeats(source):
+            return _spread(files, source, offset, 0.5, "midpoint coordinates and offsets")
+        wrong = np.count_nonzero(~agrees(distance, offset))
+        if wrong and offset.any():
+            files.notes.append(
+                f"The offset header disagrees with the coordinates in {wrong} of {len(offset)} traces; "
+                "the coordinates are used."
+            )
+        return source, receiver, "source and receiver coordinates"
+    for points, share, name in ((cdp, 0.5, "CDP"), (source, 0.0, "source"), (receiver, 1.0, "receiver")):
+        if _varies(points) or (
+            name == "CDP" and points.any() and not _varies(files["cdp"][live]) and not spacing
+        ):
+            if not _varies(points) and len(points) > 1 and not _varies(offset):
+                continue
+            refuse_angles(files, live, points, points)
+            if _repeats(points[~unset(points)]) and not _varies(offset):
+                raise _no_geometry(files, f"it has {name} coordinates that repeat, and no offsets")
+            return _spread(files, points, offset, share, f"{name} coordinates and offsets")
+    x, basis = _numbered(files, live, offset, spacing)
+    return _spread(files, np.column_stack([x, np.zeros_like(x)]), offset, 0.5, basis)
+
+
+def _spread(
+    files: TraceFiles, points: np.ndarray, offset: np.ndarray, share: float, basis: str
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """Stations along the line through `points`, which lie `share` of the way from source to receiver."""
+    if not offset.any():
+        basis = basis.replace(" and offsets", "") + ", at zero offset"
+    files.notes.append(f"The geometry comes from {basis}.")
+    level = np.column_stack([points, np.zeros(len(points))])
+    good = ~wild(level, level)
+    along = np.zeros_like(points)
+    if offset.any():
+        line = Line.fit(points[good], points[good])
+        x = line.to_local(points[good])[:, 0]
+        along[good] = (line.to_world(x + 0.5) - line.to_world(x - 0.5)) * offset[good, None]
+    return points - share * along, points + (1 - share) * along, basis
+
+
+def _numbered(
+    files: TraceFiles, live: np.ndarray, offset: np.ndarray, spacing: float | None
+) -> tuple[np.ndarray, str]:
+    """Midpoints from CDP numbers, or from the order of the traces."""
+    cdp, record = files["cdp"][live], files["fldr"][live]
+    inlines, crosslines = (len(np.unique(files[name][live])) for name in ("iline", "xline"))
+    if min(inlines, crosslines) > 1 and inlines * crosslines == len(cdp):
+        raise InputError(
+            f"{files.name} has no geometry in metres, and its inline and crossline numbers make it a 3-D "
+            "volume. Imaging is 2-D only; extract one line."
+        )
+    if _varies(cdp):
+        if _repeats(cdp) and not _varies(offset):
+            raise _no_geometry(files, "it has gathers with CDP numbers, but no coordinates or offsets")
+        step = _cdp_interval(cdp, offset, record) if spacing is None else spacing
+        if step is None:
+            raise _no_geometry(files, "it has CDP numbers, but no coordinates")
+        source = "as given" if spacing else "from the offsets within shots"
+        return (cdp - cdp.min()) * step, f"CDP numbers {step:g} m apart ({source}) and offsets"
+    if spacing is None or _varies(offset) or (_varies(record) and _repeats(record)):
+        raise _no_geometry(files, "its source, receiver and CDP positions are all unset or the same")
+    return np.flatnonzero(live) * spacing, f"the order of the traces, {spacing:g} m apart"
+
+
+def _cdp_interval(cdp: np.ndarray, offset: np.ndarray, record: np.ndarray) -> float | None:
+    """Within a shot, the midpoint moves half as far as the receiver."""
+    order = np.lexsort((cdp, record)) if _varies(record) else np.arange(len(cdp))
+    cells, metres = np.abs(np.diff(cdp[order])), np.abs(np.diff(offset[order]))
+    pairs = (np.diff(record[order]) == 0) & (cells > 0) & (metres > 0)
+    if not pairs.any():
+        return None
+    # Offsets are rounded to whole units, so single steps scatter about the true one.
+    pairs &= np.abs(metres - cells * np.median(metres[pairs] / cells[pairs])) <= 1.01
+    return float(metres[pairs].sum() / cells[pairs].sum() / 2) if pairs.mean() > 0.75 else None
+
+
+def _elevations(
+    files: TraceFiles, live: np.ndarray, source: np.ndarray, receiver: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    def field(name: str) -> np.ndarray:
+        values = files.metres(name, "scalel")[live]
+        if np.median(np.abs(values)) < _EARTH_RELIEF:
+            return values
+        files.notes.append(f"The header field {name} holds no possible height and is ignored.")
+        return np.zeros_like(values)
+
+    surface, depth, ground = field("selev"), np.abs(field("sdepth")), field("gelev")
+    if not surface.any() and np.median(ground) > _CLEARLY_ON_LAND:
+        files.notes.append("Sources have no elevations; each takes that of the nearest receiver.")
+        surface = _nearest(receiver, ground, source)
+    elif not ground.any() and np.median(surface) > _CLEARLY_ON_LAND:
+        files.notes.append("Receivers have no elevations; each takes that of the nearest source.")
+        ground = _nearest(source, surface, receiver)
+    # Marine files often give the gun's depth twice, once as a negative elevation.
+    depth = np.where(np.isclose(surface, -depth).all(), 0, depth)
+    if depth.any():
+        files.notes.append(f"Sources lie below the surface by their depth header, {np.median(depth):g} m.")
+    return surface - depth, ground
+
+
+def _nearest(points: np.ndarray, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    distinct, first = np.unique(points, axis=0, return_index=True)
+    return values[first][KDTree(distinct).query(targets)[1]]

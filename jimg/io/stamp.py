@@ -1,0 +1,37 @@
+"""The text header of the files that we write, which holds what SEG-Y has no field for."""
+
+import re
+import textwrap
+from collections.abc import Mapping
+
+from jimg import __version__
+from jimg.core.errors import InputError
+from jimg.io.layout import Block
+
+FORMAT_VERSION = 1
+_WIDTH = 76
+
+
+def text_header(facts: Mapping[str, object], description: str) -> bytes:
+    """Forty EBCDIC cards: the format version, one card for each fact, then the description."""
+    plain = re.sub(r"[^ -~]", "?", " ".join(description.split()))
+    cards = [
+        f"JIMG FORMAT {FORMAT_VERSION}, WRITTEN BY JIMG {__version__}",
+        *(f"{name}={value}" for name, value in facts.items()),
+        "",
+        *textwrap.wrap(plain, _WIDTH),
+    ][:38]
+    cards += [""] * (38 - len(cards)) + ["SEG Y REV1", "END TEXTUAL HEADER"]
+    return "".join(f"C{row:2} {card:{_WIDTH}}" for row, card in enumerate(cards, 1)).encode("cp037")
+
+
+def read_facts(block: Block) -> dict[str, str]:
+    """The facts of a file that we wrote; nothing for any other."""
+    cards = [block.text[start + 4 : start + 80].strip() for start in range(0, len(block.text), 80)]
+    version = re.match(r"JIMG FORMAT ([0-9]+)", cards[0]) if cards else None
+    if not version:
+        return {}
+    if int(version[1]) > FORMAT_VERSION:
+        raise InputError(f"{block.path} has format version {version[1]}, from a newer jimg; upgrade jimg.")
+    pairs = (card.partition("=") for card in cards[1 : [*cards, ""].index("")])
+    return {name: value for name, _, value in pairs}
