@@ -21,12 +21,19 @@ def _numbers(hint: Any, tokens: Sequence[Token]) -> tuple[float, ...]:
         raise ValueError(f"give one or two numbers, as in 12.5 or 12.5,0.004, not {text!r}.") from None
 
 
+if TYPE_CHECKING:
+    _OneOrTwoNumbers = tuple[float, ...] | None
+else:
+    # The parser takes two words only where both are numbers, so a file name that follows is left alone.
+    _OneOrTwoNumbers = Annotated[tuple[float, float] | str | None, Parameter(converter=_numbers)]
+
+
 @Parameter(name="*")
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
     dt: float | None = None
     """Sample interval in seconds, where the headers lack it or have it wrong."""
-    spacing: Annotated[tuple[float, ...] | None, Parameter(converter=_numbers, n_tokens=1)] = None
+    spacing: _OneOrTwoNumbers = None
     """Metres between traces or CDPs that have no coordinates; also the cell size of a .npy or raw
     velocity, as DX or DX,DZ (DX,DT in time)."""
     header_bytes: str | None = None

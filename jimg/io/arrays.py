@@ -50,16 +50,17 @@ def read_npy(path: Path) -> np.ndarray:
     return values.squeeze() if values.ndim > 2 else values
 
 
+def fits_raw(path: Path, shape: Sequence[int]) -> bool:
+    """Whether the file has the size of 4- or 8-byte floats of that shape."""
+    if len(shape) != 2 or any(size < 1 or size != int(size) for size in shape):
+        raise InputError(f"--shape takes two positive whole numbers, NX,NZ, not {tuple(shape)}.")
+    return path.stat().st_size in (4 * math.prod(shape), 8 * math.prod(shape))
+
+
 def read_raw(path: Path, shape: Sequence[int]) -> np.ndarray:
-    """4- or 8-byte floats with the last axis fastest, in the byte order that makes them velocities."""
-    if len(shape) != 2 or min(shape) < 1:
-        raise InputError(f"--shape takes two positive numbers, NX,NZ, not {tuple(shape)}.")
+    """Floats with the last axis fastest, in the byte order that makes them velocities."""
+    shape = [int(size) for size in shape]
     size, count = path.stat().st_size, math.prod(shape)
-    if size not in (4 * count, 8 * count):
-        raise InputError(
-            f"{path} has {size:,} bytes, but {shape[0]} x {shape[1]} floats take "
-            f"{4 * count:,}; check --shape."
-        )
     check_memory(2 * size, str(path))
     stored = np.fromfile(path, f"f{size // count}")
     with np.errstate(invalid="ignore"):

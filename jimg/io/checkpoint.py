@@ -24,11 +24,14 @@ _PARTIAL = ".checkpoint.partial"
 
 
 def fingerprint(*arrays_and_parameters: Any) -> str:
-    """A digest of arrays, numbers, text, and containers and dataclasses of them, and of jimg's version."""
+    """A digest of jimg's version and of arrays, numbers, text, files by `Path`, and containers of them."""
     digest = hashlib.sha256()
 
     def feed(value: Any) -> None:
-        if value is None or isinstance(value, str | bytes | bool | int | float | os.PathLike):
+        if isinstance(value, os.PathLike) and os.path.isfile(value):
+            with open(value, "rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
+        elif value is None or isinstance(value, str | bytes | bool | int | float | os.PathLike):
             digest.update(f"{value!r};".encode())
         elif dataclasses.is_dataclass(value):
             # A survey's origin and notes say where it came from, not what it is.

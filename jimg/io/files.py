@@ -52,8 +52,8 @@ class TraceFiles:
         """A header field of every trace, by its Seismic Unix keyword."""
         if name not in self.moved:
             return get(self.headers, FIELDS[name])
-        # A float field can be NaN or huge; this keeps it wild, but safe to compute with.
-        return np.nan_to_num(get(self.headers, self.moved[name]), nan=1e15).clip(-1e15, 1e15)
+        # A float field can be NaN, huge or tiny; this keeps it wild, but safe to compute with.
+        return np.nan_to_num(get(self.headers, self.moved[name]), nan=1e15).clip(-1e15, 1e15).round(12)
 
     def per_trace(self, attribute: str) -> np.ndarray:
         """An attribute of each trace's block."""
@@ -87,13 +87,16 @@ class TraceFiles:
     def describe(self, chosen: np.ndarray) -> str:
         """How many traces a mask selects and the first few of them, counted from 1 in their files."""
         indices = np.flatnonzero(chosen)
-        names = []
+        numbers: dict[Path, list[str]] = {}
         for index in indices[:_LISTED]:
             path = self.blocks[np.searchsorted(self.bounds, index, "right") - 1].path
             first = next(self.bounds[i] for i, block in enumerate(self.blocks) if block.path == path)
-            names.append(f"{index - first + 1}" + (f" of {path.name}" if self.paths[1:] else ""))
+            numbers.setdefault(path, []).append(str(index - first + 1))
+        listed = "; ".join(
+            ", ".join(some) + (f" of {path.name}" if self.paths[1:] else "") for path, some in numbers.items()
+        )
         more = ", ..." if len(indices) > _LISTED else ""
-        return f"{len(indices)} trace{'s' * (len(indices) != 1)} ({', '.join(names)}{more})"
+        return f"{len(indices)} trace{'s' * (len(indices) != 1)} ({listed}{more})"
 
     def _find(self, paths: Paths) -> list[Block]:
         given = [Path(paths)] if isinstance(paths, str | os.PathLike) else [Path(path) for path in paths]
@@ -131,10 +134,13 @@ class TraceFiles:
         if block.order == "<":
             headers = to_big_endian(headers, self.moved)
         # SU keeps the floats d1 and f1, the same in every trace, where SEG-Y has CDP X and Y.
-        if block.su and not self.moved and (headers[:, 180:188] == headers[0, 180:188]).all():
-            as_floats = np.abs(headers[0, 180:188].view(">f4"))
-            if ((as_floats == 0) | (as_floats > 1e-9)).all():
-                headers[:, _SU_ONLY_BYTES] = 0
+        if (
+            block.su
+            and not self.moved
+            and len(headers) > 1
+            and (headers[:, 180:188] == headers[0, 180:188]).all()
+        ):
+            headers[:, _SU_ONLY_BYTES] = 0
         return headers
 
 

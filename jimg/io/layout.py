@@ -88,6 +88,9 @@ class _Scanner:
         return self.number(order + "H", position + FIELDS["ns"].byte)
 
     def blocks(self) -> list[Block]:
+        for magic, name in _OTHER_FORMATS.items():
+            if self.read(0, len(magic)) == magic:
+                raise NotSeismicError(f"{self.path} is {name}.")
         orders = [order for order in "><" if self.number(order + "H", 3225) in SAMPLE_KINDS]
         if not orders:
             return self.su() or self.refuse()
@@ -164,10 +167,11 @@ class _Scanner:
         """The blocks that fill the file exactly, by the binary header's count or by the traces' own."""
         stated = self.stated_samples(block.order, block.start)
         by_file, by_trace = (self.filled(replace(block, samples=n), end) for n in (block.samples, stated))
-        if by_file and self.repeats(by_file) == 1:
-            return [by_file]
-        if by_trace and self.repeats(by_trace) == 1 and (by_trace.count > 1 or not block.samples):
-            return [by_trace]
+        if by_trace and by_trace.count == 1 and block.samples:
+            by_trace = None  # no second header bears it out
+        # A stride that is a multiple of the true one meets headers too, so the shorter wins.
+        if borne_out := [fit for fit in (by_file, by_trace) if fit and self.repeats(fit) == 1]:
+            return [min(borne_out, key=lambda fit: fit.samples)]
         walked = self.walk(block, end)
         return walked if len(walked) > 1 else [by_file] if by_file else []
 
@@ -202,8 +206,9 @@ class _Scanner:
 
     def su_guesses(self) -> list[Block]:
         guesses = (Block(self.path, True, order, IEEE, 0, self.stated_samples(order, 0)) for order in "<>")
-        # Text has no zero bytes, and a trace header has many.
-        is_header = self.read(0, HEADER_SIZE).count(0) > HEADER_SIZE // 8
+        # A trace header has fields that are unset; text and raw velocities have no zeros.
+        head = self.read(0, HEADER_SIZE)
+        is_header = sum(head[start : start + 4] == bytes(4) for start in range(0, HEADER_SIZE, 4)) > 3
         return [guess for guess in guesses if guess.samples and is_header]
 
     def su(self) -> list[Block]:
@@ -245,17 +250,15 @@ class _Scanner:
                 f"{self.path} has sample format code {self.number('>H', 3225)} (byte 3225), which jimg does "
                 "not read; export it as IEEE or IBM floats."
             )
-        for magic, name in _OTHER_FORMATS.items():
-            if head.startswith(magic):
-                raise NotSeismicError(f"{self.path} is {name}.")
+        if head.startswith((b"\x55\x3a", b"\x3a\x55")):
+            raise NotSeismicError(f"{self.path} is SEG-2; convert it to SEG-Y first.")
         state = "is neither SEG-Y nor SU, or is truncated" if self.size else "is empty"
         raise NotSeismicError(f"{self.path} {state}; give a whole SEG-Y or SU file.")
 
 
 _TEXT_CODECS = ("latin-1", "cp037")
 _OTHER_FORMATS = {
-    b"\x1f\x8b": "compressed with gzip; unpack it first",
+    b"\x1f\x8b\x08": "compressed with gzip; unpack it first",
     b"PK\3\4": "a zip archive; unpack it first",
-    b"\x55\x3a": "SEG-2; convert it to SEG-Y first",
     b"\x93NUMPY": "a NumPy array, which has no trace headers; give SEG-Y or SU",
 }

@@ -88,6 +88,8 @@ def _staging(folder: Path, name: str, size: int) -> Iterator[Path]:
         # The folder may have been made since a killed run staged beside it.
         for place in (home, *home.parents[:2]):
             _remove_abandoned(place, prefix)
+        with suppress(FileNotFoundError):
+            (home / name).lstat()  # fails on a name that is too long
         staging = Path(tempfile.mkdtemp(prefix=prefix, dir=home))
     except OSError as error:
         raise InputError(f"Cannot write in {home}: {error.strerror}. Choose another output.") from None

@@ -66,7 +66,9 @@ def geographic(source: np.ndarray, receiver: np.ndarray, offset: np.ndarray, uni
             reach.min() > 0 and 2e4 < np.median(np.abs(offset)) / max(np.median(distance), 1e-12) < 2e5
         )
     extent = np.ptp(np.quantile(points, [0.05, 0.95], axis=0), axis=0).max()
-    return bool(extent < 1 and reach.min() > 2 * extent)
+    steps = length(np.diff(receiver, axis=0))
+    dense = steps.any() and np.median(steps[steps > 0]) < 2e-3
+    return bool((extent < 1 or dense) and reach.min() > 2 * min(extent, 0.5))
 
 
 def covers_area(source: np.ndarray, receiver: np.ndarray) -> bool:
@@ -85,8 +87,8 @@ def covers_area(source: np.ndarray, receiver: np.ndarray) -> bool:
         u, w = along[inside] - along[inside].mean(), across[inside]
         widths.append(np.ptp(np.quantile(w - u * (u @ w) / max(u @ u, 1e-12), [0.05, 0.95])))
     width = np.median(widths)
-    # A winding line of single traces has a width in a bin too, but each trace lies next to the last.
-    step = np.median(np.abs(np.diff(across[np.argsort(along + 1e-3 * across)])))
-    if not longest and step < 0.02 * width and len(np.unique(np.round(along / extent, 5))) > len(along) / 2:
+    # However a line of single traces winds, a walk along it is not much longer than the line.
+    order = np.argsort(along)
+    if length(np.diff(midpoints[order], axis=0)).sum() < 3 * extent:
         return False
     return bool(width > 0.25 * extent or width > 0.5 * longest + 0.02 * extent)

@@ -26,6 +26,11 @@ class Positions:
     """The headers that they come from, in words."""
 
     @property
+    def has_coordinates(self) -> bool:
+        """False where x only counts traces or CDP numbers from the first."""
+        return "coordinates" in self.basis
+
+    @property
     def is_3d(self) -> bool:
         return covers_area(self.source[:, :2], self.receiver[:, :2])
 
@@ -104,11 +109,7 @@ def _horizontal(
             )
         return source, receiver, "source and receiver coordinates"
     for points, share, name in ((cdp, 0.5, "CDP"), (source, 0.0, "source"), (receiver, 1.0, "receiver")):
-        if _varies(points) or (
-            name == "CDP" and points.any() and not _varies(files["cdp"][live]) and not spacing
-        ):
-            if not _varies(points) and len(points) > 1 and not _varies(offset):
-                continue
+        if _varies(points):
             refuse_angles(files, live, points, points)
             if _repeats(points[~unset(points)]) and not _varies(offset):
                 raise _no_geometry(files, f"it has {name} coordinates that repeat, and no offsets")
@@ -181,17 +182,32 @@ def _elevations(
         return np.zeros_like(values)
 
     surface, depth, ground = field("selev"), np.abs(field("sdepth")), field("gelev")
-    if not surface.any() and np.median(ground) > _CLEARLY_ON_LAND:
-        files.notes.append("Sources have no elevations; each takes that of the nearest receiver.")
-        surface = _nearest(receiver, ground, source)
-    elif not ground.any() and np.median(surface) > _CLEARLY_ON_LAND:
-        files.notes.append("Receivers have no elevations; each takes that of the nearest source.")
-        ground = _nearest(source, surface, receiver)
+    heights = np.concatenate([surface, ground])
+    if (missing := _unset_heights(surface, ground)).any():
+        stations = np.concatenate([source, receiver])
+        heights[missing] = _nearest(stations[~missing], heights[~missing], stations[missing])
+        surface, ground = np.split(heights, 2)
+        lacking = live.copy()
+        lacking[live] = missing.reshape(2, -1).any(axis=0)
+        files.notes.append(
+            f"Elevations are missing in {files.describe(lacking)}; the nearest station's is used."
+        )
     # Marine files often give the gun's depth twice, once as a negative elevation.
     depth = np.where(np.isclose(surface, -depth).all(), 0, depth)
     if depth.any():
         files.notes.append(f"Sources lie below the surface by their depth header, {np.median(depth):g} m.")
     return surface - depth, ground
+
+
+def _unset_heights(surface: np.ndarray, ground: np.ndarray) -> np.ndarray:
+    """Which elevations, sources' then receivers', are zeros on a line that lies well above sea level."""
+    heights = np.concatenate([surface, ground])
+    known = heights[heights != 0]
+    if not known.size:
+        return np.zeros(len(heights), bool)
+    if not (surface.any() and ground.any()):
+        return (heights == 0) & (np.median(known) > _CLEARLY_ON_LAND)
+    return (heights == 0) & (known.min() > max(_CLEARLY_ON_LAND, np.median(known) / 2))
 
 
 def _nearest(points: np.ndarray, values: np.ndarray, targets: np.ndarray) -> np.ndarray:

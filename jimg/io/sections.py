@@ -51,9 +51,17 @@ def read_section(
 
 
 def section_of(
-    files: TraceFiles, line: Line | None, spacing: Spacing, domain: Domain | None, dt: float | None = None
+    files: TraceFiles,
+    line: Line | None,
+    spacing: Spacing,
+    domain: Domain | None,
+    dt: float | None = None,
+    like: Axis | None = None,
 ) -> Section:
+    """As `read_section`. A file with no coordinates and as many traces as `like` is put on that axis."""
     step_x, step_z = split_spacing(spacing)
+    if like and step_x is None and len(files) in (1, like.size):
+        step_x = like.step
     live = seismic_traces(files)
     domain = _domain(files, domain)
     z, lags = _vertical_axis(files, live, domain, step_z, dt)
@@ -69,7 +77,10 @@ def section_of(
     if files.facts.get("CONTENT") == "gathers":
         values, offsets = _gathers(files, placed, values)
         points, datum = points[:: len(offsets)], None if datum is None else datum[:: len(offsets)]
-    if points.ndim == 1:
+    if points.ndim == 1 and like and len(points) == like.size and np.allclose(np.diff(points), like.step):
+        x, line = like.values, line or Line()
+        files.notes.append(f"{files.name} has no coordinates; its traces are taken to be those of the grid.")
+    elif points.ndim == 1:
         x, line = points, line or Line()
         files.notes.append(f"{files.name} has no coordinates; its first trace is taken to be at x = 0.")
     else:
@@ -150,7 +161,7 @@ def _midpoints(files: TraceFiles, live: np.ndarray, spacing: float | None) -> tu
     if not (files.facts.get("CONTENT") in ("section", "gathers") or np.ptp(cdp, axis=0).any()):
         positions = locate(files, live, spacing)
         points = (positions.source + positions.receiver)[:, :2] / 2
-        return points if "coordinates" in positions.basis else points[:, 0], positions.placed
+        return points if positions.has_coordinates else points[:, 0], positions.placed
     if not files.facts:
         refuse_angles(files, live, cdp, cdp)
     level = np.column_stack([cdp, np.zeros(len(cdp))])

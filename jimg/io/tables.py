@@ -126,8 +126,10 @@ def _match(row: list[str], name: str) -> list[tuple[int, float]]:
     """The places in a row whose heading is `name`, each with the factor from its unit to SI."""
     name = _words(name)
     family = next(((key, *others) for key, others in _SYNONYMS.items() if name in (key, *others)), ())
+    # After a velocity, "ms" is metres a second.
+    units = _UNITS | {"ms": 1.0, "kms": 1e3} if "velocity" in family else _UNITS
     for spellings in ((name,), family):
-        headings = {f"{word} {unit}".strip(): factor for word in spellings for unit, factor in _UNITS.items()}
+        headings = {f"{word} {unit}".strip(): factor for word in spellings for unit, factor in units.items()}
         found = [
             (place, headings[_words(cell)]) for place, cell in enumerate(row) if _words(cell) in headings
         ]

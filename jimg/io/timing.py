@@ -52,10 +52,13 @@ def require_interval(files: TraceFiles, live: np.ndarray, dt: float | None) -> f
 
 def start_times(files: TraceFiles) -> np.ndarray:
     """Of every trace's first sample, in seconds."""
+    return scaled(files["delrt"], time_scalars(files)) / 1000
+
+
+def time_scalars(files: TraceFiles) -> np.ndarray:
+    """Zero in place of what is no scalar: before revision 1, its bytes were free for any use."""
     scalar = files["sctrh"]
-    # Before revision 1 the scalar's bytes were free for any use.
-    scalar = np.where(np.isin(np.abs(scalar), (10, 100, 1000, 10_000)), scalar, 1)
-    return scaled(files["delrt"], scalar) / 1000
+    return np.where(np.isin(np.abs(scalar), (1, 10, 100, 1000, 10_000)), scalar, 0)
 
 
 def common_axis(files: TraceFiles, live: np.ndarray, step: float) -> tuple[Axis, np.ndarray]:

@@ -14,7 +14,7 @@ from jimg.core.grid import Axis, Grid
 from jimg.core.line import Line
 from jimg.core.section import Section
 from jimg.core.velocity import check_velocity
-from jimg.io.arrays import is_npy, is_text, read_npy, read_raw
+from jimg.io.arrays import fits_raw, is_npy, is_text, read_npy, read_raw
 from jimg.io.files import PathLike, TraceFiles
 from jimg.io.headers import FOOT
 from jimg.io.layout import NotSeismicError
@@ -55,7 +55,7 @@ def read_velocity(
         _check(np.asarray(constant), None)
         return np.full(grid.shape, constant, np.float32)
     path = Path(str(spec))
-    if shape is None and is_text(path):
+    if is_text(path) and not (shape is not None and fits_raw(path, shape)):
         return _from_picks(path, grid).astype(np.float32)
     model = _read_model(path, grid.domain, line, spacing, shape, grid)
     _check_coverage(path, model.grid, grid)
@@ -106,40 +106,37 @@ def _read_model(
 ) -> Section:
     if is_npy(path):
         values = read_npy(path)
-        confirmed = shape is not None and tuple(shape) == values.shape
+    elif shape is not None and fits_raw(path, shape):
+        values = read_raw(path, shape)
     else:
         try:
-            return _read_segy(path, domain, line, spacing)
-        except _NotSegyError as error:
-            if shape is None:
-                raise InputError(
-                    f"{error} If it holds raw floats, give --shape NX,NZ and --spacing."
-                ) from None
-        values, confirmed = read_raw(path, shape), False
+            files = TraceFiles(path)
+        except NotSeismicError as error:
+            cure = "If it holds raw floats, give --shape NX,NZ and --spacing."
+            if shape is not None:
+                cure = (
+                    f"Nor are its {path.stat().st_size:,} bytes the floats of {tuple(shape)}; check --shape."
+                )
+            raise InputError(f"{error} {cure}") from None
+        return _from_traces(files, domain, line, spacing, grid)
     _check(values, path)
     if values.ndim == 1 and grid:
-        step = split_spacing(spacing)[1] or split_spacing(spacing)[0]
-        z = grid.z if len(values) == grid.z.size and not split_spacing(spacing)[1] else None
-        z = z or _array_grid(path, (1, len(values)), domain, step and (step, step), None).z
-        ends = Axis(2, max(grid.x.end - grid.x.start, grid.x.step), grid.x.start)
-        return Section(np.stack([values, values]), Grid(ends, z, domain))
+        # The last number of the spacing is the step down, unless one number is there for the data's sake.
+        step_x, step_z = split_spacing(spacing)
+        on_grid, step = len(values) == grid.z.size and step_z is None, step_z or step_x
+        z = grid.z if on_grid else _array_grid(path, (1, len(values)), domain, step and (step, step), None).z
+        return Section(values[None], Grid(Axis(1, 1.0), z, domain))
     if values.ndim != 2:
         raise InputError(f"{path} has shape {values.shape}; give a 2-D array, (x, {domain}).")
-    if not confirmed:
+    if not (shape is not None and tuple(shape) == values.shape and is_npy(path)):
         _check_orientation(path, values, domain, grid)
     return Section(values, _array_grid(path, values.shape, domain, spacing, grid), line or Line())
 
 
-class _NotSegyError(Exception):
-    pass
-
-
-def _read_segy(path: Path, domain: Domain, line: Line | None, spacing: Spacing) -> Section:
-    try:
-        files = TraceFiles(path)
-    except NotSeismicError as error:
-        raise _NotSegyError(str(error)) from None
-    section = section_of(files, line, spacing, domain)
+def _from_traces(
+    files: TraceFiles, domain: Domain, line: Line | None, spacing: Spacing, grid: Grid | None
+) -> Section:
+    section, path = section_of(files, line, spacing, domain, like=grid.x if grid else None), files.paths[0]
     if section.offsets is not None:
         raise InputError(f"{path} holds gathers; give a velocity section.")
     if files.blocks[0].feet:
@@ -204,7 +201,9 @@ def _span(axis: Axis) -> str:
 
 def _check_coverage(path: Path, model: Grid, grid: Grid) -> None:
     x, z, unit = model.x, model.z, _UNITS[grid.domain]
-    outside = np.mean((grid.x.values < x.start - x.step) | (grid.x.values > x.end + x.step))
+    beyond = (grid.x.values < x.start - x.step) | (grid.x.values > x.end + x.step)
+    # A single trace is a profile, which holds for the whole line.
+    outside = beyond.mean() if x.size > 1 else 0.0
     spans = f"{path} covers x = {_span(x)} m and the grid {_span(grid.x)} m"
     if outside > _LARGEST_EXTENSION:
         raise InputError(
@@ -238,6 +237,11 @@ def _from_picks(path: Path, grid: Grid) -> np.ndarray:
         raise InputError(
             f"The picks in {path} reach {z.max():g} and the grid {grid.z.end:g} {unit}; give "
             f"{grid.domain} in {unit}, or put the unit in the heading, as in 'time (ms)'."
+        )
+    if "x" not in table and (np.diff(z) > 0).any() and (np.diff(z) < 0).any():
+        raise InputError(
+            f"The picks in {path} are out of order, as if from several locations; sort them, or give each "
+            "location in metres in a column headed x."
         )
     x = table.get("x", np.zeros(len(z)))
     locations = np.unique(x)

@@ -1,5 +1,6 @@
 """SEG-Y out: revision 1, big-endian IEEE floats."""
 
+import os
 import struct
 from collections.abc import Iterable, Iterator, Mapping
 
@@ -18,7 +19,7 @@ from jimg.io.limits import check_grid_size
 from jimg.io.outputs import output_file
 from jimg.io.reading import Origin
 from jimg.io.stamp import text_header
-from jimg.io.timing import delayed
+from jimg.io.timing import delayed, time_scalars
 
 # Revision 1 has signed 2-byte fields, and other readers take it at its word.
 _LARGEST = 32_767
@@ -68,6 +69,11 @@ def write_traces(
     else:
         if origin.live.sum() != len(traces):
             raise InputError("The survey no longer has the traces of its files; set its origin to None.")
+        if any(
+            os.path.exists(path) and os.path.exists(given) and given.samefile(path)
+            for given in origin.files.paths
+        ):
+            raise InputError(f"Writing {path} would replace an input; choose another output.")
         (table, feet), live = _original_headers(origin), origin.live
         fields = _axis_fields(Axis(origin.files.samples, time.step), "time")
         fields, batches = {name: fields[name] for name in ("ns", "dt")}, _as_recorded(traces, origin)
@@ -171,6 +177,8 @@ def _original_headers(origin: Origin) -> tuple[np.ndarray, bool]:
     """The files' headers, and whether they are in feet. Files in both units are all put in metres."""
     files = origin.files
     table, feet = files.headers.copy(), files.per_trace("feet")
+    if not files.moved:
+        put(table, "sctrh", time_scalars(files))
     if feet.any() and not feet.all():
         for scalar, names in (
             ("scalco", ("sx", "sy", "gx", "gy", "cdpx", "cdpy")),
