@@ -34,9 +34,20 @@ def safe_sqrt(values: ArrayLike) -> Array:
     return jnp.where(positive, jnp.sqrt(jnp.where(positive, values, 1)), 0)
 
 
+def at_least(values: Array, low: float) -> Array:
+    """`jnp.maximum` in one instruction rather than three: NaN becomes `low`."""
+    return jnp.where(values > low, values, low)
+
+
+def clamp(values: Array, low: float, high: float) -> Array:
+    """`jnp.clip` in the manner of `at_least`."""
+    values = at_least(values, low)
+    return jnp.where(values < high, values, high)
+
+
 def smoothstep(fraction: Array) -> Array:
     """Rises from 0 to 1 over [0, 1] with a continuous derivative."""
-    fraction = jnp.clip(fraction, 0, 1)
+    fraction = clamp(fraction, 0, 1)
     return fraction * fraction * (3 - 2 * fraction)
 
 

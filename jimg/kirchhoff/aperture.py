@@ -1,0 +1,58 @@
+"""Which contributions a migration keeps."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+from jaxtyping import Array
+
+from jimg.core.arrays import smoothstep
+from jimg.core.errors import InputError
+
+# The outer share of each limit over which the weight falls to zero.
+_TAPER = 0.2
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Aperture:
+    """Tapered limits on the summation; None lifts one.
+
+    dip: the steepest reflector, in degrees.
+    stretch: the most that offset may lengthen the wavelet, as a ratio: 1 / cos(angle of incidence).
+    distance: the farthest that an image point lies from a midpoint, in metres.
+    """
+
+    dip: float | None = 70.0
+    stretch: float | None = 1.5
+    distance: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.dip is not None and not 0 < self.dip <= 90:
+            raise InputError(f"The dip limit is {self.dip:g}; give degrees above 0 and up to 90.")
+        if self.stretch is not None and not self.stretch > 1:
+            raise InputError(f"The stretch limit is {self.stretch:g}; give a ratio above 1: 1.5 is 50 %.")
+        if self.distance is not None and not self.distance > 0:
+            raise InputError(f"The aperture is {self.distance:g}; give a positive distance in metres.")
+
+    @property
+    def dip_angle(self) -> float:
+        return math.pi / 2 if self.dip is None else math.radians(self.dip)
+
+    @property
+    def incidence_angle(self) -> float:
+        return math.pi / 2 if self.stretch is None else math.acos(1 / self.stretch)
+
+    def dip_weight(self, cos_twice_dip: Array) -> Array | float:
+        return 1.0 if self.dip is None else _angle_taper(cos_twice_dip, self.dip_angle)
+
+    def stretch_weight(self, cos_twice_incidence: Array) -> Array | float:
+        return 1.0 if self.stretch is None else _angle_taper(cos_twice_incidence, self.incidence_angle)
+
+    def distance_weight(self, distance: Array) -> Array | float:
+        return 1.0 if self.distance is None else smoothstep((1 - abs(distance) / self.distance) / _TAPER)
+
+
+def _angle_taper(cos_twice_angle: Array, limit: float) -> Array:
+    outer, inner = math.cos(2 * limit), math.cos(2 * limit * (1 - _TAPER))
+    return smoothstep((cos_twice_angle - outer) * (1 / (inner - outer)))

@@ -1,0 +1,125 @@
+"""The summation as a JAX primitive, spread over the devices.
+
+Its loop has a length that depends on the aperture, which reverse-mode autodiff cannot follow. It need
+not: a transpose opens another argument of the same sum, and a derivative in the medium adds one. So any
+order of derivative, in either mode, runs in the memory of one migration.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+from jimg.core.arrays import pad_to_multiple
+from jimg.core.devices import map_devices
+from jimg.core.errors import InputError
+from jimg.kirchhoff.bank import Bank
+from jimg.kirchhoff.summation import IMAGE, TRACES, Layout, Plan, Rays, contract, result_shape
+
+
+def plan_for(rays: Rays, bank: Bank, gathers: int) -> Plan:
+    """Loop shapes for the backend in use."""
+    batch, width = (2, 1) if jax.default_backend() == "cpu" else (128, 1024)
+    return Plan(rays, bank, gathers, batch, width)
+
+
+def migrate(plan: Plan, layout: Layout, medium: Array, traces: Array) -> Array:
+    """Tiled images, (gather, tile, x, z), of (trace, time) traces."""
+
+    def on_device(part: tuple[Layout, Array], shared: tuple[Any, Array]) -> Array:
+        return _bind(plan, IMAGE, part[0]._replace(tiles=shared[0]), shared[1], [part[1]])
+
+    parts = _deal(plan, (layout._replace(tiles=None), traces))
+    return map_devices(on_device, parts, (layout.tiles, medium)).sum(axis=0)
+
+
+def demigrate(plan: Plan, layout: Layout, medium: Array, image: Array) -> Array:
+    """The transpose of `migrate`."""
+
+    def on_device(part: Layout, shared: tuple[Any, Array, Array]) -> Array:
+        return _bind(plan, TRACES, part._replace(tiles=shared[0]), shared[1], [shared[2]])
+
+    dealt = map_devices(on_device, _deal(plan, layout._replace(tiles=None)), (layout.tiles, medium, image))
+    return dealt.swapaxes(0, 1).reshape(-1, dealt.shape[-1])[: layout.live.size]
+
+
+def _deal(plan: Plan, per_trace: Any) -> Any:
+    """Deals traces to the devices like cards, since neighbours cost alike. Padding is not `live`."""
+    devices = jax.device_count()
+
+    def deal(values: Array) -> Array:
+        padded = pad_to_multiple(values, devices * plan.batch)
+        return padded.reshape(-1, devices, *values.shape[1:]).swapaxes(0, 1)
+
+    return jax.tree.map(deal, per_trace)
+
+
+_sum = Primitive("kirchhoff_sum")
+
+
+def _bind(plan: Plan, slot: int, layout: Layout, medium: Array, given: Sequence[Any]) -> Array:
+    leaves, structure = jax.tree.flatten(layout)
+    return _sum.bind(*leaves, medium, *given, plan=plan, slot=slot, structure=structure)
+
+
+def _unpack(operands: Sequence[Any], structure: Any) -> tuple[Layout, Any, list[Any]]:
+    count = structure.num_leaves
+    return jax.tree.unflatten(structure, operands[:count]), operands[count], list(operands[count + 1 :])
+
+
+def _evaluate(*operands: Array, plan: Plan, slot: int, structure: Any) -> Array:
+    return contract(plan, slot, *_unpack(operands, structure))
+
+
+def _shape(*operands: Any, plan: Plan, slot: int, structure: Any) -> Any:
+    layout, medium, _ = _unpack(operands, structure)
+    return medium.update(shape=result_shape(plan, slot, layout.live.shape[0], medium.shape), weak_type=False)
+
+
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, plan: Plan, slot: int, structure: Any) -> Any:
+    if any(type(tangent) is not ad.Zero for tangent in tangents[: structure.num_leaves]):
+        raise InputError(
+            "Kirchhoff operators are differentiable in their input and the velocity, not in the geometry, "
+            "datum or options; build the operator inside the function, from the velocity alone."
+        )
+    layout, medium, given = _unpack(primals, structure)
+    medium_change, *changes = tangents[structure.num_leaves :]
+    terms = [[*given[:k], change, *given[k + 1 :]] for k, change in enumerate(changes)]
+    terms.append([*given, medium_change])
+    terms = [term for term in terms if not any(type(argument) is ad.Zero for argument in term)]
+    first, *others = (_bind(plan, slot, layout, medium, term) for term in terms)
+    return _bind(plan, slot, layout, medium, given), sum(others, first)
+
+
+def _transpose(cotangent: Any, *operands: Any, plan: Plan, slot: int, structure: Any) -> list[Any]:
+    results: list[Any] = [None] * len(operands)
+    if type(cotangent) is not ad.Zero:
+        layout, medium, given = _unpack(operands, structure)
+        (linear,) = (k for k, argument in enumerate(given) if ad.is_undefined_primal(argument))
+        arguments = [*given[:slot], cotangent, *given[slot:]]
+        opened = linear + (linear >= slot)
+        del arguments[opened]
+        results[structure.num_leaves + 1 + linear] = _bind(plan, opened, layout, medium, arguments)
+    return results
+
+
+def _batch(operands: Sequence[Array], axes: Sequence[int | None], **parameters: Any) -> tuple[Array, int]:
+    """One member at a time: each already fills the device."""
+    mapped = {k: jnp.moveaxis(operands[k], axis, 0) for k, axis in enumerate(axes) if axis is not None}
+
+    def one(member: dict[int, Array]) -> Array:
+        return _sum.bind(*(member.get(k, operand) for k, operand in enumerate(operands)), **parameters)
+
+    return jax.lax.map(one, mapped), 0
+
+
+_sum.def_impl(jax.jit(_evaluate, static_argnames=("plan", "slot", "structure")))
+_sum.def_abstract_eval(_shape)
+mlir.register_lowering(_sum, mlir.lower_fun(_evaluate, multiple_results=False))
+ad.primitive_jvps[_sum] = _jvp
+ad.primitive_transposes[_sum] = _transpose
+batching.primitive_batchers[_sum] = _batch

@@ -1,0 +1,101 @@
+"""The rays of time migration: straight, at the image point's rms velocity, from stations on topography."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from jimg.core.arrays import at_least
+from jimg.core.grid import Axis
+from jimg.kirchhoff.aperture import Aperture
+from jimg.kirchhoff.summation import Arrival
+from jimg.kirchhoff.tiles import Tiling
+
+Range = tuple[Array, Array]
+
+
+class Stations(NamedTuple):
+    """A trace's source and receiver, along the last axis."""
+
+    x: Array
+    elevation: Array
+    spacing: Array
+    """The distance to the next trace."""
+
+
+class Points(NamedTuple):
+    """A tile's image points."""
+
+    x: Array
+    datum: Array
+    one_way_time: Array
+    ranges: tuple[Range, Range, Range, Range]
+    """The least and greatest of the three above, and of the slowness."""
+
+    @classmethod
+    def of(cls, tiling: Tiling, x: Array, datum: Array, time: Array, slowness: Array) -> "Points":
+        fields = tiling.columns(x), tiling.columns(datum), tiling.rows(time / 2)
+        a, b, c, d = (
+            (v.min(axis=(1, 2)), v.max(axis=(1, 2))) for v in (*fields, lax.stop_gradient(slowness))
+        )
+        return cls(*fields, (a, b, c, d))
+
+
+@dataclass(frozen=True)
+class StraightRays:
+    aperture: Aperture
+    record: Axis
+
+    def arrival(self, trace: Stations, tile: Points, medium: Sequence[Array]) -> Arrival:
+        (slowness,) = medium
+        # Each ray's horizontal and vertical part and its length, all as times.
+        across = [(trace.x[end] - tile.x) * slowness for end in (0, 1)]
+        down = [
+            at_least(tile.one_way_time + (trace.elevation[end] - tile.datum) * slowness, 0) for end in (0, 1)
+        ]
+        guard = (1e-3 * self.record.step) ** 2
+        length = [jnp.sqrt(a * a + (d * d + guard)) for a, d in zip(across, down, strict=True)]
+        inverse = 1 / (length[0] * length[1])
+        both_cosines, both_sines = down[0] * down[1] * inverse, across[0] * across[1] * inverse
+        scale = slowness * trace.spacing * inverse
+        # Obliquity. With the bank's spreading it keeps a reflection's amplitude, by stationary phase.
+        weight = (down[0] * length[1] + down[1] * length[0]) * scale
+        weight *= self.aperture.distance_weight((trace.x[0] + trace.x[1]) / 2 - tile.x)
+        weight *= self.aperture.dip_weight(both_cosines - both_sines)
+        weight *= self.aperture.stretch_weight(both_cosines + both_sines)
+        return Arrival(length[0] + length[1], (across[0] * length[1] + across[1] * length[0]) * scale, weight)
+
+    def reaches(self, trace: Stations, tiles: Points) -> Bool[Array, " tile"]:
+        """By interval arithmetic on each ray's time and angle from the vertical."""
+        (left, right), (low, high), (top, bottom), slowness = tiles.ranges
+        earliest, least, most = 0.0, [], []
+        for end in (0, 1):
+            across = _product((trace.x[end] - right, trace.x[end] - left), slowness)
+            lift = _product((trace.elevation[end] - high, trace.elevation[end] - low), slowness)
+            down = jnp.maximum(top + lift[0], 0), jnp.maximum(bottom + lift[1], 0)
+            earliest += jnp.hypot(_nearest_zero(*across), down[0])
+            least.append(jnp.arctan2(across[0], jnp.where(across[0] < 0, *down)))
+            most.append(jnp.arctan2(across[1], jnp.where(across[1] > 0, *down)))
+        dip = _nearest_zero(least[0] + least[1], most[0] + most[1]) / 2
+        incidence = _nearest_zero(least[0] - most[1], most[0] - least[1]) / 2
+        midpoint = (trace.x[0] + trace.x[1]) / 2
+        return (
+            (earliest <= self.record.end + self.record.step)
+            & (dip <= self.aperture.dip_angle)
+            & (incidence <= self.aperture.incidence_angle)
+            & (_nearest_zero(left - midpoint, right - midpoint) <= (self.aperture.distance or math.inf))
+        )
+
+
+def _product(values: Range, positive: Range) -> Range:
+    low, high = values
+    return low * jnp.where(low > 0, *positive), high * jnp.where(high < 0, *positive)
+
+
+def _nearest_zero(low: Array, high: Array) -> Array:
+    """The least magnitude in a range."""
+    return jnp.maximum(jnp.maximum(low, -high), 0)
