@@ -1,9 +1,9 @@
 """Times `jimg.read` beside segyio's bulk read of the samples and the same header fields.
 
-    python experiments/benchmarks/reading.py [--gigabytes 1] [--repeats 2]
+    python experiments/benchmarks/reading.py [--gigabytes 1] [--repeats 5]
 
-The file is made in a temporary folder and read from the page cache. segyio is timed with and without
-its memory map, and the faster counts.
+The file is made in a temporary folder and read from the page cache. segyio uses its memory map, its
+fastest setting. The best of the repeats counts.
 """
 
 import argparse
@@ -38,10 +38,9 @@ def make_line(path: Path, gigabytes: float, sample_format: int) -> None:
             file.write(records.data)
 
 
-def read_with_segyio(path: Path, mapped: bool) -> object:
+def read_with_segyio(path: Path) -> object:
     with segyio.open(path, ignore_geometry=True) as file:
-        if mapped:
-            file.mmap()
+        file.mmap()
         return file.trace.raw[:], [file.attributes(getattr(segyio.su, name))[:] for name in FIELDS]
 
 
@@ -54,18 +53,18 @@ def seconds(work: Callable[[], object]) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--gigabytes", type=float, default=1.0)
-    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--repeats", type=int, default=5)
     arguments = parser.parse_args()
     for name, sample_format in (("IEEE", 5), ("IBM", 1)):
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "line.sgy"
             make_line(path, arguments.gigabytes, sample_format)
-            readers = [partial(read, path), *(partial(read_with_segyio, path, m) for m in (False, True))]
-            times = [[seconds(reader) for reader in readers] for _ in range(arguments.repeats)]
-            ours, plain, mapped = np.min(times, axis=0)
+            readers = (partial(read, path), partial(read_with_segyio, path))
+            # Each reader's runs follow one another, so that all find the memory that their last run freed.
+            ours, theirs = (min(seconds(r) for _ in range(arguments.repeats)) for r in readers)
             print(
-                f"{name}, {path.stat().st_size / 1e9:.2f} GB: jimg {ours:.2f} s; segyio {plain:.2f} s, "
-                f"mapped {mapped:.2f} s; ratio {ours / min(plain, mapped):.2f}"
+                f"{name}, {path.stat().st_size / 1e9:.2f} GB: jimg {ours:.2f} s; segyio {theirs:.2f} s; "
+                f"ratio {ours / theirs:.2f}"
             )
 
 

@@ -8,7 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from jimg.core.errors import InputError
-from jimg.io.headers import FIELDS, FOOT, HeaderBytes, get, remapped_fields, scaled, to_big_endian
+from jimg.io.headers import (
+    FIELDS,
+    FOOT,
+    HEADER_SIZE,
+    HeaderBytes,
+    factors,
+    get,
+    remapped_fields,
+    to_big_endian,
+)
 from jimg.io.layout import IBM, Block, NotSeismicError, find_blocks
 from jimg.io.limits import check_memory
 from jimg.io.samples import read_headers, read_samples, unnormalised_share
@@ -30,6 +39,7 @@ class TraceFiles:
 
     def __init__(self, paths: Paths, header_bytes: HeaderBytes = None) -> None:
         self.notes: list[str] = []
+        self._factors: dict[str | None, tuple[np.ndarray, np.ndarray]] = {}
         self.moved = remapped_fields(header_bytes)
         self.blocks = self._find(paths)
         self.paths = list(dict.fromkeys(block.path for block in self.blocks))
@@ -38,7 +48,10 @@ class TraceFiles:
         self.samples = max(block.samples for block in self.blocks)
         self.dtype = np.dtype(np.float64 if any(block.format == 6 for block in self.blocks) else np.float32)
         self.facts = read_facts(self.blocks[0])
-        self.headers = np.concatenate([self._headers(block) for block in self.blocks])
+        check_memory(int(self.bounds[-1]) * HEADER_SIZE, f"The trace headers of {self.name}")
+        self.headers = np.empty((self.bounds[-1], HEADER_SIZE), np.uint8)
+        for block, start in zip(self.blocks, self.bounds, strict=False):
+            self._load_headers(block, self.headers[start : start + block.count])
         if self.blocks[0].format == IBM and unnormalised_share(self.blocks[0]) > 0.02:
             self.notes.append(
                 "Many IBM floats are unnormalised. They are read as the format code says, but IEEE floats "
@@ -61,28 +74,35 @@ class TraceFiles:
 
     def metres(self, name: str, scalar: str | None = None) -> np.ndarray:
         """A length field with its scalar and the file's unit applied."""
-        values = scaled(self[name], self[scalar]) if scalar else self[name]
-        return values * np.where(self.per_trace("feet"), FOOT, 1.0)
+        if scalar not in self._factors:
+            multiplier, divisor = factors(self[scalar] if scalar else np.ones(len(self)))
+            self._factors[scalar] = (multiplier * np.where(self.per_trace("feet"), FOOT, 1.0), divisor)
+        multiplier, divisor = self._factors[scalar]
+        return self[name] * multiplier / divisor
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
         """The samples of a range of traces as stored, with zeros after any that are short."""
-        stop = len(self) if stop is None else min(stop, len(self))
-        check_memory((stop - start) * self.samples * self.dtype.itemsize, f"The traces of {self.name}")
-        out = np.zeros((stop - start, self.samples), self.dtype)
+        out = self.allocate((len(self) if stop is None else min(stop, len(self))) - start)
+        self.read_into(out, start)
+        return out
+
+    def allocate(self, count: int) -> np.ndarray:
+        check_memory(count * self.samples * self.dtype.itemsize, f"The traces of {self.name}")
+        return np.zeros((count, self.samples), self.dtype)
+
+    def read_into(self, out: np.ndarray, start: int) -> None:
+        stop = start + len(out)
         for index in range(np.searchsorted(self.bounds, start, "right") - 1, len(self.blocks)):
             block, offset = self.blocks[index], int(self.bounds[index])
             if offset >= stop:
                 break
             first, last = max(start, offset), min(stop, offset + block.count)
             read_samples(block, first - offset, out[first - start : last - start, : block.samples])
-        return out
 
-    def batches(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """All the traces, a few megabytes at a time, with their places in the list."""
-        step = max(2**20 // self.samples, 1)
-        for start in range(0, len(self), step):
-            batch = self.read(start, start + step)
-            yield slice(start, start + len(batch)), batch
+    def batches(self) -> Iterator[slice]:
+        """Ranges that cover the traces, a few tens of megabytes each."""
+        step = max(2**23 // self.samples, 1)
+        return (slice(start, min(start + step, len(self))) for start in range(0, len(self), step))
 
     def describe(self, chosen: np.ndarray) -> str:
         """How many traces a mask selects and the first few of them, counted from 1 in their files."""
@@ -129,10 +149,10 @@ class TraceFiles:
             self.notes.append(f"Skipped, as neither SEG-Y nor SU: {', '.join(skipped[:_LISTED])}{more}.")
         return found
 
-    def _headers(self, block: Block) -> np.ndarray:
-        headers = read_headers(block)
+    def _load_headers(self, block: Block, headers: np.ndarray) -> None:
+        read_headers(block, headers)
         if block.order == "<":
-            headers = to_big_endian(headers, self.moved)
+            headers[:] = to_big_endian(headers, self.moved)
         # SU keeps the floats d1 and f1, the same in every trace, where SEG-Y has CDP X and Y.
         if (
             block.su
@@ -141,7 +161,6 @@ class TraceFiles:
             and (headers[:, 180:188] == headers[0, 180:188]).all()
         ):
             headers[:, _SU_ONLY_BYTES] = 0
-        return headers
 
 
 def _natural_order(path: Path) -> tuple[list[str], str]:

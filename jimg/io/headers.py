@@ -106,12 +106,12 @@ def to_big_endian(headers: np.ndarray, moved: Mapping[str, Field]) -> np.ndarray
     source = np.arange(HEADER_SIZE)
     for field in (*FIELDS.values(), *moved.values()):
         source[field.span] = np.arange(HEADER_SIZE)[field.span][::-1]
-    return np.ascontiguousarray(headers[:, source])
+    return headers.take(source, axis=1)
 
 
-def scaled(values: np.ndarray, scalar: np.ndarray) -> np.ndarray:
-    """SEG-Y's rule: a positive scalar multiplies, a negative one divides, and zero means one."""
-    return values * np.maximum(scalar, 1) / np.maximum(-scalar, 1)
+def factors(scalar: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The multiplier and the divisor: a positive scalar multiplies, a negative one divides, zero is one."""
+    return np.maximum(scalar, 1), np.maximum(-scalar, 1)
 
 
 def put_scaled(headers: np.ndarray, scalar_name: str, fields: Mapping[str, np.ndarray]) -> None:

@@ -4,15 +4,24 @@ import numpy as np
 
 _FAR_FROM_ORIGIN = 2e4
 _BINS = 20
+_ENOUGH = 10_000
 
 
 def length(vectors: np.ndarray) -> np.ndarray:
-    return np.hypot(vectors[:, 0], vectors[:, 1])
+    return np.sqrt(vectors[:, 0] ** 2 + vectors[:, 1] ** 2)
+
+
+def sample(values: np.ndarray) -> np.ndarray:
+    """Enough rows for a statistic, in their order; of arrays of one length, the same rows."""
+    if len(values) <= _ENOUGH:
+        return values
+    # A regular stride could fall in step with the channels of a shot.
+    return values[np.sort(np.random.default_rng(0).integers(len(values), size=_ENOUGH))]
 
 
 def unset(points: np.ndarray) -> np.ndarray:
     """Which (n, 2) points were left at zero, on a line that lies nowhere near the origin."""
-    zero = ~points.any(axis=1)
+    zero = (points[:, 0] == 0) & (points[:, 1] == 0)
     if zero.all() or not zero.any():
         return np.zeros_like(zero)
     centre = np.median(points[~zero], axis=0)
@@ -22,8 +31,11 @@ def unset(points: np.ndarray) -> np.ndarray:
 
 def outliers(distance: np.ndarray, allowed: float) -> np.ndarray:
     """Which distances lie beyond `allowed`, ten times the median, and a gap that doubles them."""
+    allowed = max(10 * float(np.median(sample(distance))), allowed)
+    if distance.max() <= allowed:
+        return np.zeros(len(distance), bool)
     ordered = np.sort(distance)
-    beyond = (ordered[1:] > max(10 * np.median(ordered), allowed)) & (ordered[1:] > 2 * ordered[:-1])
+    beyond = (ordered[1:] > allowed) & (ordered[1:] > 2 * ordered[:-1])
     return distance >= (ordered[1:][beyond][0] if beyond.any() else np.inf)
 
 
@@ -34,10 +46,10 @@ def wild(source: np.ndarray, receiver: np.ndarray) -> np.ndarray:
     if bad.all():
         return bad
     good = ~bad
-    ends = (source[good], receiver[good])
-    centre = np.median((ends[0] + ends[1]) / 2, axis=0)
+    ends = (source[good], receiver[good]) if bad.any() else (source, receiver)
+    centre = np.median((sample(ends[0]) + sample(ends[1])) / 2, axis=0)
     across = np.maximum(*(length(end - centre) for end in ends))
-    height = np.maximum(*(np.abs(end[:, 2] - np.median(end[:, 2])) for end in ends))
+    height = np.maximum(*(np.abs(end[:, 2] - np.median(sample(end[:, 2]))) for end in ends))
     bad[good] = outliers(across, 1000) | outliers(height, 500)
     return bad
 
@@ -49,6 +61,7 @@ def agrees(distance: np.ndarray, offset: np.ndarray) -> np.ndarray:
 
 def geographic(source: np.ndarray, receiver: np.ndarray, offset: np.ndarray, units: int) -> bool:
     """Whether (n, 2) positions are angles. The units code alone is wrong too often, either way."""
+    source, receiver, offset = sample(source), sample(receiver), sample(offset)
     distance = length(receiver - source)
     measured = np.abs(offset) > 3
     if measured.any() and agrees(distance, offset)[measured].mean() > 0.5:
@@ -73,6 +86,7 @@ def geographic(source: np.ndarray, receiver: np.ndarray, offset: np.ndarray, uni
 
 def covers_area(source: np.ndarray, receiver: np.ndarray) -> bool:
     """Whether the midpoints of (n, 2) stations spread wider than bends or feathering can explain."""
+    source, receiver = sample(source), sample(receiver)
     midpoints = (source + receiver) / 2
     midpoints = midpoints - midpoints.mean(axis=0)
     across, along = (midpoints @ np.linalg.eigh(midpoints.T @ midpoints)[1]).T

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from jimg.core.errors import InputError
 from jimg.core.line import Line
 from jimg.io.files import TraceFiles
-from jimg.io.plausibility import agrees, covers_area, geographic, length, unset, wild
+from jimg.io.plausibility import agrees, covers_area, geographic, length, sample, unset, wild
 
 _EARTH_RELIEF = 12_000.0
 # Higher than any streamer depth that was stored with the wrong sign.
@@ -49,7 +49,7 @@ def locate(files: TraceFiles, live: np.ndarray, spacing: float | None) -> Positi
     placed[live] = good
     if not good.all():
         files.notes.append(f"Left out {files.describe(live & ~placed)} with wild or missing coordinates.")
-    return Positions(source[good], receiver[good], placed, basis)
+    return Positions(source.compress(good, axis=0), receiver.compress(good, axis=0), placed, basis)
 
 
 def coordinates(files: TraceFiles, prefix: str) -> np.ndarray:
@@ -88,11 +88,12 @@ def _repeats(values: np.ndarray) -> bool:
 def _horizontal(
     files: TraceFiles, live: np.ndarray, spacing: float | None
 ) -> tuple[np.ndarray, np.ndarray, str]:
-    source, receiver, cdp = (coordinates(files, prefix)[live] for prefix in ("s", "g", "cdp"))
+    source, receiver = (coordinates(files, prefix).compress(live, axis=0) for prefix in "sg")
     offset = files.metres("offset")[live]
     distance = length(receiver - source)
     stations = np.concatenate([source, receiver])
-    confirmed = offset.any() and agrees(distance, offset).mean() > 0.5
+    wrong = np.count_nonzero(~agrees(distance, offset))
+    confirmed = offset.any() and wrong < len(offset) / 2
     # Zeros are a true position only for a single gather at the origin.
     no_source = not source.any() and not confirmed and (_repeats(receiver) or unset(stations).any())
     no_receiver = not receiver.any() and not confirmed
@@ -101,13 +102,13 @@ def _horizontal(
         refuse_angles(files, live, source, receiver)
         if not distance.any() and _varies(offset) and _repeats(source):
             return _spread(files, source, offset, 0.5, "midpoint coordinates and offsets")
-        wrong = np.count_nonzero(~agrees(distance, offset))
         if wrong and offset.any():
             files.notes.append(
                 f"The offset header disagrees with the coordinates in {wrong} of {len(offset)} traces; "
                 "the coordinates are used."
             )
         return source, receiver, "source and receiver coordinates"
+    cdp = coordinates(files, "cdp")[live]
     for points, share, name in ((cdp, 0.5, "CDP"), (source, 0.0, "source"), (receiver, 1.0, "receiver")):
         if _varies(points):
             refuse_angles(files, live, points, points)
@@ -176,7 +177,7 @@ def _elevations(
 ) -> tuple[np.ndarray, np.ndarray]:
     def field(name: str) -> np.ndarray:
         values = files.metres(name, "scalel")[live]
-        if np.median(np.abs(values)) < _EARTH_RELIEF:
+        if np.median(np.abs(sample(values))) < _EARTH_RELIEF:
             return values
         files.notes.append(f"The header field {name} holds no possible height and is ignored.")
         return np.zeros_like(values)

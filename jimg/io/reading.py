@@ -1,5 +1,6 @@
 """SEG-Y and SU files as a survey."""
 
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,21 +56,46 @@ def read(
         raise InputError(f"{files.name} is a section in depth; give traces recorded in time.")
     live = seismic_traces(files)
     step = require_interval(files, live, dt)
-    positions = locate(files, live, split_spacing(spacing)[0])
+    # On a large file, placing the traces takes as long as reading them.
+    with ThreadPoolExecutor(1) as helper:
+        placing = helper.submit(_place, files, live, step, split_spacing(spacing)[0])
+        traces, strength = _all_samples(files, placing)
+        geometry, placed, lags = placing.result()
+    live = _usable(files, strength, placed, keep_empty or not geometry.offset.any())
+    check_memory(int(live.sum()) * geometry.time.size * traces.itemsize, f"The traces of {files.name}")
+    traces = delayed(_compacted(traces, live), lags[live], geometry.time.size)
+    geometry = geometry if len(traces) == len(geometry) else geometry[live[placed]]
+    return Survey(traces, geometry, tuple(files.notes), Origin(files, live, lags))
+
+
+def _place(
+    files: TraceFiles, live: np.ndarray, step: float, spacing: float | None
+) -> tuple[Geometry, np.ndarray, np.ndarray]:
+    """From the headers alone: the geometry, which traces it describes, and every trace's lag."""
+    positions = locate(files, live, spacing)
     if positions.is_3d:
         raise InputError(
             f"{files.name} is a 3-D survey: its midpoints cover an area. Imaging is 2-D only; "
             "extract one line."
         )
-    traces = files.read()
-    stacked = np.array_equal(positions.source[:, :2], positions.receiver[:, :2])
-    live = _usable(files, traces, positions.placed, keep_empty or stacked)
-    time, lags = common_axis(files, live, step)
-    check_memory(int(live.sum()) * time.size * traces.itemsize, f"The traces of {files.name}")
-    kept = live[positions.placed]
-    geometry = Geometry.from_world(positions.source[kept], positions.receiver[kept], time)
-    traces = delayed(_compacted(traces, live), lags[live], time.size)
-    return Survey(traces, geometry, tuple(files.notes), Origin(files, live, lags))
+    time, lags = common_axis(files, positions.placed, step)
+    return Geometry.from_world(positions.source, positions.receiver, time), positions.placed, lags
+
+
+def _all_samples(files: TraceFiles, placing: Future) -> tuple[np.ndarray, np.ndarray]:
+    """The traces and their strengths. Gives up as soon as `placing` fails, and lets its error go first."""
+    try:
+        traces = files.allocate(len(files))
+    except InputError:
+        placing.result()
+        raise
+    strength = np.empty(len(files))
+    for rows in files.batches():
+        if placing.done():
+            placing.result()
+        files.read_into(traces[rows], rows.start)
+        strength[rows] = _strength(traces[rows])
+    return traces, strength
 
 
 def seismic_traces(files: TraceFiles) -> np.ndarray:
@@ -89,9 +115,18 @@ def seismic_traces(files: TraceFiles) -> np.ndarray:
     return live
 
 
-def _usable(files: TraceFiles, traces: np.ndarray, live: np.ndarray, keep_empty: bool) -> np.ndarray:
-    highest, lowest = traces.max(axis=1), traces.min(axis=1)
-    broken = live & ~(np.isfinite(highest) & np.isfinite(lowest))
+def _strength(traces: np.ndarray) -> np.ndarray:
+    """Zero for a trace of zeros, not finite for one with a NaN or an infinity, and otherwise positive."""
+    with np.errstate(all="ignore"):
+        strength = np.vecdot(traces, traces)
+    # The energy clears most traces in one quick pass, but it can overflow or underflow.
+    doubtful = ~np.isfinite(strength) | (strength == 0)
+    strength[doubtful] = np.abs(traces[doubtful]).max(axis=1)
+    return strength
+
+
+def _usable(files: TraceFiles, strength: np.ndarray, live: np.ndarray, keep_empty: bool) -> np.ndarray:
+    broken = live & ~np.isfinite(strength)
     live = live & ~broken
     if not live.any():
         raise InputError(
@@ -99,7 +134,7 @@ def _usable(files: TraceFiles, traces: np.ndarray, live: np.ndarray, keep_empty:
         )
     if broken.any():
         files.notes.append(f"Left out {files.describe(broken)} with NaN or infinite samples.")
-    empty = live & (highest == 0) & (lowest == 0)
+    empty = live & (strength == 0)
     # A file that is mostly zeros is a template or an impulse test, not a line with dead channels.
     if keep_empty or not 0 < empty.sum() <= live.sum() / 2:
         return live

@@ -12,16 +12,17 @@ from jimg.io.layout import FILE_HEADER_SIZE, IBM, SAMPLE_KINDS, Block
 
 # Small enough to stay in the processor's cache between the steps of a conversion.
 _CHUNK_BYTES = 2**19
+_MAP_BYTES = 2**26
 # segyio gives wrong values, with no error, for unnormalised IBM floats and for 3-byte integers.
 _MISREAD_BY_SEGYIO = (IBM, 7, 15)
 
 
-def read_headers(block: Block) -> np.ndarray:
-    """(traces, 240) bytes, in the file's byte order."""
-    headers = np.empty((block.count, HEADER_SIZE), np.uint8)
-    for rows, records in _records(block, 0, block.count):
-        headers[rows] = records[:, :HEADER_SIZE]
-    return headers
+def read_headers(block: Block, headers: np.ndarray) -> None:
+    """Fills (traces, 240) bytes, in the file's byte order."""
+    # A map touches only the headers; one for each part keeps the file out of the process's memory.
+    for rows in _chunks(block, block.count, _MAP_BYTES):
+        start, shape = block.start + rows.start * block.stride, (rows.stop - rows.start, block.stride)
+        headers[rows] = np.memmap(block.path, np.uint8, "r", start, shape)[:, :HEADER_SIZE]
 
 
 def read_samples(block: Block, first: int, out: np.ndarray) -> None:
@@ -39,8 +40,8 @@ def unnormalised_share(block: Block) -> float:
     return np.count_nonzero((fractions > 0) & (fractions < 0x100000)) / max(np.count_nonzero(fractions), 1)
 
 
-def _chunks(block: Block, count: int) -> Iterator[slice]:
-    step = max(_CHUNK_BYTES // block.stride, 1)
+def _chunks(block: Block, count: int, size: int = _CHUNK_BYTES) -> Iterator[slice]:
+    step = max(size // block.stride, 1)
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
@@ -71,6 +72,7 @@ def _read_with_segyio(block: Block, first: int, out: np.ndarray) -> bool:
             not block.su and file.ext_headers
         ):
             return False
+        file.mmap()
         for rows in _chunks(block, len(out)):
             out[rows] = file.trace.raw[first + rows.start : first + rows.stop]
     return True

@@ -67,7 +67,8 @@ def _amplitudes(files: TraceFiles) -> tuple[float | None, float | None, np.ndarr
     """The peak, the rms, and which traces are wholly finite."""
     whole, lengths = np.empty(len(files), bool), files.per_trace("samples")
     peak, energy, count = 0.0, 0.0, 0
-    for rows, batch in files.batches():
+    for rows in files.batches():
+        batch = files.read(rows.start, rows.stop)
         finite = np.isfinite(batch)
         whole[rows] = finite.all(axis=1)
         count += int(lengths[rows].sum()) - int(np.count_nonzero(~finite))

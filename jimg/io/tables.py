@@ -55,6 +55,10 @@ def read_table(
     Columns in `optional` are missing from the result where the file lacks them.
     """
     rows, places, delimiter = _find_columns(path, _decode(path), columns, optional)
+    if rows and all(_words(cell) in _UNITS for cell in rows[0][1]):
+        raise InputError(
+            f"{path}, line {rows[0][0]} is a row of units; put them in the headings, as in 'time (ms)'."
+        )
     if not rows:
         raise InputError(f"{path} has headings but no rows; add some.")
     cells = {

@@ -6,7 +6,7 @@ from scipy.ndimage import correlate1d
 from jimg.core.errors import InputError
 from jimg.core.grid import Axis
 from jimg.io.files import TraceFiles
-from jimg.io.headers import scaled
+from jimg.io.headers import factors
 from jimg.io.limits import MAX_SAMPLES
 
 LONGEST_INTERVAL = 0.1
@@ -52,7 +52,8 @@ def require_interval(files: TraceFiles, live: np.ndarray, dt: float | None) -> f
 
 def start_times(files: TraceFiles) -> np.ndarray:
     """Of every trace's first sample, in seconds."""
-    return scaled(files["delrt"], time_scalars(files)) / 1000
+    multiplier, divisor = factors(time_scalars(files))
+    return files["delrt"] * multiplier / divisor / 1000
 
 
 def time_scalars(files: TraceFiles) -> np.ndarray:

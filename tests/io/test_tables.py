@@ -39,6 +39,7 @@ def test_tables_as_people_save_them(tmp_path, content):
         ("time,velocity\n0.5,nan", "line 2.*'nan'"),
         ("time,velocity,Time\n1,2,3", "two columns"),
         ("time (min),velocity\n1,2", "no columns headed"),
+        ("time,velocity\nms,m/s\n1,2", "row of units"),
         ("time,velocity\n", "no rows"),
         ("PK\3\4", "save it as CSV"),
     ],
