@@ -22,10 +22,10 @@ def _numbers(hint: Any, tokens: Sequence[Token]) -> tuple[float, ...]:
 
 
 if TYPE_CHECKING:
-    _OneOrTwoNumbers = tuple[float, ...] | None
+    OneOrTwoNumbers = tuple[float, ...] | None
 else:
     # The parser takes two words only where both are numbers, so a file name that follows is left alone.
-    _OneOrTwoNumbers = Annotated[tuple[float, float] | str | None, Parameter(converter=_numbers)]
+    OneOrTwoNumbers = Annotated[tuple[float, float] | str | None, Parameter(converter=_numbers)]
 
 
 @Parameter(name="*")
@@ -33,7 +33,7 @@ else:
 class ReadOptions:
     dt: float | None = None
     """Sample interval in seconds, where the headers lack it or have it wrong."""
-    spacing: _OneOrTwoNumbers = None
+    spacing: OneOrTwoNumbers = None
     """Metres between traces or CDPs that have no coordinates; also the cell size of a .npy or raw
     velocity, as DX or DX,DZ (DX,DT in time)."""
     header_bytes: str | None = None

@@ -52,6 +52,9 @@ class TraceFiles:
         self.headers = np.empty((self.bounds[-1], HEADER_SIZE), np.uint8)
         for block, start in zip(self.blocks, self.bounds, strict=False):
             self._load_headers(block, self.headers[start : start + block.count])
+        written = self.facts.get("TRACES", str(len(self)))
+        if len(self.paths) == 1 and written != str(len(self)):
+            self.notes.append(f"{self.name} has {len(self)} traces but was written with {written[:12]!r}.")
         if self.blocks[0].format == IBM and unnormalised_share(self.blocks[0]) > 0.02:
             self.notes.append(
                 "Many IBM floats are unnormalised. They are read as the format code says, but IEEE floats "
@@ -153,14 +156,19 @@ class TraceFiles:
         read_headers(block, headers)
         if block.order == "<":
             headers[:] = to_big_endian(headers, self.moved)
-        # SU keeps the floats d1 and f1, the same in every trace, where SEG-Y has CDP X and Y.
-        if (
-            block.su
-            and not self.moved
-            and len(headers) > 1
-            and (headers[:, 180:188] == headers[0, 180:188]).all()
-        ):
-            headers[:, _SU_ONLY_BYTES] = 0
+        if block.su and not self.moved and len(headers) > 1:
+            _settle_su_extras(headers)
+
+
+def _settle_su_extras(headers: np.ndarray) -> None:
+    """SU has floats of its own where SEG-Y has CDP X and Y, but converters copy those over unswapped."""
+    cdp = headers[:, 180:188]
+    if (cdp == cdp[0]).all():
+        headers[:, _SU_ONLY_BYTES] = 0
+        return
+    as_is, swapped = (np.abs(np.diff(cdp.view(kind).astype(float), axis=0)).mean() for kind in (">i4", "<i4"))
+    if 10 * swapped < as_is:
+        cdp.view(">i4")[:] = cdp.view("<i4").copy()
 
 
 def _natural_order(path: Path) -> tuple[list[str], str]:

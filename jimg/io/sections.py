@@ -208,6 +208,13 @@ def _along(files: TraceFiles, points: np.ndarray, line: Line | None) -> tuple[np
             f"{files.name} lies {np.median(np.abs(y)):,.0f} m to the side of the data's line; give a section "
             "of this line, with CDP X/Y in the same coordinates."
         )
+    # Two vertices give only a direction; a fitted line has more, and ends where its stations do.
+    if line and len(line.vertices) > 2:
+        first, last = line.to_local(np.array([line.vertices[0], line.vertices[-1]]))[:, 0]
+        if len(x) > 1 and (x.min() > last or x.max() < first):
+            raise InputError(
+                f"{files.name} lies beyond the end of the data's line; give a section of this line."
+            )
     return x, fitted
 
 

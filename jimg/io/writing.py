@@ -85,7 +85,7 @@ def write_traces(
                 f"The header {name} has shape {np.shape(values)}; give one value for each trace."
             )
         put(table, keyword(name), values, live)
-    text = text_header({"CONTENT": "traces", "DOMAIN": "time"}, description)
+    text = text_header({"CONTENT": "traces", "DOMAIN": "time", "TRACES": len(table)}, description)
     ensemble = np.unique(get(table, FIELDS["fldr"]), return_counts=True)[1].max()
     _write(path, text + _binary_header(fields, ensemble, sorting=0, feet=feet), table, batches)
 
@@ -114,6 +114,7 @@ def write_section(path: PathLike, section: Section, *, description: str = "") ->
     facts = {
         "CONTENT": "gathers" if gathers else "section",
         "DOMAIN": grid.domain,
+        "TRACES": len(table),
         "X START (M)": repr(grid.x.start),
         "X STEP (M)": repr(grid.x.step),
         "Z START (S OR M)": repr(grid.z.start),

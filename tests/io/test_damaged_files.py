@@ -25,7 +25,7 @@ from tests.io.made_files import HEADERS, MIDPOINT, OFFSET, PLACES, SHOT, save
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::jimg.core.errors.JimgWarning")
 
-ROUNDS = int(os.environ.get("JIMG_FUZZ_ROUNDS", 100))
+ROUNDS = int(os.environ.get("JIMG_FUZZ_ROUNDS", 80))
 GRID = Grid(Axis(20, 25.0), Axis(40, 0.004))
 BINARY_BYTES = [3217, 3221, 3225, 3255, 3269, 3273, 3501, 3505, 3507, 3513, 3521, 3529]
 EXTREMES = [

@@ -90,6 +90,16 @@ def test_no_geometry(geometry, headers, options):
         geometry(headers, **options)
 
 
+@pytest.mark.parametrize("swapped", [False, True])
+def test_cdp_coordinates_in_su_in_either_byte_order(tmp_path, swapped):
+    headers = in_utm(STACK_X, 70, "cdp")
+    for name in ("cdpx", "cdpy"):
+        headers[name] = (
+            np.rint(headers[name]).astype(np.int32).view(">i4" if swapped else "<i4").astype(float)
+        )
+    assert_same_line(read(save(tmp_path / "a", headers=headers, su=True, order="<")).geometry, STACK_X, 0)
+
+
 def test_one_shot_at_the_origin(tmp_path):
     survey = read(save(tmp_path / "a", TRACES[:10], {"gx": RECEIVER_X[:10]}))
     np.testing.assert_array_equal(survey.geometry.offset, OFFSET[:10])
@@ -168,6 +178,14 @@ def test_crooked_lines_are_2d_and_areas_are_not():
     areas = [(volume, volume), (strip, strip), pairs(patch(s[:40], [1000]), patch([1000], s[:40]))]
     areas += [pairs(patch(s[::8], s[:60:4]), patch(s[::2], s[:60:8]), 2000)]
     assert [covers_area(*area) for area in areas] == [True] * len(areas)
+
+
+def test_a_long_line_is_judged_by_a_sample_but_every_wild_trace_is_found(tmp_path):
+    source = np.repeat(50.0 * np.arange(150), 100)
+    receiver = source + np.tile(25.0 * np.arange(1, 101), 150)
+    receiver[[7, 12_345]] = 9e6, -3e5
+    survey = read(save(tmp_path / "a", np.ones((15_000, 2)), {"sx": source, "gx": receiver}))
+    assert len(survey.traces) == 14_998 and "(8, 12346) with wild" in survey.notes[-1]
 
 
 def test_a_3d_survey_is_refused(shared_data):

@@ -137,6 +137,16 @@ def test_a_section_elsewhere_in_depth_or_newer_is_refused(tmp_path):
         read_section(path)
 
 
+def test_a_section_beyond_the_line_or_cut_short_is_noticed(tmp_path):
+    path = tmp_path / "a"
+    write_section(path, section_on(Grid(Axis(50, 12.5, 9000), Axis(20, 0.004))))
+    with pytest.raises(InputError, match="beyond the end"):
+        read_section(path, line=CROOKED)
+    path.write_bytes(path.read_bytes()[:-320])
+    with pytest.warns(JimgWarning, match="49 traces"):
+        assert read_section(path).grid.x == Axis(49, 12.5, 9000)
+
+
 def test_other_programs_sections(tmp_path):
     x = 25.0 * np.arange(60)[::-1]
     values = np.tile(x[:, None], 40).astype(np.float32)
