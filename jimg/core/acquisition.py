@@ -1,6 +1,6 @@
 """What a geometry says about how to image it: trace spacing, datum and offset classes.
 
-`midpoint_spacing` and `floating_datum` also take a traced geometry, so that an operator can be built under `jit`.
+`midpoint_spacing` and `floating_datum` also take a traced geometry, for operators built under `jit`.
 """
 
 from typing import Any

@@ -25,7 +25,7 @@ def setup(*, cores: int | None = None, cache: bool = True) -> None:
         os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_prefer_vector_width=512".strip()
     settings = jax.config.values
     unset = settings["jax_num_cpu_devices"] < 0 and "xla_force_host_platform_device_count" not in flags
-    if cores is not None or unset:
+    if unset if cores is None else cores != settings["jax_num_cpu_devices"]:
         try:
             jax.config.update("jax_num_cpu_devices", cores or _usable_cores())
         except RuntimeError:

@@ -107,7 +107,7 @@ class VelocityCube(eqx.Module):
             kept.append(each)
             done += count
             if progress is not silent:
-                jax.block_until_ready(total)
+                jax.block_until_ready((total, each))
                 progress("velocity scan", done, len(self.velocities))
         order = np.flatnonzero(_blocks(self.velocities) > 0)
         return total, _collect(kept, order)

@@ -92,6 +92,11 @@ def full_fold(fold: Array) -> Array:
     return jnp.maximum(_LOW_FOLD * fold.max(axis=across), _LOW_FOLD**2 * fold.max())
 
 
+def liveness(fold: Array) -> Array:
+    """From 0, where nothing is recorded or all is muted, to 1 at full fold."""
+    return jnp.minimum(safe_divide(fold, full_fold(fold)), 1)
+
+
 @jax.jit
 def normalise(image: Array, fold: Array) -> Array:
     """An image or gathers divided by their fold."""

@@ -1,0 +1,66 @@
+"""`jimg demigrate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from jimg.cli.console import progress_bars, say
+from jimg.cli.imaging_options import ApertureOptions, Flag, Output
+from jimg.cli.options import ReadOptions, load_survey
+
+
+def demigrate(
+    image: Path,
+    /,
+    *,
+    velocity: str,
+    like: Annotated[list[Path], Parameter(consume_multiple=True)],
+    output: Output,
+    adjoint: Flag = False,
+    shape: tuple[int, int] | None = None,
+    overwrite: Flag = False,
+    aperture: ApertureOptions | None = None,
+    reading: ReadOptions | None = None,
+) -> None:
+    """Model traces from an image or gathers, with the wavelet and amplitude that migration took in.
+
+    Parameters
+    ----------
+    image
+        A migrated section, or gathers from `jimg migrate --gathers`.
+    velocity
+        The velocity that made it, as for `jimg migrate`.
+    like
+        Files whose geometry, order and headers the traces take.
+    output
+        The SEG-Y file to write.
+    adjoint
+        Apply the plain operator, the exact transpose of `jimg migrate --adjoint`; for least-squares images.
+    shape
+        The (x, z) size of a raw velocity file.
+    overwrite
+        Replace an existing file.
+    """
+    from jimg.cli.velocity_input import load_velocity
+    from jimg.core.devices import setup
+    from jimg.io.outputs import output_file
+    from jimg.io.sections import read_section
+    from jimg.io.writing import check_writable, write_traces
+    from jimg.workflows import migration
+
+    setup()
+    limits = (aperture or ApertureOptions()).build()
+    with output_file(output, inputs=[image, velocity, *like], overwrite=overwrite) as path:
+        survey = load_survey(like, reading, keep_empty=True)
+        geometry = survey.geometry
+        check_writable(geometry.time)
+        section = read_section(image, line=geometry.line, spacing=reading and reading.spacing)
+        model, datum = load_velocity(velocity, section.grid, geometry, section.datum, reading, shape)
+        operator = migration.operator_for(
+            geometry, section.grid, model, migration.classes_of(section), datum, limits
+        )
+        with progress_bars() as progress:
+            traces = migration.demigrate(operator, section.values, adjoint, progress)
+        write_traces(path, traces, survey, description="Kirchhoff demigration")
+    say(f"wrote {output}: {len(geometry)} traces")

@@ -1,0 +1,49 @@
+"""`jimg demo`."""
+
+from pathlib import Path
+
+from jimg.cli.console import say
+from jimg.cli.image import result_files
+from jimg.cli.imaging_options import Flag, Output
+from jimg.cli.methods import path_integral
+from jimg.cli.record import RunRecord
+
+
+def demo(*, output: Output = Path("demo"), overwrite: Flag = False) -> None:
+    """Make up a line of shot records and image it.
+
+    Parameters
+    ----------
+    output
+        The folder for line.sgy and all that `jimg image` writes.
+    overwrite
+        Replace an existing result.
+    """
+    record = RunRecord("demo", [output / "line.sgy"])
+
+    from jimg.cli.imaging_run import run_method
+    from jimg.core.devices import setup
+    from jimg.io.outputs import output_folder
+    from jimg.io.reading import read
+    from jimg.io.writing import write_traces
+    from jimg.synthetic.gradient_line import demo_line
+    from jimg.workflows.choices import Choices
+
+    setup()
+    with output_folder(output, ["line.sgy", *result_files()], overwrite=overwrite) as folder:
+        say("making a 3 km line over an anticline, a fault and two diffractors")
+        with record.timing("modelling"):
+            made = demo_line()
+            write_traces(folder / "line.sgy", made.traces, made, description="made-up shot records")
+        survey, options = read(folder / "line.sgy"), path_integral.Options()
+        run_method(
+            path_integral,
+            options,
+            survey,
+            Choices(),
+            title="Demo line",
+            record=record,
+            folder=folder,
+            output=output,
+        )
+    say(f"wrote {output}; open {output / 'report.html'}")

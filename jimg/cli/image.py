@@ -1,0 +1,71 @@
+"""`jimg image`."""
+
+from pathlib import Path
+from typing import Literal
+
+from jimg.cli.console import say
+from jimg.cli.imaging_options import ApertureOptions, Flag, GridOptions, Output, ScanOptions, choices_from
+from jimg.cli.methods import crs, icube, path_integral
+from jimg.cli.options import ReadOptions, load_survey
+from jimg.cli.record import RunRecord
+from jimg.core.errors import InputError
+
+_METHODS = {"path-integral": path_integral, "crs": crs, "icube": icube}
+
+
+def result_files() -> list[str]:
+    """All that any method writes, so that no file of an older result outlives it."""
+    from jimg.cli.imaging_run import FILES
+
+    return [*FILES, *(name for method in _METHODS.values() for name in method.FILES)]
+
+
+def image(
+    data: list[Path],
+    /,
+    *,
+    output: Output,
+    method: Literal["path-integral", "crs", "icube"] = "path-integral",
+    overwrite: Flag = False,
+    grid: GridOptions | None = None,
+    scan: ScanOptions | None = None,
+    aperture: ApertureOptions | None = None,
+    path_options: path_integral.Options | None = None,
+    crs_options: crs.Options | None = None,
+    icube_options: icube.Options | None = None,
+    reading: ReadOptions | None = None,
+) -> None:
+    """Make a time image and an rms velocity from shot records, with no picking.
+
+    The grid, the conditioning and the velocity range come from the data unless given.
+
+    Parameters
+    ----------
+    data
+        SEG-Y or SU files, or a folder of them.
+    output
+        The folder for image.sgy, velocity.sgy, confidence.sgy, report.html and run.json.
+    method
+        How the velocity is found.
+    overwrite
+        Replace an existing result.
+    """
+    record = RunRecord("image", data)
+    given = dict(zip(_METHODS, (path_options, crs_options, icube_options), strict=True))
+    for name, options in given.items():
+        if name != method and options not in (None, _METHODS[name].Options()):
+            raise InputError(f"An option of the {name} method was given; add --method {name}, or drop it.")
+
+    from jimg.cli.imaging_run import run_method
+    from jimg.core.devices import setup
+    from jimg.io.outputs import output_folder
+
+    setup()
+    choices, chosen = choices_from(grid, aperture, scan), _METHODS[method]
+    with output_folder(output, result_files(), inputs=data, overwrite=overwrite) as folder:
+        with record.timing("reading"):
+            survey = load_survey(data, reading)
+        title = data[0].name + (f" and {len(data) - 1} more" if data[1:] else "")
+        options = given[method] or chosen.Options()
+        run_method(chosen, options, survey, choices, title=title, record=record, folder=folder, output=output)
+    say(f"wrote {output}; open {output / 'report.html'}")

@@ -1,0 +1,86 @@
+"""Options that the imaging commands share."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from cyclopts import Parameter
+
+from jimg.core.errors import InputError
+
+if TYPE_CHECKING:
+    from jimg.kirchhoff.aperture import Aperture
+    from jimg.workflows.choices import Choices
+
+Output = Annotated[Path, Parameter(name=("--output", "-o"))]
+Flag = Annotated[bool, Parameter(negative=())]
+
+
+@Parameter(name="*", group="Aperture")
+@dataclass(frozen=True, kw_only=True)
+class ApertureOptions:
+    dip: float = 70.0
+    """The steepest dip in degrees; 0 for no limit."""
+    stretch: float = 1.5
+    """The most that offset may stretch the wavelet, as a ratio; 0 for no limit."""
+    aperture: float | None = None
+    """The farthest that energy moves along the line, in metres."""
+
+    def build(self) -> "Aperture":
+        from jimg.kirchhoff.aperture import Aperture
+
+        return Aperture(self.dip or None, self.stretch or None, self.aperture)
+
+
+@Parameter(name="*", group="Grid and conditioning")
+@dataclass(frozen=True, kw_only=True)
+class GridOptions:
+    dx: float | None = None
+    """The image's trace spacing in metres; by default the midpoint interval."""
+    x_range: tuple[float, float] | None = None
+    """The image's first and last x in metres along the line; by default all the midpoints."""
+    tmax: float | None = None
+    """The image's last time in seconds; by default the record's."""
+    datum: str | None = None
+    """The elevation in metres of a flat datum, or "floating": the smoothed surface."""
+    max_offset: float | None = None
+    """Leave out longer offsets, in metres."""
+    band: tuple[float, float] | None = None
+    """The band-pass filter's low and high edges in Hz."""
+    agc: float | None = None
+    """The window of the automatic gain in seconds; 0 for no gain."""
+    mute: float | None = None
+    """Mute what arrives before offset divided by this velocity; 0 for no mute."""
+
+
+@Parameter(name="*", group="Velocity scan")
+@dataclass(frozen=True, kw_only=True)
+class ScanOptions:
+    vmin: float | None = None
+    """The lowest trial velocity in m/s."""
+    vmax: float | None = None
+    """The highest trial velocity in m/s."""
+    dv: float | None = None
+    """An even step between trial velocities in m/s; by default they rise by a ratio."""
+
+
+def choices_from(
+    grid: GridOptions | None, aperture: ApertureOptions | None, scan: ScanOptions | None = None
+) -> "Choices":
+    from jimg.workflows.choices import Choices
+
+    given: dict[str, Any] = {**vars(grid or GridOptions()), **vars(scan or ScanOptions())}
+    if given["datum"] not in (None, "floating"):
+        given["datum"] = _elevation(given["datum"])
+    return Choices(**given, aperture=(aperture or ApertureOptions()).build())
+
+
+def _elevation(text: str) -> float:
+    try:
+        elevation = float(text)
+    except ValueError:
+        elevation = math.nan
+    if not math.isfinite(elevation):
+        raise InputError(f'--datum is {text!r}; give an elevation in metres, or "floating".')
+    return elevation

@@ -1,0 +1,93 @@
+"""`jimg migrate`."""
+
+from pathlib import Path
+
+from jimg.cli.console import progress_bars, say
+from jimg.cli.imaging_options import ApertureOptions, Flag, GridOptions, Output, choices_from
+from jimg.cli.options import ReadOptions, load_survey
+from jimg.core.errors import InputError
+
+
+def migrate(
+    data: list[Path],
+    /,
+    *,
+    velocity: str,
+    output: Output,
+    gathers: Flag = False,
+    offset_step: float | None = None,
+    depth: float | None = None,
+    dz: float | None = None,
+    iterations: int = 0,
+    precondition: Flag = False,
+    adjoint: Flag = False,
+    shape: tuple[int, int] | None = None,
+    overwrite: Flag = False,
+    grid: GridOptions | None = None,
+    aperture: ApertureOptions | None = None,
+    reading: ReadOptions | None = None,
+) -> None:
+    """Kirchhoff migration with a given velocity, before or after stack, in time or depth.
+
+    No filter, gain or mute is applied unless asked for.
+
+    Parameters
+    ----------
+    data
+        SEG-Y or SU files, or a folder of them.
+    velocity
+        In m/s: a number, a SEG-Y section, a .npy or raw array with --spacing, or CSV picks. Rms velocity
+        in time; with --depth, interval velocity in depth.
+    output
+        The SEG-Y file to write.
+    gathers
+        Write offset gathers, not their stack.
+    offset_step
+        The width of the gathers' offset classes in metres.
+    depth
+        Migrate in depth, this many metres down from the datum.
+    dz
+        The depth step in metres.
+    iterations
+        Least-squares migration, with this many conjugate-gradient iterations.
+    precondition
+        Speed the iterations up with matching filters.
+    adjoint
+        Do not divide by the fold: the exact transpose of `jimg demigrate --adjoint`.
+    shape
+        The (x, z) size of a raw velocity file.
+    overwrite
+        Replace an existing file.
+    """
+    for mistake, message in (
+        (offset_step is not None and not gathers, "--offset-step is for gathers; add --gathers."),
+        (dz is not None and depth is None, "--dz is for depth migration; add --depth."),
+        (precondition and not iterations, "--precondition is for least squares; add --iterations."),
+        (iterations < 0, "--iterations is negative; give 0 or more."),
+        (adjoint and iterations, "--adjoint and --iterations exclude each other; give one."),
+    ):
+        if mistake:
+            raise InputError(message)
+
+    from jimg.cli.velocity_input import load_velocity
+    from jimg.core.devices import setup
+    from jimg.io.limits import check_memory
+    from jimg.io.outputs import output_file
+    from jimg.io.writing import check_writable, write_section
+    from jimg.workflows import migration
+
+    setup()
+    choices = choices_from(grid, aperture)
+    with output_file(output, inputs=[*data, velocity], overwrite=overwrite) as path:
+        survey = migration.conditioned(load_survey(data, reading), choices)
+        geometry = survey.geometry
+        target = migration.target_grid(geometry, choices, depth, dz)
+        offsets = migration.gather_classes(geometry, offset_step) if gathers else None
+        check_writable(target)
+        check_memory(32 * target.x.size * target.z.size * (offsets.size if offsets else 1), "This image")
+        model, datum = load_velocity(velocity, target, geometry, choices.datum, reading, shape)
+        operator = migration.operator_for(geometry, target, model, offsets, datum, choices.aperture)
+        with progress_bars() as progress:
+            section = migration.migrate(operator, survey.traces, adjoint, iterations, precondition, progress)
+        write_section(path, section, description=f"Kirchhoff {target.domain} migration")
+    say(f"wrote {output}: {target.x.size} positions {target.x.step:g} m apart, {target.z.size} samples")

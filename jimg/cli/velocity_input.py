@@ -1,0 +1,43 @@
+"""The velocity of a command that is given one, and the datum that goes with it."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from jimg.cli.console import say
+from jimg.cli.options import ReadOptions
+from jimg.core.acquisition import floating_datum
+from jimg.core.errors import InputError
+from jimg.core.geometry import Geometry
+from jimg.core.grid import Grid
+from jimg.io.sections import read_section
+from jimg.io.velocity import read_velocity
+
+
+def load_velocity(
+    spec: str,
+    grid: Grid,
+    geometry: Geometry,
+    datum: np.ndarray | float | str | None,
+    reading: ReadOptions | None,
+    shape: tuple[int, int] | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The velocity on `grid`, and the datum: the one given, else the velocity file's, else a floating one."""
+    spacing = reading.spacing if reading else None
+    velocity = read_velocity(spec, grid, geometry.line, spacing=spacing, shape=shape)
+    if datum is None and shape is None and (datum := _datum_of(Path(spec), grid, geometry)) is not None:
+        say("note: the datum is the velocity file's")
+    if datum is None or isinstance(datum, str):
+        return velocity, floating_datum(geometry, grid.x)
+    return velocity, np.full(grid.x.size, datum, np.float64)
+
+
+def _datum_of(path: Path, grid: Grid, geometry: Geometry) -> np.ndarray | None:
+    try:
+        # Reading the velocity has already said whatever there is to say of the file.
+        with warnings.catch_warnings(action="ignore"):
+            section = read_section(path, line=geometry.line, domain=grid.domain)
+    except InputError:
+        return None  # A number, an array or picks.
+    return None if section.datum is None else np.interp(grid.x.values, section.grid.x.values, section.datum)

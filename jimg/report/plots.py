@@ -1,0 +1,111 @@
+"""Plots of sections, gathers and spectra, with labelled axes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+
+from jimg.core.geometry import Geometry
+from jimg.core.grid import Axis, Grid
+from jimg.core.section import Section
+
+DISTANCE = "Distance along the line (m)"
+
+
+def panels(rows: int = 1, columns: int = 1, height: float = 5.5, **shared: Any) -> tuple[Figure, list[Axes]]:
+    """A page-wide figure that pyplot knows nothing of, and its axes in reading order."""
+    figure = Figure(figsize=(11, height), layout="constrained")
+    return figure, list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
+
+
+def vertical_label(grid: Grid) -> str:
+    return "Two-way time (s)" if grid.domain == "time" else "Depth (m)"
+
+
+def edges(axis: Axis) -> tuple[float, float]:
+    return axis.start - axis.step / 2, axis.end + axis.step / 2
+
+
+def clip_level(values: np.ndarray) -> float:
+    """An amplitude at which to saturate: high enough for sparse events, low enough for noisy ones."""
+    return float(np.quantile(np.abs(values), 0.99)) or float(np.abs(values).max()) or 1.0
+
+
+def _show(axes: Axes, section: Section, **style: Any) -> AxesImage:
+    grid = section.grid
+    axes.set(xlabel=DISTANCE, ylabel=vertical_label(grid))
+    return axes.imshow(
+        section.values.T, extent=(*edges(grid.x), *edges(grid.z)[::-1]), aspect="auto", **style
+    )
+
+
+def draw_image(axes: Axes, section: Section, clip: float | None = None) -> None:
+    """Amplitudes in grey, with positive ones dark."""
+    clip = clip or clip_level(section.values)
+    _show(axes, section, cmap="gray_r", vmin=-clip, vmax=clip)
+
+
+def draw_field(axes: Axes, section: Section, label: str, **style: Any) -> None:
+    """A velocity or another attribute in colour, with its scale. Over an image, give an `alpha`."""
+    bar = axes.figure.colorbar(_show(axes, section, **{"cmap": "turbo", **style}), ax=axes, pad=0.01)
+    bar.set_label(label)
+
+
+def gather_figure(gathers: Section, positions: np.ndarray | None = None) -> Figure:
+    """Image gathers at the given x, or at six places along the line."""
+    x, offsets = gathers.grid.x, np.asarray(gathers.offsets)
+    positions = np.linspace(x.start, x.end, 8)[1:-1] if positions is None else positions
+    columns = np.rint((positions - x.start) / x.step).astype(int).clip(0, x.size - 1)
+    figure, axes = panels(1, len(columns), sharey=True)
+    half, clip = np.ptp(offsets) / max(len(offsets) - 1, 1) / 2 or 1, clip_level(gathers.values[columns])
+    extent = (offsets[0] - half, offsets[-1] + half, *edges(gathers.grid.z)[::-1])
+    for one, column in zip(axes, columns, strict=True):
+        one.imshow(
+            gathers.values[column].T, extent=extent, aspect="auto", cmap="gray_r", vmin=-clip, vmax=clip
+        )
+        one.set(title=f"x = {x.values[column]:.0f} m", xlabel="Offset (m)")
+    axes[0].set_ylabel(vertical_label(gathers.grid))
+    return figure
+
+
+def spectra_figure(spectra: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Figure:
+    """Amplitude spectra that peak at one, by name."""
+    figure, (axes,) = panels(height=3.5)
+    for name, (frequency, amplitude) in spectra.items():
+        axes.plot(frequency, 20 * np.log10(np.maximum(amplitude, 1e-6)), label=name)
+    axes.set(xlabel="Frequency (Hz)", ylabel="Amplitude (dB)", ylim=(-60, 3), xlim=(0, None))
+    axes.grid(alpha=0.3)
+    axes.legend()
+    return figure
+
+
+def geometry_figure(geometry: Geometry, section: Section) -> Figure:
+    """A map, the elevations with the section's datum, offsets against midpoint, and the fold of its bins."""
+    figure, (plan, heights, offsets, fold) = panels(2, 2, height=6.5)
+    x, line = section.grid.x, geometry.line
+    for name, stations, style in (
+        ("receivers", geometry.receiver, {"marker": ".", "color": "tab:blue"}),
+        ("sources", geometry.source, {"marker": "x", "color": "tab:red"}),
+    ):
+        stations = np.unique(stations, axis=0)
+        plan.plot(*line.to_world(*stations[:, :2].T).T, linestyle="", markersize=3, label=name, **style)
+        heights.plot(stations[:, 0], stations[:, 2], linestyle="", markersize=3, label=name, **style)
+    plan.plot(*line.to_world(x.values).T, color="black", linewidth=1, label="image line")
+    plan.set(xlabel="Easting (m)", ylabel="Northing (m)")
+    plan.set_aspect("equal", adjustable="datalim")
+    plan.ticklabel_format(useOffset=False, style="plain")
+    plan.locator_params(nbins=5)
+    if section.datum is not None:
+        heights.plot(x.values, section.datum, color="black", linewidth=1, label="datum")
+    heights.set(xlabel=DISTANCE, ylabel="Elevation (m)")
+    plan.legend()
+    heights.legend()
+    some = np.random.default_rng(0).permutation(len(geometry))[:30000]
+    offsets.plot(geometry.midpoint[some], geometry.offset[some], ".", markersize=1, color="tab:gray")
+    offsets.set(xlabel="Midpoint along the line (m)", ylabel="Offset (m)")
+    fold.stairs(*np.histogram(geometry.midpoint, x.size, edges(x)), fill=True)
+    fold.set(xlabel=DISTANCE, ylabel=f"Traces in each {x.step:g} m bin")
+    return figure

@@ -1,0 +1,50 @@
+"""Zero-phase frequency filters, and the spectra from which they are chosen."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.fft import next_fast_len, rfft, rfftfreq
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal.windows import tukey
+
+Band = tuple[float, float]
+
+
+def band_response(frequency: np.ndarray, band: Band) -> np.ndarray:
+    """One half at the band's edges, with slopes long enough not to ring."""
+    low, high = band
+    rise = np.clip((frequency / low - 0.6) / 0.8, 0, 1) if low > 0 else 1.0
+    fall = np.clip((1.2 - frequency / high) / 0.4, 0, 1)
+    return (np.sin(np.pi / 2 * rise) * np.sin(np.pi / 2 * fall)) ** 2
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def band_pass(traces: Float[Array, "*n time"], dt: float, band: Band) -> Float[Array, "*n time"]:
+    size = traces.shape[-1]
+    length = next_fast_len(size + size // 2, real=True)
+    response = jnp.asarray(band_response(rfftfreq(length, dt), band), traces.dtype)
+    return jnp.fft.irfft(jnp.fft.rfft(traces, length) * response, length)[..., :size]
+
+
+def mean_spectrum(traces: np.ndarray, dt: float, most: int = 1000) -> tuple[np.ndarray, np.ndarray]:
+    """Frequencies and the smoothed rms amplitude spectrum, peaking at one, of a sample of the traces."""
+    traces = np.reshape(traces, (-1, traces.shape[-1]))
+    chosen = traces[np.linspace(0, len(traces) - 1, min(most, len(traces))).astype(int)].astype(np.float64)
+    size = chosen.shape[1]
+    power = np.mean(np.abs(np.asarray(rfft(chosen * tukey(size, 0.1)))) ** 2, axis=0)
+    amplitude = np.sqrt(gaussian_filter1d(power, max(size / 400, 1)))
+    return rfftfreq(size, dt), amplitude / (amplitude.max() or 1)
+
+
+def band_above(frequency: np.ndarray, curve: np.ndarray, level: float) -> Band:
+    """The lowest and highest frequency at which a curve reaches `level` times its peak."""
+    above = frequency[curve >= level * curve.max()]
+    return float(above[0]), float(above[-1])
+
+
+def dominant_frequency(frequency: np.ndarray, amplitude: np.ndarray) -> float:
+    """The centroid of the power."""
+    return float(np.average(frequency, weights=amplitude**2))

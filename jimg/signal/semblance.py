@@ -1,0 +1,35 @@
+"""Measures of how flat gathers are. Gathers are (x, offset, time)."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jimg.core.arrays import safe_divide, safe_sqrt
+from jimg.signal.smoothing import window_sum
+
+Gathers = Float[Array, "x offset time"]
+
+
+def semblance_parts(gathers: Gathers, live: Gathers) -> tuple[Array, Array]:
+    """The numerator and denominator of semblance at each (x, time), to be smoothed and then divided.
+
+    `live` weighs each sample from 0, muted, to 1. No trace is counted against itself, so noise scores
+    zero whatever the fold. One phantom trace in the denominator keeps a low fold from scoring high.
+    """
+    weighted = live * gathers
+    own, energy = jnp.sum(weighted**2, axis=1), jnp.sum(weighted * gathers, axis=1)
+    return weighted.sum(axis=1) ** 2 - own, (live.sum(axis=1) + 1) * energy - own
+
+
+def mean_slope(gathers: Gathers, live: Gathers, window: int) -> tuple[Array, Array]:
+    """The mean absolute slope across offset, in samples a trace, and the live trace pairs it rests on.
+
+    Each slope is sqrt(sum u_h² / sum u_t²) over a time window: the plane-wave estimate, corrected for
+    the least-squares one's pull towards zero. Only neighbours that are both live and not silent count.
+    """
+    across = jnp.diff(gathers, axis=1)
+    down = jnp.gradient((gathers[:, 1:] + gathers[:, :-1]) / 2, axis=-1)
+    across, down = (window_sum(jnp.square(jnp.asarray(change)), window) for change in (across, down))
+    audible = safe_divide(down, down + 1e-4 * down.mean())
+    pairs = (live[:, 1:] * live[:, :-1]) ** 2 * audible
+    slope = safe_sqrt(safe_divide(across, down + 1e-8 * down.mean()))
+    return safe_divide(jnp.sum(pairs * slope, axis=1), pairs.sum(axis=1)), pairs.sum(axis=1)

@@ -1,0 +1,172 @@
+"""The default path integral: semblance for the weight, whole paths v(t) for the sum, a confidence for the fit.
+
+The published weight judges each point and velocity alone, with a fixed width. On field data it vanishes
+everywhere, and any local weight follows noise between events. Here the weight of a velocity at a point is
+that of all smooth paths through it. The velocity is still the ratio of the two sums.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jimg.core.arrays import as_float, safe_divide
+from jimg.core.errors import InputError
+from jimg.core.grid import Axis, Grid
+from jimg.core.progress import Progress, silent
+from jimg.kirchhoff.cube import Panel, VelocityCube
+from jimg.kirchhoff.fold import liveness, normalise
+from jimg.signal.semblance import semblance_parts
+from jimg.signal.smoothing import along, gaussian, gaussian_matrix
+from jimg.velocity import splines
+from jimg.velocity.paths import mean_and_spread, path_weights, transitions
+
+# Spectra are kept at every so many x; the knots of the fit lie this many periods apart.
+_COLUMN_STEP, _KNOT_PERIODS = 4, 4.0
+# The spread of the weights, and the distance from the fit, at which a velocity counts half.
+_SHARP, _OUTLIER = 0.03, 0.03
+# The weight in the fit of points with no evidence: enough to carry the paths' trend across silence.
+_TREND_WEIGHT = 0.003
+
+
+class Spectra(eqx.Module):
+    """Semblance of migrated gathers over velocity, on a coarse grid, before its division."""
+
+    coherent: Float[Array, "x time v"]
+    total: Float[Array, "x time v"]
+    grid: Grid = eqx.field(static=True)
+    """The image's grid."""
+    velocities: tuple[float, ...] = eqx.field(static=True)
+    period: float = eqx.field(static=True)
+    spread: float = eqx.field(static=True)
+    """The offsets' typical length, in metres: velocities cannot vary much faster along the line."""
+
+    @classmethod
+    def of(cls, cube: VelocityCube, frequency: float, parts: ArrayLike) -> "Spectra":
+        spread = max(float(np.median(np.abs(cube.geometry.offset))), 8 * cube.grid.x.step)
+        coherent, total = as_float(parts)
+        return cls(coherent, total, cube.grid, cube.velocities, 1 / frequency, spread)
+
+    @property
+    def coarse(self) -> Grid:
+        return _coarse_grid(self.grid, self.period)
+
+
+class PathWeight(NamedTuple):
+    """The parameters of the extraction, which is differentiable in all of them."""
+
+    sharpness: ArrayLike = 8.0
+    """Nats of evidence from one period of the line's better events: the inverse of the weight's width."""
+    lateral: ArrayLike = 0.1
+    """The lateral smoothing of semblance, as a share of the typical offset."""
+    stiffness: ArrayLike = 1.0
+    """The regularisation of the spline fit."""
+
+
+class Extraction(NamedTuple):
+    velocity: Float[Array, "x time"]
+    confidence: Float[Array, "x time"]
+    """From 0 to 1: high where a coherent event fixes the velocity and the fit agrees with it."""
+    weights: Float[Array, "x time v"]
+    """On the spectra's coarse grid."""
+    semblance: Float[Array, "x time v"]
+
+
+def _coarse_grid(grid: Grid, period: float) -> Grid:
+    stride = max(round(period / 3 / grid.z.step), 1)
+    x, z = (Axis.covering(a.start, a.end, a.step * n) for a, n in ((grid.x, _COLUMN_STEP), (grid.z, stride)))
+    return Grid(x, z)
+
+
+def _resampling(source: Axis, target: Axis, width: float, dtype: jnp.dtype) -> Array:
+    return gaussian_matrix(
+        (target.values - source.start) / source.step, source.size, width / source.step, dtype
+    )
+
+
+def scan(cube: VelocityCube, traces: ArrayLike, frequency: float, progress: Progress = silent) -> Spectra:
+    """The one pass over the cube's gathers; `frequency` is the data's dominant one."""
+    if cube.offsets is None or cube.offsets.size < 3 or len(cube.velocities) < 3:
+        raise InputError("The path integral needs a cube with 3 or more offset classes and velocities.")
+    traces, grid, coarse = as_float(traces), cube.grid, _coarse_grid(cube.grid, 1 / frequency)
+    across = _resampling(grid.x, coarse.x, coarse.x.step / 2, traces.dtype)
+    down = _resampling(grid.z, coarse.z, max(0.4 / frequency, grid.z.step), traces.dtype)
+    unit = safe_divide(traces, jnp.abs(jax.lax.stop_gradient(traces)).max())
+    parts = cube.reduce(unit, _measure, (across, down), progress)[1]
+    return Spectra.of(cube, frequency, jnp.moveaxis(parts, 0, -1))
+
+
+def _measure(panel: Panel, smoothing: tuple[Array, Array]) -> tuple[None, Array]:
+    parts = jnp.stack(semblance_parts(normalise(panel.image, panel.fold), liveness(panel.fold)))
+    return None, along(smoothing[1], along(smoothing[0], parts, 1), 2)
+
+
+def semblance_evidence(coherent: Array, total: Array) -> tuple[Array, Array]:
+    """Semblance over (x, time, velocity), and the same scaled so that the line's better events reach one.
+
+    Semblance ignores amplitude, so faint artefacts and a wavelet's tails would count as much as its peak.
+    They are faded by a factor that is the same at every velocity, and so biases none.
+    """
+    coherent, total = safe_divide(coherent, total.mean()), safe_divide(total, total.mean())
+    semblance = coherent / (total + 1e-4)
+    energy = total.max(axis=-1, keepdims=True)
+    faded = semblance * energy / (energy + 0.5 * energy.mean() + 1e-12)
+    best = jax.nn.relu(faded.max(axis=-1))
+    return semblance, safe_divide(faded, safe_divide(jnp.sum(best**3), jnp.sum(best**2)))
+
+
+@jax.jit
+def extract(spectra: Spectra, weight: PathWeight | None = None) -> Extraction:
+    """The velocity and its confidence on the image's grid."""
+    weight, grid, coarse, dtype = weight or PathWeight(), spectra.grid, spectra.coarse, spectra.total.dtype
+    width = weight.lateral * jnp.asarray(spectra.spread / coarse.x.step, dtype)
+    semblance, local = semblance_evidence(*(gaussian(v, (width,)) for v in (spectra.coherent, spectra.total)))
+    # Neighbours have a say in the path, so that a noisy stretch of the line follows them.
+    evidence = (local + gaussian(local, (4 * width,))) / 2
+    steps = jnp.asarray(transitions(spectra.velocities, coarse.z.size), dtype)
+    weights = path_weights(weight.sharpness * evidence * (coarse.z.step / spectra.period), steps)
+    level, spread = mean_and_spread(weights, spectra.velocities)
+    support = jnp.tanh(jax.nn.relu(jnp.sum(weights * local, axis=-1))) / (1 + (spread / _SHARP) ** 2)
+
+    knots = (spectra.spread / 2, _KNOT_PERIODS * spectra.period)
+    bases = [
+        splines.basis(a, step, at.values)
+        for a, step, at in zip((grid.x, grid.z), knots, (coarse.x, coarse.z), strict=True)
+    ]
+    stiffness = weight.stiffness * jnp.asarray([1.0, 0.05], dtype)
+    agreement = jnp.ones_like(level)
+    for _ in range(3):
+        coefficients = splines.fit(level, (support**2 + _TREND_WEIGHT) * agreement, *bases, stiffness)
+        agreement = 1 / (1 + ((level - splines.evaluate(coefficients, *bases)) / _OUTLIER) ** 2)
+    surface = splines.evaluate(coefficients, splines.basis(grid.x, knots[0]), splines.basis(grid.z, knots[1]))
+    velocity = jnp.clip(jnp.exp(surface), spectra.velocities[0], spectra.velocities[-1])
+    return Extraction(velocity, _refined(support * agreement, *_refining(spectra)), weights, semblance)
+
+
+def _refining(spectra: Spectra) -> tuple[Array, Array]:
+    coarse, grid, dtype = spectra.coarse, spectra.grid, spectra.total.dtype
+    across, down = (
+        _resampling(a, b, 0.6 * a.step, dtype) for a, b in ((coarse.x, grid.x), (coarse.z, grid.z))
+    )
+    return across, down
+
+
+def _refined(coarse: Array, across: Array, down: Array) -> Array:
+    return along(across, along(down, coarse, 1), 0)
+
+
+def weighted_image(
+    cube: VelocityCube, traces: ArrayLike, spectra: Spectra, weights: Array, progress: Progress = silent
+) -> Float[Array, "x time"]:
+    """The path-integral image (eq. 1): a stacked cube summed with the weights, using no velocity model."""
+    velocities = jnp.asarray(spectra.velocities, weights.dtype)
+    return cube.reduce(traces, _weigh, (weights, velocities, *_refining(spectra)), progress)[0]
+
+
+def _weigh(panel: Panel, parameters: tuple[Array, ...]) -> tuple[Array, None]:
+    weights, velocities, across, down = parameters
+    own = weights[..., jnp.argmin(jnp.abs(velocities - panel.velocity))]
+    return _refined(own, across, down) * normalise(panel.image, panel.fold), None

@@ -1,0 +1,127 @@
+"""A quick look at a few supergathers, from which the full scan takes its velocities, band and mute."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.fft import rfft, rfftfreq
+from scipy.ndimage import gaussian_filter1d
+
+from jimg.core.acquisition import class_of
+from jimg.core.arrays import safe_divide
+from jimg.core.geometry import Geometry
+from jimg.core.grid import Axis
+from jimg.kirchhoff.aperture import Aperture
+from jimg.signal.interpolation import sample_traces
+from jimg.signal.semblance import semblance_parts
+from jimg.signal.smoothing import along, gaussian_matrix
+from jimg.velocity.path_integral import PathWeight, semblance_evidence
+from jimg.velocity.paths import mean_and_spread, path_weights, transitions
+
+_POSITIONS, _TRACES_EACH = 12, 192
+# Wider supergathers would smear dipping events; in midpoint intervals.
+_HALF_WIDTH = 4
+# Slower than soil and faster than rock.
+WIDEST_RANGE = (300.0, 7500.0)
+_STEP = 0.025
+
+
+class Trend(NamedTuple):
+    time: np.ndarray
+    velocity: Float[np.ndarray, "position time"]
+    """Stacking velocities: too high where events dip."""
+    support: Float[np.ndarray, "position time"]
+    """The evidence for each, near one at the line's better events."""
+    frequency: np.ndarray
+    coherent_share: np.ndarray
+    """The share of the power at each frequency that stacks."""
+
+
+class _Supergathers(NamedTuple):
+    traces: Float[Array, "position trace time"]
+    offset: Float[Array, "position trace"]
+    membership: Float[Array, "position class trace"]
+    """Rows that average the traces of each offset class."""
+
+
+def reconnoitre(
+    traces: np.ndarray,
+    geometry: Geometry,
+    classes: Axis,
+    spacing: float,
+    frequency: float,
+    aperture: Aperture,
+    limits: tuple[float, float] = WIDEST_RANGE,
+) -> Trend:
+    """Normal-moveout semblance of balanced traces at a few midpoints, summed over paths."""
+    record, gathers = geometry.time, _supergathers(traces, geometry, classes, spacing)
+    time = Axis.covering(0, record.end, record.step)
+    velocities = np.geomspace(*limits, max(round(np.log(limits[1] / limits[0]) / _STEP), 8))
+    coarse = np.arange(0, time.size, max(round(0.5 / frequency / time.step), 1))
+    smoothing = gaussian_matrix(coarse, time.size, max(0.4 / frequency / time.step, 1), jnp.dtype("float32"))
+    evidence = np.asarray(
+        _evidence(gathers, record, time, aperture, velocities.astype(np.float32), smoothing)
+    )
+    pooled = (evidence + gaussian_filter1d(evidence, 2, axis=0)) / 2
+    nats = PathWeight().sharpness * np.float32(time.end * frequency / len(coarse))
+    weights = path_weights(nats * pooled, transitions(velocities, len(coarse)).astype(np.float32))
+    velocity = np.exp(jax.jit(mean_and_spread)(weights, velocities)[0])
+    support = np.sum(np.asarray(weights) * evidence, axis=-1).clip(0)
+
+    def every_sample(values: np.ndarray) -> np.ndarray:
+        return np.stack([np.interp(np.arange(time.size), coarse, row) for row in values]).astype(np.float32)
+
+    flat, live = _moved_out(gathers, record, time, aperture, every_sample(velocity)[:, None])
+    spectra = np.asarray(rfft(np.asarray(flat) * np.asarray(live) * every_sample(support)[:, None]))
+    own = np.sum(np.abs(spectra) ** 2, axis=(0, 1))
+    cross = np.sum(np.abs(spectra.sum(axis=1)) ** 2, axis=0) - own
+    cross, own = (gaussian_filter1d(power, max(0.08 * frequency * time.end, 1)) for power in (cross, own))
+    share = cross / (own + 1e-5 * own.max() + 1e-30) / max(classes.size - 1, 1)
+    return Trend(time.values[coarse], velocity, support, rfftfreq(time.size, time.step), share)
+
+
+def _supergathers(traces: np.ndarray, geometry: Geometry, classes: Axis, spacing: float) -> _Supergathers:
+    member, inside = class_of(geometry.offset, classes)
+    centres = np.quantile(geometry.midpoint, (np.arange(_POSITIONS) + 0.5) / _POSITIONS, method="nearest")
+    distance = np.where(inside, np.abs(geometry.midpoint - centres[:, None]), np.inf)
+    # Ties go by offset and not by the order of the file.
+    chosen = np.stack([np.lexsort((geometry.offset, row.round(2)))[:_TRACES_EACH] for row in distance])
+    near = np.take_along_axis(distance, chosen, 1) <= (_HALF_WIDTH + 0.25) * spacing
+    membership = (member[chosen][:, None] == np.arange(classes.size)[:, None]) & near[:, None]
+    membership = membership / np.maximum(membership.sum(axis=-1, keepdims=True), 1)
+    return _Supergathers(
+        *(jnp.asarray(v, jnp.float32) for v in (traces[chosen], geometry.offset[chosen], membership))
+    )
+
+
+@jax.jit
+def _moved_out(
+    gathers: _Supergathers, record: Axis, time: Axis, aperture: Aperture, velocity: Array
+) -> tuple[Array, Array]:
+    """(position, class, time) partial stacks, and how live each sample is."""
+    vertical = jnp.asarray(np.maximum(time.values, 1e-6), jnp.float32)
+
+    def recorded(offset: Array) -> Array:
+        return jnp.sqrt(vertical**2 + (offset[..., None] / velocity) ** 2)
+
+    flat = sample_traces(gathers.traces, (recorded(gathers.offset) - record.start) / record.step, taps=2)
+    central = recorded(jnp.sum(gathers.membership * jnp.abs(gathers.offset)[:, None], axis=-1))
+    live = gathers.membership.sum(axis=-1, keepdims=True) * (central < record.end)
+    live *= aperture.stretch_weight(2 * (vertical / central) ** 2 - 1)
+    return jnp.matmul(gathers.membership, flat, precision="highest"), live
+
+
+@jax.jit
+def _evidence(
+    gathers: _Supergathers, record: Axis, time: Axis, aperture: Aperture, velocities: Array, smoothing: Array
+) -> Array:
+    def measure(velocity: Array) -> Array:
+        flat, live = _moved_out(gathers, record, time, aperture, velocity)
+        coherent, total = along(smoothing, jnp.stack(semblance_parts(flat, live)), 2)
+        # Slow velocities leave only a few near traces, where ground roll can pass for a reflection.
+        fold = along(smoothing, live.sum(axis=1), 1)
+        return jnp.stack([coherent * safe_divide(fold, fold + 2), total])
+
+    return semblance_evidence(*jnp.moveaxis(jax.lax.map(measure, velocities), 0, -1))[1]

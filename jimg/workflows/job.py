@@ -1,0 +1,96 @@
+"""What every imaging method starts from, and what it hands back."""
+
+from collections.abc import Callable, MutableMapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jimg.core.geometry import Geometry
+from jimg.core.grid import Axis, Grid
+from jimg.core.progress import Progress, silent
+from jimg.core.section import Section
+from jimg.kirchhoff.aperture import Aperture
+from jimg.kirchhoff.cube import VelocityCube
+from jimg.kirchhoff.fold import normalise
+from jimg.kirchhoff.time import KirchhoffTime
+
+Checkpoint = MutableMapping[str, np.ndarray]
+"""Where a method keeps each finished stage, so that a run that was killed can resume."""
+
+
+@dataclass(frozen=True, eq=False)
+class ImagingJob:
+    """Conditioned traces, and the grid and limits to image them with."""
+
+    traces: Array
+    geometry: Geometry
+    grid: Grid
+    datum: np.ndarray
+    aperture: Aperture
+    offsets: Axis
+    trace_spacing: float
+    velocities: np.ndarray
+    """Trial velocities that span the line's."""
+    trend: np.ndarray
+    """A rough stacking velocity for each of the grid's times."""
+    frequency: float
+    """The dominant frequency of the conditioned traces."""
+    picked: dict[str, Any] = field(default_factory=dict)
+    """Every choice, given or taken from the data, by the name of its option."""
+
+    def _shared(self, gathers: bool) -> dict[str, Any]:
+        offsets = self.offsets if gathers else None
+        return dict(
+            offsets=offsets, datum=self.datum, aperture=self.aperture, trace_spacing=self.trace_spacing
+        )
+
+    def operator(self, velocity: ArrayLike, *, gathers: bool = False) -> KirchhoffTime:
+        return KirchhoffTime(self.geometry, self.grid, velocity, **self._shared(gathers))
+
+    def cube(self, *, gathers: bool = False, velocities: ArrayLike | None = None) -> VelocityCube:
+        trial = self.velocities if velocities is None else velocities
+        return VelocityCube(self.geometry, self.grid, trial, **self._shared(gathers))
+
+    def section(self, values: ArrayLike) -> Section:
+        """A section or gathers on the job's grid, with its place in the world."""
+        values = np.asarray(values)
+        offsets = self.offsets.values if values.ndim == 3 else None
+        return Section(values, self.grid, self.geometry.line, self.datum, offsets)
+
+    def migrate(self, velocity: ArrayLike, progress: Progress = silent) -> tuple[Section, Section]:
+        """The fold-normalised image and gathers, from one migration."""
+        progress("final migration", 0, 1)
+        operator = self.operator(velocity, gathers=True)
+        gathers, fold = operator.T(self.traces), operator.fold(self.traces)
+        image = self.section(normalise(jnp.sum(gathers, axis=1), jnp.sum(fold, axis=1)))
+        progress("final migration", 1, 1)
+        return image, self.section(normalise(gathers, fold))
+
+
+@dataclass(frozen=True, eq=False)
+class ImagingResult:
+    image: Section
+    velocity: Section
+    confidence: Section
+    """From 0 to 1: how well the data fix the velocity at each point."""
+    gathers: Section
+    sections: dict[str, Section] = field(default_factory=dict)
+    """The method's other outputs, by the stem of their file names."""
+    notes: tuple[str, ...] = ()
+    parameters: dict[str, Any] = field(default_factory=dict)
+    """The method's settings and figures, as plain values."""
+    details: Any = field(default=None, repr=False)
+    """Whatever else the method's figures need."""
+
+
+def remembered(checkpoint: Checkpoint | None, stage: str, compute: Callable[[], ArrayLike]) -> np.ndarray:
+    """A stage's result from the checkpoint, or computed and put there."""
+    if checkpoint is not None and stage in checkpoint:
+        return checkpoint[stage]
+    result = np.asarray(compute())
+    if checkpoint is not None:
+        checkpoint[stage] = result
+    return result
