@@ -1,0 +1,49 @@
+"""Data enhancement and regularisation by migration, then demigration (Glöckner et al.)."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jimg.core.arrays import as_float
+from jimg.core.errors import InputError
+from jimg.core.geometry import Geometry
+from jimg.kirchhoff.fold import normalise
+from jimg.kirchhoff.inverse import inverse_migration
+from jimg.kirchhoff.time import KirchhoffTime
+from jimg.signal.smoothing import gaussian
+
+
+def rebuild_traces(operator: KirchhoffTime, image: ArrayLike) -> Array:
+    """Traces with the original wavelet and amplitude, from an image or gathers made by `migrate`.
+
+    `operator` holds the geometry to rebuild, which need not be the one that was migrated. Its aperture
+    mutes the result. Gathers keep amplitude and stretch as they vary with offset; a stack averages them.
+    """
+    image = as_float(image)
+    if image.shape != operator.in_shape:
+        raise InputError(
+            f"The image has shape {image.shape} but the operator takes {operator.in_shape}; build the "
+            "operator on the image's grid, with `offsets` for gathers."
+        )
+    return inverse_migration(operator, image)
+
+
+def enhance_traces(
+    operator: KirchhoffTime, traces: ArrayLike, *, onto: Geometry | None = None, mixing: float = 1.5
+) -> Array:
+    """The traces with less noise and no gaps, in their own geometry or in `onto`.
+
+    Args:
+        operator: migrates `traces`. With offset classes, variation with offset survives.
+        onto: a geometry in the same local coordinates.
+        mixing: the standard deviation, in classes, of the Gaussian that averages the gathers across
+            offset. More removes more noise and bridges wider gaps; 0 keeps the classes apart.
+    """
+    if not mixing >= 0:
+        raise InputError(f"The mixing is {mixing}; give 0 or more offset classes.")
+    image, fold = operator.T(traces), operator.fold(jnp.asarray(traces))
+    if operator.offsets is not None and mixing > 0:
+        image, fold = (gaussian(values, (None, mixing)) for values in (image, fold))
+    if onto is not None:
+        operator = eqx.tree_at(lambda old: old.geometry, operator, onto)
+    return rebuild_traces(operator, normalise(image, fold))
