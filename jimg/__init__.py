@@ -15,8 +15,17 @@ _EXPORTS = {
     "core.geometry": ["Geometry"],
     "core.grid": ["Axis", "Grid"],
     "core.operator": ["LinearOperator", "dot_test"],
+    "core.section": ["Section"],
     "core.solvers": ["conjugate_gradients", "steepest_descent"],
     "core.survey": ["Survey"],
+    "io.reading": ["read"],
+    "io.sections": ["read_section"],
+    "io.velocity": ["read_velocity"],
+    "io.writing": ["write_section", "write_traces"],
+    "kirchhoff.aperture": ["Aperture"],
+    "kirchhoff.cube": ["VelocityCube"],
+    "kirchhoff.time": ["KirchhoffTime"],
+    "traveltime.dsr": ["dsr_apex_time", "dsr_time"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 

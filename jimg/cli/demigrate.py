@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from jimg.cli.console import progress_bars, say
 from jimg.cli.imaging_options import ApertureOptions, Flag, Output
-from jimg.cli.options import ReadOptions, load_survey
+from jimg.cli.options import OneOrTwoNumbers, ReadOptions, load_survey
 
 
 def demigrate(
@@ -18,7 +18,7 @@ def demigrate(
     like: Annotated[list[Path], Parameter(consume_multiple=True)],
     output: Output,
     adjoint: Flag = False,
-    shape: tuple[int, int] | None = None,
+    shape: OneOrTwoNumbers = None,
     overwrite: Flag = False,
     aperture: ApertureOptions | None = None,
     reading: ReadOptions | None = None,
@@ -38,7 +38,7 @@ def demigrate(
     adjoint
         Apply the plain operator, the exact transpose of `jimg migrate --adjoint`; for least-squares images.
     shape
-        The (x, z) size of a raw velocity file.
+        The size of a raw velocity file, as NX,NZ.
     overwrite
         Replace an existing file.
     """

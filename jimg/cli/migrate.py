@@ -4,7 +4,7 @@ from pathlib import Path
 
 from jimg.cli.console import progress_bars, say
 from jimg.cli.imaging_options import ApertureOptions, Flag, GridOptions, Output, choices_from
-from jimg.cli.options import ReadOptions, load_survey
+from jimg.cli.options import OneOrTwoNumbers, ReadOptions, load_survey
 from jimg.core.errors import InputError
 
 
@@ -21,7 +21,7 @@ def migrate(
     iterations: int = 0,
     precondition: Flag = False,
     adjoint: Flag = False,
-    shape: tuple[int, int] | None = None,
+    shape: OneOrTwoNumbers = None,
     overwrite: Flag = False,
     grid: GridOptions | None = None,
     aperture: ApertureOptions | None = None,
@@ -55,7 +55,7 @@ def migrate(
     adjoint
         Do not divide by the fold: the exact transpose of `jimg demigrate --adjoint`.
     shape
-        The (x, z) size of a raw velocity file.
+        The size of a raw velocity file, as NX,NZ.
     overwrite
         Replace an existing file.
     """

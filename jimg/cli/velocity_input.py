@@ -21,11 +21,12 @@ def load_velocity(
     geometry: Geometry,
     datum: np.ndarray | float | str | None,
     reading: ReadOptions | None,
-    shape: tuple[int, int] | None,
+    shape: tuple[float, ...] | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The velocity on `grid`, and the datum: the one given, else the velocity file's, else a floating one."""
     spacing = reading.spacing if reading else None
-    velocity = read_velocity(spec, grid, geometry.line, spacing=spacing, shape=shape)
+    sizes = shape and [int(size) for size in shape]
+    velocity = read_velocity(spec, grid, geometry.line, spacing=spacing, shape=sizes)
     if datum is None and shape is None and (datum := _datum_of(Path(spec), grid, geometry)) is not None:
         say("note: the datum is the velocity file's")
     if datum is None or isinstance(datum, str):

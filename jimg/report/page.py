@@ -10,7 +10,8 @@ from typing import Any
 from matplotlib.figure import Figure
 
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2126; max-width: 1200px; margin: 2rem auto; padding: 0 1rem }
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2126 }
+body { max-width: 1200px; margin: 2rem auto; padding: 0 1rem }
 h1 { overflow-wrap: anywhere } h2 { margin: 2rem 0 0.2rem } p { margin: 0.2rem 0 0.8rem; color: #4a535c }
 nav a { margin-right: 1rem; white-space: nowrap; display: inline-block } img { max-width: 100% }
 table { border-collapse: collapse } th { font-weight: 600; white-space: nowrap; vertical-align: top }

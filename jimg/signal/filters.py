@@ -40,9 +40,14 @@ def mean_spectrum(traces: np.ndarray, dt: float, most: int = 1000) -> tuple[np.n
 
 
 def band_above(frequency: np.ndarray, curve: np.ndarray, level: float) -> Band:
-    """The lowest and highest frequency at which a curve reaches `level` times its peak."""
-    above = frequency[curve >= level * curve.max()]
-    return float(above[0]), float(above[-1])
+    """The frequencies about a curve's peak over which it exceeds `level` times that peak, on the whole.
+
+    Each end is where the running sum of the excess is greatest, so a notch or a stray bump moves neither.
+    """
+    peak = int(curve.argmax())
+    excess = np.clip(curve / (level * curve[peak] + 1e-30) - 1, -1, 1)
+    low, high = peak - np.cumsum(excess[peak::-1]).argmax(), peak + np.cumsum(excess[peak:]).argmax()
+    return float(frequency[low]), float(frequency[high])
 
 
 def dominant_frequency(frequency: np.ndarray, amplitude: np.ndarray) -> float:

@@ -1,10 +1,11 @@
-"""The default path integral: semblance for the weight, whole paths v(t) for the sum, a confidence for the fit.
+"""The default path integral: a weight from semblance, a sum over whole paths, a fit by confidence.
 
 The published weight judges each point and velocity alone, with a fixed width. On field data it vanishes
 everywhere, and any local weight follows noise between events. Here the weight of a velocity at a point is
 that of all smooth paths through it. The velocity is still the ratio of the two sums.
 """
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jimg.core.arrays import as_float, safe_divide
+from jimg.core.arrays import as_float, safe_divide, safe_sqrt
 from jimg.core.errors import InputError
 from jimg.core.grid import Axis, Grid
 from jimg.core.progress import Progress, silent
@@ -28,6 +29,8 @@ from jimg.velocity.paths import mean_and_spread, path_weights, transitions
 _COLUMN_STEP, _KNOT_PERIODS = 4, 4.0
 # The spread of the weights, and the distance from the fit, at which a velocity counts half.
 _SHARP, _OUTLIER = 0.03, 0.03
+# Energy, as a share of the mean, and semblance, in deviations of the noise's, that count half.
+_FAINT, _NOISE_MARGIN = 0.5, 4.0
 # The weight in the fit of points with no evidence: enough to carry the paths' trend across silence.
 _TREND_WEIGHT = 0.003
 
@@ -105,17 +108,21 @@ def _measure(panel: Panel, smoothing: tuple[Array, Array]) -> tuple[None, Array]
 
 
 def semblance_evidence(coherent: Array, total: Array) -> tuple[Array, Array]:
-    """Semblance over (x, time, velocity), and the same scaled so that the line's better events reach one.
+    """Semblance over (x, time, velocity), and its worth as evidence: one at the line's better events.
 
-    Semblance ignores amplitude, so faint artefacts and a wavelet's tails would count as much as its peak.
-    They are faded by a factor that is the same at every velocity, and so biases none.
+    Semblance ignores amplitude, so faint artefacts and a wavelet's tails are faded. What noise alone
+    reaches is faded too, or a path could gather more from a long run of noise than from a few events.
     """
     coherent, total = safe_divide(coherent, total.mean()), safe_divide(total, total.mean())
-    semblance = coherent / (total + 1e-4)
-    energy = total.max(axis=-1, keepdims=True)
-    faded = semblance * energy / (energy + 0.5 * energy.mean() + 1e-12)
-    best = jax.nn.relu(faded.max(axis=-1))
-    return semblance, safe_divide(faded, safe_divide(jnp.sum(best**3), jnp.sum(best**2)))
+    faded = coherent / (total + _FAINT)
+    positive, negative = jax.nn.relu(faded), jax.nn.relu(-faded)
+    # Noise scores below zero as often as above; events never do.
+    noise = safe_sqrt(safe_divide(jnp.sum(negative**3), negative.sum()))
+    evidence = safe_divide(positive**2, positive + _NOISE_MARGIN * noise)
+    best = evidence.max(axis=-1)
+    typical = safe_divide(jnp.sum(best**3), jnp.sum(best**2))
+    # Compressed, so that one bright reflector does not silence the weaker ones.
+    return coherent / (total + 1e-4), jnp.log1p(3 * safe_divide(evidence, typical)) / math.log(4)
 
 
 @jax.jit

@@ -10,7 +10,6 @@ from scipy.fft import rfft, rfftfreq
 from scipy.ndimage import gaussian_filter1d
 
 from jimg.core.acquisition import class_of
-from jimg.core.arrays import safe_divide
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis
 from jimg.kirchhoff.aperture import Aperture
@@ -64,7 +63,8 @@ def reconnoitre(
     evidence = np.asarray(
         _evidence(gathers, record, time, aperture, velocities.astype(np.float32), smoothing)
     )
-    pooled = (evidence + gaussian_filter1d(evidence, 2, axis=0)) / 2
+    # One supergather is too noisy to stand alone; the whole line has most of the say.
+    pooled = (evidence + gaussian_filter1d(evidence, 1.5, axis=0) + 2 * evidence.mean(axis=0)) / 2
     nats = PathWeight().sharpness * np.float32(time.end * frequency / len(coarse))
     weights = path_weights(nats * pooled, transitions(velocities, len(coarse)).astype(np.float32))
     velocity = np.exp(jax.jit(mean_and_spread)(weights, velocities)[0])
@@ -120,8 +120,7 @@ def _evidence(
     def measure(velocity: Array) -> Array:
         flat, live = _moved_out(gathers, record, time, aperture, velocity)
         coherent, total = along(smoothing, jnp.stack(semblance_parts(flat, live)), 2)
-        # Slow velocities leave only a few near traces, where ground roll can pass for a reflection.
-        fold = along(smoothing, live.sum(axis=1), 1)
-        return jnp.stack([coherent * safe_divide(fold, fold + 2), total])
+        # Slow velocities leave a few near traces, which agree by chance far more often than many do.
+        return jnp.stack([coherent * along(smoothing, live.sum(axis=1), 1), total])
 
     return semblance_evidence(*jnp.moveaxis(jax.lax.map(measure, velocities), 0, -1))[1]

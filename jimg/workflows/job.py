@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jimg.core.arrays import safe_sqrt
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
 from jimg.core.progress import Progress, silent
@@ -60,12 +61,16 @@ class ImagingJob:
         offsets = self.offsets.values if values.ndim == 3 else None
         return Section(values, self.grid, self.geometry.line, self.datum, offsets)
 
+    def balanced(self, stack: Array, fold: Array) -> Array:
+        """A migrated stack divided by its fold; after a gain, by the fold's root, which evens the noise."""
+        return normalise(stack, safe_sqrt(fold * fold.max()) if self.picked.get("agc") else fold)
+
     def migrate(self, velocity: ArrayLike, progress: Progress = silent) -> tuple[Section, Section]:
         """The fold-normalised image and gathers, from one migration."""
         progress("final migration", 0, 1)
         operator = self.operator(velocity, gathers=True)
         gathers, fold = operator.T(self.traces), operator.fold(self.traces)
-        image = self.section(normalise(jnp.sum(gathers, axis=1), jnp.sum(fold, axis=1)))
+        image = self.section(self.balanced(jnp.sum(gathers, axis=1), jnp.sum(fold, axis=1)))
         progress("final migration", 1, 1)
         return image, self.section(normalise(gathers, fold))
 

@@ -55,7 +55,8 @@ def plan_job(survey: Survey, choices: Choices | None = None) -> ImagingJob:
 
     # The band that stacks, the gain, and the mute that goes with the velocities found.
     band = choices.band or _signal_band(trend, wide)
-    frequency = _dominant(spectrum, band, time)
+    share = np.interp(spectrum[0], trend.frequency, trend.coherent_share).clip(0)
+    frequency = _dominant((spectrum[0], spectrum[1] * np.sqrt(share)), band, time)
     window = round(_AGC_PERIODS / frequency, 3) if choices.agc is None else choices.agc
     grid = image_grid(geometry, choices)
     profile = np.interp(grid.z.values, trend.time, np.median(trend.velocity, axis=0))
@@ -133,10 +134,10 @@ def _conditioned(traces: Array, time: Axis, band: Band, window: float) -> Array:
 
 def _signal_band(trend: Trend, wide: Band) -> Band:
     """Firm at the low end, where ground roll is; generous at the high end, which moveout has stretched."""
-    low = band_above(trend.frequency, trend.coherent_share, 0.35)[0]
-    high = 1.3 * band_above(trend.frequency, trend.coherent_share, 0.1)[1]
+    low = band_above(trend.frequency, trend.coherent_share, 0.6)[0]
+    high = 1.15 * band_above(trend.frequency, trend.coherent_share, 0.1)[1]
     high = min(max(high, 3 * low), wide[1])
-    return float(f"{min(max(low, wide[0]), high / 3):.2g}"), float(f"{high:.2g}")
+    return float(f"{min(max(low, wide[0], 1.0), high / 3):.2g}"), float(f"{high:.2g}")
 
 
 def _mute_times(
