@@ -13,6 +13,8 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from jimg.core.errors import JimgWarning
 
 _AXIS = "device"
+# The widest vectors; and no kernel split over threads, since every core is busy as a device already.
+_XLA_FLAGS = ("--xla_cpu_prefer_vector_width=512", "--xla_disable_hlo_passes=cpu-parallel-task-assigner")
 
 
 def setup(*, cores: int | None = None, cache: bool = True) -> None:
@@ -21,8 +23,8 @@ def setup(*, cores: int | None = None, cache: bool = True) -> None:
     Call it before the first JAX computation. Settings already made, in code or in the environment, stay.
     """
     flags = os.environ.get("XLA_FLAGS", "")
-    if "xla_cpu_prefer_vector_width" not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_prefer_vector_width=512".strip()
+    missing = (flag for flag in _XLA_FLAGS if flag.partition("=")[0] not in flags)
+    os.environ["XLA_FLAGS"] = " ".join([flags, *missing]).strip()
     settings = jax.config.values
     unset = settings["jax_num_cpu_devices"] < 0 and "xla_force_host_platform_device_count" not in flags
     if unset if cores is None else cores != settings["jax_num_cpu_devices"]:

@@ -16,11 +16,12 @@ from jaxtyping import Array, Float, Int
 from scipy.fft import next_fast_len
 
 from jimg.core.arrays import clamp
+from jimg.core.errors import InputError
 from jimg.core.grid import Axis
 
 _OVERSAMPLING = 2
 # Level l passes (_LEVELS - l) / (_LEVELS + 2 l) of the Nyquist frequency: nearly even ratios, no logarithm.
-_LEVELS = 8
+_LEVELS = 6
 # The corners of a cell: (early, late) at its own level, then at the next.
 _LATE, _NEXT = np.array([False, True, False, True]), np.array([False, False, True, True])
 
@@ -29,6 +30,12 @@ _LATE, _NEXT = np.array([False, True, False, True]), np.array([False, False, Tru
 class Bank:
     time: Axis
     antialias: bool
+
+    def __post_init__(self) -> None:
+        if self.levels * self.cells >= 2**23:
+            raise InputError(
+                f"Traces of {self.time.size} samples are too long to migrate; cut or resample them."
+            )
 
     @property
     def levels(self) -> int:
@@ -50,46 +57,51 @@ class Bank:
         half_derivative = np.sqrt(-2j * np.pi * frequency)
         return _OVERSAMPLING * low_pass * half_derivative / np.sinc(relative / 2 / _OVERSAMPLING) ** 2
 
-    def _nodes(self, traces: Float[Array, "trace time"]) -> Float[Array, "trace level+1 cell+1"]:
+    def _copies(self, traces: Float[Array, "trace time"]) -> Float[Array, "trace level cell-2"]:
         length = 2 * next_fast_len(int(self.time.size * 0.52) + 8, real=True)
         spectra = jnp.fft.rfft(traces, length)
         spectra = spectra[:, None] * jnp.asarray(self._responses(length), spectra.dtype)
         copies = jnp.fft.irfft(spectra, length * _OVERSAMPLING)[..., : self.cells - 2]
         times = np.linspace(self.time.start, self.time.end, self.cells - 2)
-        spreading = (2 * np.pi * np.maximum(times, 2 * self.time.step)) ** -0.5
-        return jnp.pad(copies * jnp.asarray(spreading, copies.dtype), ((0, 0), (0, 1), (1, 2)))
+        return copies * jnp.asarray((2 * np.pi * np.maximum(times, 2 * self.time.step)) ** -0.5, copies.dtype)
 
     def build(self, traces: Float[Array, "trace time"], stored: Callable) -> Float[Array, "cell 4"]:
-        """The cells of all the traces, one after another."""
-        nodes = stored(lambda: self._nodes(traces))
+        """The cells of all the traces, one after another. `stored` evaluates a function into memory."""
+        nodes = stored(lambda: jnp.pad(self._copies(traces), ((0, 0), (0, 1), (1, 2))))
         own, following = nodes[:, :-1], nodes[:, 1:]
         return side_by_side(own[..., :-1], own[..., 1:], following[..., :-1], following[..., 1:]).reshape(
             -1, 4
         )
 
-    def collapse(self, cells: Float[Array, "cell 4"]) -> Float[Array, "trace time"]:
+    def collapse(self, cells: Float[Array, "cell 4"], stored: Callable) -> Float[Array, "trace time"]:
         """The transpose of `build`."""
         corners = cells.reshape(-1, self.levels, self.cells, 4)
-        shifts = zip(_NEXT.astype(int), _LATE.astype(int), strict=True)
-        nodes = sum(
-            jnp.pad(corners[..., k], ((0, 0), (j, 1 - j), (i, 1 - i))) for k, (j, i) in enumerate(shifts)
-        )
+        own, following = stored(lambda: [corners[..., 1:-1, k] + corners[..., :-2, k + 1] for k in (0, 2)])
+        copies = stored(lambda: own + jnp.roll(following, 1, axis=1) * (np.arange(self.levels) > 0)[:, None])
         traces = jax.ShapeDtypeStruct((len(corners), self.time.size), cells.dtype)
-        return jax.linear_transpose(self._nodes, traces)(nodes)[0]
+        return jax.linear_transpose(self._copies, traces)(copies)[0]
 
-    def locate(self, time: Array, moveout: Array) -> tuple[Int[Array, "..."], Array, Array]:
-        """The cell for an arrival, and how far into it in time and in level.
-
-        `moveout` is the arrival's change in time from one trace to the next.
-        """
+    def locate(self, time: Array, moveout: Array) -> tuple[Array, Array]:
+        """An arrival's fractional position and level; `moveout` is its change from one trace to the next."""
         rate = _OVERSAMPLING / self.time.step
         position = clamp(time * rate + (1 - self.time.start * rate), 0, self.cells - 1)
-        level = jnp.zeros_like(position)
-        if self.antialias:
-            level = _LEVELS - 3 * _LEVELS * self.time.step / (jnp.abs(moveout) + 2 * self.time.step)
-            level = clamp(level, 0, _LEVELS - 1e-3)
-        column, row = jnp.floor(position), jnp.floor(level)
-        return _to_index(row * self.cells + column), position - column, level - row
+        if not self.antialias:
+            return position, jnp.zeros_like(position)
+        level = _LEVELS - 3 * _LEVELS * self.time.step / (jnp.abs(moveout) + 2 * self.time.step)
+        return position, clamp(level, 0, _LEVELS - 1e-3)
+
+    def cell(self, position: Array, level: Array) -> Int[Array, "..."]:
+        """The cell within one trace's, read from a mantissa: a conversion would also test for overflow."""
+        whole = jax.lax.stop_gradient(jnp.floor(level) * self.cells + jnp.floor(position)).astype(jnp.float32)
+        return jax.lax.bitcast_convert_type(whole + 2.0**23, jnp.int32) & np.int32(2**23 - 1)
+
+    def recorded(self, position: Array) -> Array:
+        return position < self.cells - 1
+
+
+def fractions(position: Array, level: Array) -> tuple[Array, Array]:
+    """How far into its cell a location lies, in time and in level."""
+    return position - jnp.floor(position), level - jnp.floor(level)
 
 
 def side_by_side(*corners: Array) -> Float[Array, "... 4"]:
@@ -102,9 +114,3 @@ def spread(values: Array, late: Array, coarse: Array) -> Float[Array, "... 4"]:
     """Each value shared among its cell's corners."""
     values, late, coarse = values[..., None], late[..., None], coarse[..., None]
     return values * jnp.where(_LATE, late, 1 - late) * jnp.where(_NEXT, coarse, 1 - coarse)
-
-
-def _to_index(whole: Array) -> Int[Array, "..."]:
-    """Whole numbers below 2²³, read from the mantissa: a conversion would also test for overflow."""
-    shifted = jax.lax.stop_gradient(whole).astype(jnp.float32) + 2.0**23
-    return jax.lax.bitcast_convert_type(shifted, jnp.int32) & np.int32(2**23 - 1)

@@ -23,7 +23,7 @@ from jimg.kirchhoff.summation import IMAGE, TRACES, Layout, Plan, Rays, contract
 
 def plan_for(rays: Rays, bank: Bank, gathers: int) -> Plan:
     """Loop shapes for the backend in use."""
-    batch, width = (2, 1) if jax.default_backend() == "cpu" else (128, 1024)
+    batch, width = (8, 1) if jax.default_backend() == "cpu" else (128, 1024)
     return Plan(rays, bank, gathers, batch, width)
 
 

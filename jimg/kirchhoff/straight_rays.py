@@ -61,13 +61,15 @@ class StraightRays:
         length = [jnp.sqrt(a * a + (d * d + guard)) for a, d in zip(across, down, strict=True)]
         inverse = 1 / (length[0] * length[1])
         both_cosines, both_sines = down[0] * down[1] * inverse, across[0] * across[1] * inverse
-        scale = slowness * trace.spacing * inverse
+        step = slowness * trace.spacing
         # Obliquity. With the bank's spreading it keeps a reflection's amplitude, by stationary phase.
-        weight = (down[0] * length[1] + down[1] * length[0]) * scale
+        weight = (down[0] * length[1] + down[1] * length[0]) * step * inverse
         weight *= self.aperture.distance_weight((trace.x[0] + trace.x[1]) / 2 - tile.x)
         weight *= self.aperture.dip_weight(both_cosines - both_sines)
         weight *= self.aperture.stretch_weight(both_cosines + both_sines)
-        return Arrival(length[0] + length[1], (across[0] * length[1] + across[1] * length[0]) * scale, weight)
+        # A division of its own is cheaper than the pass through memory that sharing `inverse` would take.
+        moveout = (across[0] * length[1] + across[1] * length[0]) * step / (length[0] * length[1])
+        return Arrival(length[0] + length[1], moveout, weight)
 
     def reaches(self, trace: Stations, tiles: Points) -> Bool[Array, " tile"]:
         """By interval arithmetic on each ray's time and angle from the vertical."""

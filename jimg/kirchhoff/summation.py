@@ -21,7 +21,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jimg.kirchhoff.bank import Bank, side_by_side, spread
+from jimg.kirchhoff.bank import Bank, fractions, side_by_side, spread
 
 TRACES, IMAGE = 0, 1
 """Positions among F's arguments; the directions u follow."""
@@ -87,16 +87,16 @@ def contract(
         def local(field: Array) -> list[Array]:
             return [_item(field, layers[k], tile) for k in range(layers.size)]
 
-        def lookup(medium: list[Array]) -> tuple[Array, ...]:
+        def lookup(medium: list[Array]) -> tuple[Array, Array, Array]:
             arrival = plan.rays.arrival(trace, _item(layout.tiles, tile), medium)
-            cell, late, coarse = plan.bank.locate(arrival.time, arrival.moveout)
-            return cell + index * cells_per_trace, arrival.weight, late, coarse
+            return arrival.weight, *plan.bank.locate(arrival.time, arrival.moveout)
 
         def corner_weights(medium: list[Array]) -> list[Array]:
-            _, weight, late, coarse = lookup(medium)
+            weight, *location = lookup(medium)
+            late, coarse = fractions(*location)
             return [weight * b * a for b in (1 - coarse, coarse) for a in (1 - late, late)]
 
-        here = local(medium)
+        here, first = local(medium), index * cells_per_trace
         directions = [local(direction) for direction in arguments[2:] if direction is not None]
 
         def differentiated(function: Callable) -> Callable:
@@ -107,20 +107,23 @@ def contract(
         stored = partial(_stored, wanted) if plan.width == 1 else lambda compute: compute()
         if open_slot == TRACES:
 
-            def shares() -> tuple[Array, ...]:
-                cell, weight, *fractions = lookup(here)
-                image = _item(arguments[IMAGE], gather, tile)
-                if directions:
-                    return cell, *(part * image for part in differentiated(corner_weights)(here))
-                return cell, weight * image, *fractions
+            def shares() -> tuple[Any, ...]:
+                weight, position, level = lookup(here)
+                parts = differentiated(corner_weights)(here) if directions else [weight]
+                return position, level, [part * _item(arguments[IMAGE], gather, tile) for part in parts]
 
-            cell, *parts = stored(shares)
-            return cell, side_by_side(*parts) if directions else spread(*parts)
-        cell = lookup(here)[0]
+            position, level, parts = stored(shares)
+            # Arrivals after the record are dropped: added to one cell, each would wait for the last.
+            cell = jnp.where(
+                plan.bank.recorded(position), first + plan.bank.cell(position, level), len(cells)
+            )
+            return cell, side_by_side(*parts) if directions else spread(*parts, *fractions(position, level))
+        cell = first + plan.bank.cell(*lookup(here)[1:])
         corners = stored(lambda: _rows(cells, cell))
 
         def value(medium: list[Array]) -> Array:
-            _, weight, late, coarse = lookup(medium)
+            weight, *location = lookup(medium)
+            late, coarse = fractions(*location)
             own, following = (
                 corners[..., k] + late * (corners[..., k + 1] - corners[..., k]) for k in (0, 2)
             )
@@ -140,11 +143,12 @@ def contract(
         batch, traces = inputs
         reached = jax.vmap(plan.rays.reaches, (0, None))(batch.traces, layout.tiles) & batch.live[:, None]
         count = reached.sum(dtype=jnp.int32)
+        stored = partial(_stored, count > 0)
         pairs = jnp.nonzero(reached.T.ravel(), size=reached.size + plan.width)[0].astype(jnp.int32)
         if open_slot == TRACES:
             cells = total = jnp.zeros((plan.batch * cells_per_trace, 4), dtype)
         else:
-            cells = plan.bank.build(traces, partial(_stored, count > 0))
+            cells = plan.bank.build(traces, stored)
 
         def add_pairs(step: Array, total: Array) -> Array:
             if plan.width == 1:
@@ -155,10 +159,10 @@ def contract(
                 steps = step * plan.width + jnp.arange(plan.width, dtype=jnp.int32)
                 where, values = jax.vmap(partial(visit, batch, cells))(pairs[steps], steps < count)
                 values = jax.vmap(jnp.multiply)(values, steps < count)
-            return total.at[where].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+            return total.at[where].add(values, mode="drop", wrap_negative_indices=False)
 
         total = lax.fori_loop(np.int32(0), (count + plan.width - 1) // plan.width, add_pairs, total)
-        return (None, plan.bank.collapse(total)) if open_slot == TRACES else (total, None)
+        return (None, plan.bank.collapse(total, stored)) if open_slot == TRACES else (total, None)
 
     batches = jax.tree.map(
         lambda values: values.reshape(-1, plan.batch, *values.shape[1:]),

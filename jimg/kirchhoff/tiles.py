@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 from jimg.core.arrays import pad_to_multiple
 
 # Smaller tiles pay more for each loop step; larger ones leave the cache and overhang the aperture.
-_TILE = (32, 128)
+_POINTS = 4800
+_HEIGHTS = (96, 112, 128, 80)
 _VECTOR = 16
 
 
@@ -18,15 +19,18 @@ class Tiling:
     image_shape: tuple[int, int]
 
     @property
-    def counts(self) -> tuple[int, int]:
-        across, down = (math.ceil(size / most) for size, most in zip(self.image_shape, _TILE, strict=True))
-        return across, down
+    def shape(self) -> tuple[int, int]:
+        """One tile's shape: whole vectors high, and with the least padding."""
+        columns, samples = self.image_shape
+        height = min(min(_HEIGHTS, key=lambda height: -samples % height), samples + -samples % _VECTOR)
+        return math.ceil(columns / math.ceil(columns * height / _POINTS)), height
 
     @property
-    def shape(self) -> tuple[int, int]:
-        """One tile's shape, as even a division as whole vectors allow."""
-        width, height = (math.ceil(size / n) for size, n in zip(self.image_shape, self.counts, strict=True))
-        return width, _VECTOR * math.ceil(height / _VECTOR)
+    def counts(self) -> tuple[int, int]:
+        across, down = (
+            math.ceil(size / step) for size, step in zip(self.image_shape, self.shape, strict=True)
+        )
+        return across, down
 
     def cut(self, images: Float[Array, "*n x z"], mode: str = "constant") -> Float[Array, "*n tile x z"]:
         (across, down), (width, height) = self.counts, self.shape

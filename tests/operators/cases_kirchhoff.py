@@ -4,14 +4,15 @@ from jimg import Axis, Geometry, Grid
 from jimg.kirchhoff.time import KirchhoffTime
 
 
-def rough_line(dtype, **options):
+def rough_line(dtype, velocity=None, **options):
     """Irregular stations on hills, a late start, and a velocity that varies both ways."""
     random = np.random.default_rng(0)
     source, receiver = random.uniform(0, 400, (2, 11))
     hills = {"source_elevation": 20 * np.sin(source / 90), "receiver_elevation": 20 * np.sin(receiver / 90)}
     geometry = Geometry.along_line(source, receiver, Axis(70, 0.004, 0.02), **hills)
     grid = Grid(Axis(37, 12.5, -20), Axis(60, 0.004))
-    return KirchhoffTime(geometry, grid, random.uniform(1800, 2400, grid.shape).astype(dtype), **options)
+    velocity = random.uniform(1800, 2400, grid.shape).astype(dtype) if velocity is None else velocity
+    return KirchhoffTime(geometry, grid, velocity, **options)
 
 
 def kirchhoff_time_gathers(dtype):

@@ -1,0 +1,196 @@
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal import hilbert
+
+import jimg
+from jimg import Aperture, Axis, Geometry, Grid, InputError, KirchhoffTime
+from jimg.kirchhoff import primitive
+from jimg.kirchhoff.straight_rays import Points, Stations, StraightRays
+from jimg.kirchhoff.tiles import Tiling
+from jimg.signal.wavelets import ricker
+from tests.operators.cases_kirchhoff import rough_line
+
+TIME = Axis(200, 0.004)
+GRID = Grid(Axis(81, 12.5), TIME)
+SHOTS, OFFSETS = np.arange(-300, 1301, 25.0)[:, None], np.arange(-300, 301, 25.0)
+VELOCITY = 2000.0
+
+
+def wavelets(arrivals, time=TIME):
+    return np.asarray(ricker(time.values - np.asarray(arrivals)[..., None], 25.0), np.float32)
+
+
+def on_hills(height):
+    def surface(x):
+        return 100 + height * np.sin(x / 170)
+
+    receivers = SHOTS + OFFSETS
+    return Geometry.along_line(
+        SHOTS, receivers, TIME, source_elevation=surface(SHOTS), receiver_elevation=surface(receivers)
+    )
+
+
+def mirror_times(geometry, elevation):
+    """Of the reflection from a level mirror."""
+    down = geometry.source[:, 2] + geometry.receiver[:, 2] - 2 * elevation
+    return np.hypot(geometry.offset, down) / VELOCITY
+
+
+@pytest.mark.parametrize("datum", [None, 150.0])
+def test_a_flat_reflector_under_hills_keeps_its_time_wavelet_and_amplitude(datum):
+    geometry = on_hills(25)
+    operator = KirchhoffTime(geometry, GRID, VELOCITY, datum=datum)
+    image = operator.migrate(wavelets(mirror_times(geometry, -400)))
+    expected = wavelets(2 * (np.asarray(operator.datum) + 400) / VELOCITY)
+    assert np.abs(image - expected)[20:61].max() < 0.12
+
+
+def test_a_diffractor_focuses_only_where_the_velocity_is_its_own():
+    geometry = on_hills(0)
+    traces = sum(
+        wavelets(jimg.dsr_time(0.4, geometry.midpoint - x, geometry.offset / 2, v))
+        for x, v in ((250, 1800), (750, 2400))
+    )
+    velocity = np.repeat(np.where(GRID.x.values < 500, 1800, 2400)[:, None], TIME.size, axis=1)
+    right, swapped = (
+        np.abs(hilbert(KirchhoffTime(geometry, GRID, v).T(traces))) for v in (velocity, velocity[::-1])
+    )
+    for half, column in ((slice(0, 40), 20), (slice(40, 81), 20)):
+        assert np.unravel_index(right[half].argmax(), right[half].shape) == (column, 100)
+        assert right[half].max() > 2.5 * swapped[half].max()
+
+
+def test_poststack_migration_steepens_a_dip_and_keeps_its_amplitude():
+    x, dip = np.arange(-200, 1800, 12.5), np.radians(30)
+    traces = wavelets(2 * (200 * np.cos(dip) + x * np.sin(dip)) / VELOCITY)
+    image = np.asarray(KirchhoffTime(Geometry.along_line(x, x, TIME), GRID, VELOCITY).T(traces))[10:40]
+    expected = 2 * (200 + GRID.x.values[10:40] * np.tan(dip)) / VELOCITY
+    assert np.abs(TIME.values[image.argmax(axis=1)] - expected).max() <= TIME.step
+    np.testing.assert_allclose(image.max(axis=1), 1, atol=0.12)
+
+
+def test_antialiasing_quietens_coarse_traces():
+    x = np.arange(-500, 1501, 50.0)
+    geometry, traces = Geometry.along_line(x, x, TIME), wavelets(np.full(x.size, 0.6))
+    on, off = (KirchhoffTime(geometry, GRID, VELOCITY, antialias=flag).T(traces) for flag in (True, False))
+    assert np.std(on[:, :130]) < 0.2 * np.std(off[:, :130])
+    np.testing.assert_allclose(on[:, 150], 1, atol=0.15)
+
+
+def test_gathers_add_up_to_the_stack_and_are_flat():
+    geometry = on_hills(0)
+    traces, classes = wavelets(mirror_times(geometry, -300)), Axis(4, 100.0, 10.0)
+    gathers = KirchhoffTime(geometry, GRID, VELOCITY, offsets=classes)
+    stack = KirchhoffTime(geometry, GRID, VELOCITY).T(traces)
+    np.testing.assert_allclose(gathers.T(traces).sum(axis=1), stack, atol=1e-4 * float(stack.max()))
+    np.testing.assert_allclose(gathers.migrate(traces)[20:61, :, 100], 1, atol=0.1)
+
+
+@given(st.integers(0, 10**6), st.sampled_from([Aperture(), Aperture(25, 1.1, 300), Aperture(None, None)]))
+def test_no_skipped_tile_has_a_contribution(seed, aperture):
+    random, shape = np.random.default_rng(seed), (130, 200)
+    tiling, rays = Tiling(shape), StraightRays(aperture, Axis(150, 0.004))
+    slowness = tiling.cut(1 / jnp.asarray(random.uniform(1500, 1600, shape) + 5 * np.arange(200)), "edge")
+    x, datum = 20 * jnp.arange(130.0), random.uniform(0, 80) * jnp.sin(jnp.arange(130) / 20)
+    tiles = Points.of(tiling, x, datum, jnp.asarray(TIME.values), slowness)
+    trace = Stations(*map(jnp.asarray, (random.uniform(-500, 3000, 2), random.uniform(-90, 90, 2), 12.5)))
+    arrival = jax.vmap(lambda tile, medium: rays.arrival(trace, tile, [medium]))(tiles, slowness)
+    contributes = ((arrival.weight > 1e-9) & (arrival.time < rays.record.end)).any(axis=(1, 2))
+    assert not (contributes & ~rays.reaches(trace, tiles)).any()
+
+
+def test_the_accelerators_loop_shape_gives_the_same_results(monkeypatch):
+    operator = rough_line(np.float32, offsets=Axis(3, 100, 50))
+    traces = np.random.default_rng(0).standard_normal(operator.out_shape, np.float32)
+
+    def results(velocity):
+        def focus(velocity):
+            image = rough_line(np.float32, velocity, offsets=operator.offsets).adjoint(traces)
+            return jnp.sum(image**2), (image, operator.forward(image))
+
+        return jax.tree.leaves(jax.grad(focus, has_aux=True)(velocity))
+
+    narrow = jax.jit(lambda v: results(v))(operator.velocity)
+    plan_for = primitive.plan_for
+    monkeypatch.setattr(primitive, "plan_for", lambda *given: replace(plan_for(*given), batch=4, width=3))
+    for wide, expected in zip(jax.jit(lambda v: results(v))(operator.velocity), narrow, strict=True):
+        np.testing.assert_allclose(wide, expected, atol=1e-4 * float(jnp.abs(expected).max()))
+
+
+@pytest.mark.parametrize("way", ["migration", "demigration"])
+def test_taylor_in_velocity(way, x64):
+    start = rough_line(np.float64)
+    random = np.random.default_rng(1)
+    given = random.standard_normal(start.out_shape if way == "migration" else start.in_shape)
+    given, step = gaussian_filter1d(given, 1.5), random.uniform(0.5, 1.5, start.grid.shape)
+
+    def loss(velocity):
+        operator = rough_line(np.float64, velocity)
+        return jnp.sum((operator.T if way == "migration" else operator)(given) ** 2)
+
+    both = jax.jit(jax.value_and_grad(loss))
+    value, gradient = both(start.velocity)
+    slope = float(jnp.vdot(gradient, step))
+
+    def remainder(size):
+        return abs(float(both(start.velocity + size * step)[0] - value) - size * slope)
+
+    sizes = np.array([32.0, 16, 8, 4])
+    assert np.polyfit(np.log(sizes), np.log([remainder(size) for size in sizes]), 1)[0] > 1.8
+    # Tiny steps cross no cell's edge, and show that the gradient is that of what is computed.
+    assert remainder(1e-5) < 1e-5 * abs(1e-5 * slope)
+    assert float(jax.jit(lambda v: jax.jvp(loss, (v,), (step,))[1])(start.velocity)) == pytest.approx(
+        slope, rel=1e-9
+    )
+
+
+def test_second_derivatives_and_batches_of_velocities(x64):
+    traces = np.random.default_rng(1).standard_normal((11, 70))
+    slope = jax.grad(lambda v: jnp.sum(rough_line(np.float64, v).T(traces) ** 2))
+    at = 2000 + 1e-5 * jnp.array([-1.0, 0, 1])
+    slopes, curvatures = jax.jit(jax.vmap(jax.value_and_grad(slope)))(at)
+    np.testing.assert_allclose(curvatures[1], (slopes[2] - slopes[0]) / 2e-5, rtol=1e-4)
+
+
+def test_a_traced_geometry_gives_the_same_defaults_and_a_new_velocity_no_recompiling():
+    geometry, compilations = on_hills(25)[::7], []
+    traces = wavelets(mirror_times(geometry, -400))
+
+    @jax.jit
+    def migrate(geometry, velocity):
+        compilations.append(1)
+        return KirchhoffTime(geometry, GRID, velocity).T(traces)
+
+    migrate(geometry, 1900.0)
+    expected = KirchhoffTime(geometry, GRID, VELOCITY).T(traces)
+    np.testing.assert_allclose(migrate(geometry, VELOCITY), expected, atol=1e-3 * float(expected.max()))
+    assert len(compilations) == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"velocity": 2.0}, "km/s"),
+        ({"velocity": np.nan}, "NaN"),
+        ({"velocity": np.full(GRID.shape[::-1], 2000)}, "transpose"),
+        ({"velocity": np.full(7, 2000)}, "the grid has"),
+        ({"datum": np.zeros(3)}, "datum"),
+        ({"trace_spacing": 0}, "spacing"),
+        ({"grid": replace(GRID, domain="depth")}, "two-way time"),
+    ],
+)
+def test_mistakes_are_named(options, words):
+    with pytest.raises(InputError, match=words):
+        KirchhoffTime(**{"geometry": on_hills(0), "grid": GRID, "velocity": VELOCITY, **options})
+
+
+def test_a_gradient_in_the_datum_is_refused_and_not_zero():
+    with pytest.raises(InputError, match="not in the geometry"):
+        jax.grad(lambda datum: rough_line(np.float32, datum=datum).T(np.ones((11, 70))).sum())(1.0)
