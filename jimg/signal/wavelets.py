@@ -1,12 +1,54 @@
 """Source wavelets."""
 
+import math
+
+import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jimg.core.arrays import as_float
+from jimg.core.arrays import as_float, concrete
+from jimg.core.errors import InputError
+from jimg.core.grid import Axis
 
 
 def ricker(times: ArrayLike, peak_frequency: ArrayLike) -> Array:
     """The zero-phase Ricker wavelet, 1 at time 0, at `times` in seconds; `peak_frequency` is in Hz."""
     phase = (jnp.pi * as_float(times) * peak_frequency) ** 2
     return (1 - 2 * phase) * jnp.exp(-phase)
+
+
+class Wavelet(eqx.Module):
+    """A source signature on the records' clock: a zero-phase one starts before time 0."""
+
+    samples: Array = eqx.field(converter=as_float)
+    time: Axis = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        if self.samples.shape != (self.time.size,):
+            raise InputError(
+                f"The wavelet has shape {self.samples.shape} but its time axis has {self.time.size} samples; "
+                "give one trace."
+            )
+
+    @classmethod
+    def ricker(cls, peak_frequency: float) -> "Wavelet":
+        """The zero-phase Ricker wavelet, 1 at time 0."""
+        if not 0 < peak_frequency < math.inf:
+            raise InputError(f"The peak frequency is {peak_frequency}; give a positive number of hertz.")
+        time = Axis(29, 0.1 / peak_frequency, -1.4 / peak_frequency)
+        return cls(ricker(time.values, peak_frequency), time)
+
+    def frequency_at(self, level: float) -> float:
+        """The highest frequency whose amplitude reaches `level` times the peak's; at 1, the peak."""
+        samples = concrete(self.samples)
+        if samples is None:
+            raise InputError(
+                "The wavelet's band must be known when a solver is built. Build it outside jit and grad, "
+                "then call solver.replace(wavelet=samples)."
+            )
+        if not (np.isfinite(samples).all() and samples.any()):
+            raise InputError("The wavelet is all zeros or holds NaN; give a finite source signature.")
+        size = max(4096, 4 * samples.size)
+        amplitude = np.abs(np.fft.rfft(samples.astype(np.float64), size))
+        return max(int(np.flatnonzero(amplitude >= level * amplitude.max())[-1]), 1) / (size * self.time.step)

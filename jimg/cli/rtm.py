@@ -1,0 +1,153 @@
+"""`jimg rtm`."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Literal
+
+from jimg.cli.console import progress_bars, say
+from jimg.cli.imaging_options import Flag, Output
+from jimg.cli.options import ReadOptions, load_survey
+from jimg.cli.wave_options import WaveOptions
+from jimg.core.errors import InputError
+
+
+def rtm(
+    data: list[Path],
+    /,
+    *,
+    velocity: str,
+    output: Output,
+    lags: int | None = None,
+    vertical_lags: int = 1,
+    time_lags: int = 1,
+    direct_wave: Literal["auto", "mute", "keep"] = "auto",
+    image: Path | None = None,
+    report: bool = True,
+    overwrite: Flag = False,
+    wave: WaveOptions | None = None,
+    reading: ReadOptions | None = None,
+) -> None:
+    """Reverse-time migration into extended gathers. A run that was stopped resumes.
+
+    Parameters
+    ----------
+    data
+        SEG-Y or SU files, or a folder of them.
+    velocity
+        Interval velocity in depth, in m/s: a number, a SEG-Y section, a .npy or raw array with --spacing, or
+        CSV picks.
+    output
+        The Zarr store to write.
+    lags
+        The number of horizontal lags, a cell apart around zero; 1 is plain RTM. By default they reach a
+        quarter of the longest offset.
+    vertical_lags
+        The number of vertical lags.
+    time_lags
+        The number of time lags.
+    direct_wave
+        Mute it and all before it, keep it, or mute it if the near traces show one.
+    image
+        Also write the zero-lag image to this SEG-Y file.
+    report
+        Write plots to OUTPUT.html.
+    overwrite
+        Replace an existing store.
+    """
+    from jimg.core.devices import setup
+
+    setup()
+    wave, reading = wave or WaveOptions(), reading or ReadOptions()
+    wave.check()
+    if image and image.resolve() == output.resolve():
+        raise InputError("--image and --output name the same place; give two.")
+
+    import numpy as np
+
+    from jimg.cli import wave_setup
+    from jimg.core.section import Section
+    from jimg.io.extended_gathers import StoredGathers, write_gathers
+    from jimg.io.outputs import output_file
+    from jimg.io.writing import check_writable, write_section
+    from jimg.wave.lags import Lags
+    from jimg.wave.reverse_time import ReverseTime
+    from jimg.workflows import reverse_time
+
+    inputs = [*data, velocity, wave.density, wave.wavelet]
+    with ExitStack() as outputs:
+        path = outputs.enter_context(output_file(output, inputs=inputs, overwrite=overwrite))
+        image_path = image and outputs.enter_context(output_file(image, inputs=inputs, overwrite=overwrite))
+        survey = load_survey(data, reading)
+        geometry = survey.geometry
+        solver = wave_setup.build_solver(
+            velocity, geometry, reverse_time.peak_frequency(survey), wave, reading
+        )
+        if image:
+            check_writable(solver.grid)
+        lags = reverse_time.default_lags(geometry, solver.grid.x.step) if lags is None else lags
+        operator = ReverseTime(solver, Lags(*map(_odd, (lags, vertical_lags, time_lags))))
+        rows = wave_setup.announce(
+            solver, operator.memory, reverse_time.estimated_seconds(solver, 2, 1, operator.lags)
+        )
+        checkpoint = wave_setup.checkpoint_for(output, "rtm", survey, operator, direct_wave)
+        with progress_bars() as progress:
+            result = reverse_time.rtm(
+                survey,
+                solver,
+                operator.lags,
+                direct_wave=direct_wave,
+                checkpoint=checkpoint,
+                progress=progress,
+            )
+        rows["direct wave"] = "muted" if result.muted else "not muted"
+        if direct_wave == "auto":
+            say(f"note: going by the near traces, the direct wave is {'muted' if result.muted else 'absent'}")
+        sections = {
+            "image": result.image,
+            "illumination": result.illumination,
+            "velocity": solver.velocity,
+            "density": solver.density,
+        }
+        stored = StoredGathers(
+            result.gathers,
+            operator.axes,
+            {name: np.asarray(values) for name, values in sections.items() if values is not None},
+            np.asarray(solver.wavelet.samples),
+            solver.wavelet.time,
+            geometry.line,
+            {
+                "order": wave.order,
+                "free_surface": wave.free_surface,
+                "datum": solver.datum,
+                "aperture": solver.aperture,
+            },
+            {
+                "traces": len(geometry),
+                "sample_interval": geometry.time.step,
+                "direct_wave_muted": result.muted,
+            },
+        )
+        write_gathers(path, stored)
+        if image_path:
+            section = Section(result.image, solver.grid, geometry.line, np.asarray(solver.datum))
+            write_section(image_path, section, description="Reverse-time migration")
+        if report:
+            from jimg.report.wave import migration_blocks
+            from jimg.wave.imaging import reflectivity
+
+            shown = np.linspace(geometry.midpoint.min(), geometry.midpoint.max(), 7)[1:-1]
+            columns = np.searchsorted(solver.grid.x.values, shown).clip(0, solver.grid.x.size - 1)
+            gathers = reflectivity(result.gathers[columns], result.illumination[columns], solver.grid.z.step)
+            blocks = migration_blocks(stored.sections, operator.axes, columns, np.asarray(gathers), rows)
+            say(f"wrote {wave_setup.write_report(output, output.name, blocks, survey.notes)}")
+    checkpoint.discard()
+    sizes = " by ".join(f"{axis.size} {name}" for name, axis in operator.axes.items())
+    say(f"wrote {output}: gathers of {sizes}")
+
+
+def _odd(count: int) -> int:
+    if count < 0:
+        raise InputError(f"A number of lags is {count}; give 1 or more.")
+    if count and count % 2 == 0:
+        say(f"note: lags are centred on zero, so {count} becomes {count + 1}")
+    return count | 1

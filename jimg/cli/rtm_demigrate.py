@@ -1,0 +1,202 @@
+"""`jimg rtm-demigrate`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from cyclopts import Parameter
+
+from jimg.cli.console import progress_bars, say
+from jimg.cli.imaging_options import Flag, Output
+from jimg.cli.options import ReadOptions, load_survey
+from jimg.cli.wave_options import numbers
+from jimg.core.errors import InputError
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from jimg.core.geometry import Geometry
+    from jimg.io.extended_gathers import StoredGathers
+    from jimg.wave.reverse_time import ReverseTime
+
+
+def rtm_demigrate(
+    store: Path,
+    /,
+    *,
+    like: Annotated[list[Path], Parameter(consume_multiple=True)],
+    output: Output,
+    iterations: int = 9,
+    method: Literal["conjugate-gradients", "steepest-descent"] = "conjugate-gradients",
+    precondition: bool = True,
+    start: Literal["zero", "data"] = "zero",
+    mute: Path | None = None,
+    triangle: Annotated[str | None, Parameter(allow_leading_hyphen=True)] = None,
+    taper: float | None = None,
+    match_fold: Flag = False,
+    common_receiver: Flag = False,
+    wavefields: Literal["auto", "memory", "disk", "recompute"] = "auto",
+    report: bool = True,
+    overwrite: Flag = False,
+    reading: ReadOptions | None = None,
+) -> None:
+    """Get shot records back from extended gathers, edited or not. A run that was stopped resumes.
+
+    Parameters
+    ----------
+    store
+        Gathers from `jimg rtm`.
+    like
+        Files whose geometry, order and headers the traces take; they need not be the migrated ones.
+    output
+        The SEG-Y file to write.
+    iterations
+        Each costs a migration and a modelling.
+    method
+        Steepest descent with --no-precondition is the published method.
+    precondition
+        Balance the spectrum of each step.
+    start
+        Start from zero, or from the traces of --like, which then change only as the gathers were changed.
+    mute
+        A CSV of the horizontal lags to keep, headed x, depth, min_lag, max_lag.
+    triangle
+        Keep a triangle of each gather, as LAG,DEPTH,LAG,DEPTH,LAG,DEPTH in metres.
+    taper
+        Metres of lag over which a mute fades; by default four cells.
+    match_fold
+        When interpolating, scale by the number of traces wanted over the number migrated.
+    common_receiver
+        Work on common-receiver gathers, by reciprocity, as for interpolating shots.
+    wavefields
+        Where source wavefields wait between iterations; auto keeps what fits in memory.
+    report
+        Write plots to OUTPUT.html.
+    overwrite
+        Replace an existing file.
+    """
+    from jimg.core.devices import setup
+
+    setup()
+    if iterations < 1:
+        raise InputError(f"--iterations is {iterations}; give 1 or more.")
+    if taper is not None and not (mute or triangle):
+        raise InputError("--taper is for a mute; add --mute or --triangle.")
+
+    import numpy as np
+
+    from jimg.cli import wave_setup
+    from jimg.io.extended_gathers import read_gathers
+    from jimg.io.outputs import output_file
+    from jimg.io.writing import check_writable, write_traces
+    from jimg.wave.demigration import plan_passes, reverse_time_demigration
+    from jimg.wave.imaging import mute_direct_wave
+    from jimg.workflows.reverse_time import estimated_seconds
+
+    with output_file(output, inputs=[store, mute, *like], overwrite=overwrite) as path:
+        stored = read_gathers(store)
+        survey = load_survey(like, reading, keep_empty=start == "zero")
+        check_writable(survey.geometry.time)
+        geometry = _on_line_of(stored, survey.geometry)
+        operator = _operator(stored, geometry, common_receiver)
+        solver, fold = operator.solver, len(geometry) / stored.facts["traces"]
+        if not match_fold and abs(fold - 1) > 0.05:
+            say(f"note: {fold:.3g} times the migrated traces are wanted; to interpolate, add --match-fold")
+        # The gathers are sums over the samples of the migrated traces.
+        gain = (fold if match_fold else 1) * stored.facts["sample_interval"] / geometry.time.step
+        gathers = _edited(stored, mute, triangle, taper) * np.float32(gain)
+        # What the mute kept out of the gathers stays out of the fit, and goes back in unchanged.
+        known = survey.traces
+        if stored.facts["direct_wave_muted"]:
+            known = mute_direct_wave(known, geometry, solver)
+        first = known if start == "data" else None
+
+        job = (gathers, operator, first, iterations, method, precondition)
+        checkpoint = wave_setup.checkpoint_for(output, "rtm-demigrate", *job)
+        passes = plan_passes(
+            operator, checkpoint if wavefields == "disk" else wavefields, iterates_in_memory=False
+        )
+        recomputed = 1 - passes.kept / len(passes.batches)
+        seconds = estimated_seconds(
+            solver, 1 + 2 * iterations * (1 + recomputed), 2 * iterations, operator.lags
+        )
+        rows = wave_setup.announce(solver, passes.memory, seconds)
+        with progress_bars() as progress:
+            found = reverse_time_demigration(
+                operator,
+                gathers,
+                iterations,
+                method=method,
+                preconditioned=precondition,
+                start=first,
+                wavefields=passes,
+                iterates=checkpoint,
+                progress=progress,
+            )
+        traces = np.asarray(found.x)
+        whole = traces if first is None else traces + (survey.traces - known)
+        write_traces(path, whole, survey, description="Reverse-time demigration")
+        if report:
+            from jimg.report.wave import demigration_blocks
+
+            blocks = demigration_blocks(geometry, known, traces, np.asarray(found.history), rows)
+            say(f"wrote {wave_setup.write_report(output, output.name, blocks, survey.notes)}")
+    checkpoint.discard()
+    say(
+        f"wrote {output}: {len(traces)} traces; {100 * found.history[-1]:.1f} % of the gathers is unexplained"
+    )
+
+
+def _on_line_of(stored: "StoredGathers", geometry: "Geometry") -> "Geometry":
+    """Other traces of a crooked line have another line fitted to them."""
+    import numpy as np
+
+    from jimg.core.geometry import Geometry
+
+    if geometry.line == stored.line:
+        return geometry
+    source, receiver = (
+        np.column_stack([geometry.line.to_world(local[:, 0], local[:, 1]), local[:, 2]])
+        for local in (geometry.source, geometry.receiver)
+    )
+    return Geometry.from_world(source, receiver, geometry.time, line=stored.line)
+
+
+def _operator(stored: "StoredGathers", geometry: "Geometry", reciprocal: bool) -> "ReverseTime":
+    from jimg.signal.wavelets import Wavelet
+    from jimg.wave.lags import Lags
+    from jimg.wave.reverse_time import ReverseTime
+    from jimg.wave.solver import WaveSolver
+
+    solver = WaveSolver(
+        geometry,
+        stored.grid,
+        stored.sections["velocity"],
+        Wavelet(stored.wavelet, stored.wavelet_time),
+        density=stored.sections.get("density"),
+        reciprocal=reciprocal,
+        storage="all",
+        **stored.settings,
+    )
+    return ReverseTime(solver, Lags(*stored.lag_counts))
+
+
+def _edited(
+    stored: "StoredGathers", mute: Path | None, triangle: str | None, taper: float | None
+) -> "np.ndarray":
+    import numpy as np
+
+    from jimg.io.mute_picks import read_mute_picks
+    from jimg.signal.gather_editing import picked_mute, three_point_mute
+
+    if not (mute or triangle):
+        return stored.gathers
+    if "lag_x" not in stored.axes:
+        raise InputError("A mute needs horizontal lags, and these gathers have none; migrate with --lags.")
+    grid, lag, weights = stored.grid, stored.axes["lag_x"], np.float32(1)
+    if mute:
+        x, depth, lowest, highest = read_mute_picks(mute, grid, lag)
+        weights = picked_mute(grid, lag, x, depth, lowest=lowest, highest=highest, taper=taper)
+    if triangle:
+        points = np.reshape(numbers(triangle, 6, "--triangle", "0,0,-500,3000,500,3000"), (3, 2))
+        weights = weights * three_point_mute(grid, lag, points, taper=taper)
+    return stored.gathers * np.expand_dims(weights, tuple(range(2, stored.gathers.ndim - 1)))

@@ -1,0 +1,66 @@
+"""Options that the wave-equation commands share."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+from cyclopts import Parameter
+
+from jimg.cli.imaging_options import Flag
+from jimg.cli.options import OneOrTwoNumbers
+from jimg.core.errors import InputError
+
+
+@Parameter(name="*", group="Wave equation")
+@dataclass(frozen=True, kw_only=True)
+class WaveOptions:
+    depth: float | None = None
+    """Metres of the model below the datum; by default all of a file's, or what the record reaches."""
+    ricker: float | None = None
+    """Peak frequency in Hz of the zero-phase Ricker source; by default from the data and the grid."""
+    wavelet: Path | None = None
+    """The source signature instead, as a CSV headed time and amplitude."""
+    cell: float | None = None
+    """The grid's cell size in metres, where it is not --spacing; by default what the wavelet needs."""
+    density: Path | None = None
+    """A file like the velocity's, in kg/m3; by default constant."""
+    shape: OneOrTwoNumbers = None
+    """The size of a raw velocity file, as NX,NZ."""
+    datum: float | None = None
+    """The elevation of depth 0; by default the velocity file's, sea level, or the highest station's."""
+    free_surface: Flag = False
+    """Reflect waves at the datum, which makes ghosts and multiples."""
+    order: int = 8
+    """The order of the finite differences in space."""
+    aperture: float | None = None
+    """Metres of the model that a shot sees beyond its stations; by default the depth."""
+    common_receiver: Flag = False
+    """Work on common-receiver gathers, by reciprocity."""
+
+    @property
+    def raw_shape(self) -> tuple[int, ...] | None:
+        return None if self.shape is None else tuple(map(int, self.shape))
+
+    def check(self) -> None:
+        if self.shape is not None and not all(size >= 1 and float(size).is_integer() for size in self.shape):
+            raise InputError("--shape takes whole numbers, as in 767,251.")
+        for name in ("depth", "ricker", "cell"):
+            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
+                raise InputError(f"--{name} is {value:g}; give a positive number.")
+        if self.ricker is not None and self.wavelet is not None:
+            raise InputError("--ricker and --wavelet exclude each other; give one.")
+        if self.order not in range(2, 17, 2):
+            raise InputError(f"--order is {self.order}; give an even number from 2 to 16.")
+        if self.datum is not None and not math.isfinite(self.datum):
+            raise InputError(f"--datum is {self.datum}; give an elevation in metres.")
+
+
+def numbers(text: str, count: int, option: str, example: str) -> list[float]:
+    """So many finite numbers, with commas between them."""
+    try:
+        values = [float(word) for word in text.replace(",", " ").split()]
+    except ValueError:
+        values = []
+    if len(values) != count or not all(map(math.isfinite, values)):
+        raise InputError(f"{option} takes {count} numbers, as in {example}, not {text!r}.")
+    return values

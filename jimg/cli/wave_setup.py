@@ -1,0 +1,198 @@
+"""From the options of a wave-equation command to its solver, and what such commands say and leave behind."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from jimg.cli.console import say
+from jimg.cli.options import ReadOptions
+from jimg.cli.wave_options import WaveOptions
+from jimg.core.errors import InputError
+from jimg.core.geometry import Geometry
+from jimg.core.grid import Axis, Grid
+from jimg.core.line import Line
+from jimg.core.section import Section
+from jimg.io.arrays import is_text
+from jimg.io.checkpoint import Checkpoint, fingerprint
+from jimg.io.outputs import output_file
+from jimg.io.spacing import split_spacing
+from jimg.io.tables import read_table
+from jimg.io.velocity import as_number, read_velocity, read_velocity_model
+from jimg.report.page import Block, render
+from jimg.signal.wavelets import Wavelet
+from jimg.wave import limits
+from jimg.wave.solver import WaveSolver, coarsest_spacing
+from jimg.workflows.reverse_time import depth_reached
+
+# Where a velocity has no grid of its own, it is first looked at on these depths.
+_FIRST_LOOK = Axis(501, 10.0)
+_FALLBACK_FREQUENCY = 20.0
+
+
+def gridded_model(spec: str, line: Line, options: WaveOptions, reading: ReadOptions) -> Section | None:
+    """The velocity on its own grid; None for a number or picks."""
+    if as_number(spec) is not None or (options.shape is None and is_text(Path(spec))):
+        return None
+    return read_velocity_model(
+        spec, domain="depth", line=line, spacing=reading.spacing, shape=options.raw_shape
+    )
+
+
+def build_solver(
+    spec: str, geometry: Geometry, frequency: float | None, options: WaveOptions, reading: ReadOptions
+) -> WaveSolver:
+    """`frequency` is the data's peak frequency, where they have one."""
+    model = gridded_model(spec, geometry.line, options, reading)
+    stations = np.concatenate([geometry.source, geometry.receiver])
+    datum = _datum(stations[:, 2], model, options)
+    depth, slowest = _depth_and_slowest(spec, geometry, model, options, datum, stations)
+    step_x, step_z = (options.cell, None) if options.cell else split_spacing(reading.spacing)
+    steps = [step_x, step_z or step_x] if step_x else None
+
+    def coarsest(wavelet: Wavelet) -> float:
+        return coarsest_spacing(slowest, wavelet, options.order, options.density is not None)
+
+    if options.wavelet:
+        wavelet = _read_wavelet(options.wavelet)
+    elif options.ricker:
+        wavelet = Wavelet.ricker(options.ricker)
+    else:
+        given = steps or (model and not frequency and (model.grid.x.step, model.grid.z.step))
+        # The factor leaves room for rounding the spacing down to two digits.
+        supported = 0.9 * coarsest(Wavelet.ricker(1.0)) / max(given) if given else math.inf
+        wanted = frequency or (supported if given else _FALLBACK_FREQUENCY)
+        peak = float(f"{min(wanted, supported, 0.18 / geometry.time.step):.2g}")
+        origin = "as in the data" if peak == frequency else "which this grid and sampling carry"
+        say(f"note: the source is a {peak:g} Hz Ricker wavelet, {origin}; --ricker sets another")
+        wavelet = Wavelet.ricker(peak)
+    if wavelet.frequency_at(1.0) > 0.5 / geometry.time.step:
+        raise InputError(
+            f"The wavelet peaks above Nyquist, {0.5 / geometry.time.step:g} Hz; give a lower frequency."
+        )
+
+    if not steps:
+        fine = coarsest(wavelet)
+        own = (model.grid.x.step, model.grid.z.step) if model else (fine, fine)
+        steps = [step / math.ceil(step / fine) for step in own]
+    if model is not None and model.grid.x.size > 1:
+        x = Axis.covering(model.grid.x.start, model.grid.x.end, steps[0])
+    else:
+        first = steps[0] * math.floor((stations[:, 0].min() - depth / 4) / steps[0])
+        x = Axis.covering(first, stations[:, 0].max() + depth / 4, steps[0])
+    grid = Grid(x, Axis.covering(0.0, depth, steps[1]), "depth")
+    limits.check_grid(grid)
+    limits.check_fits(64 * math.prod(grid.shape), "The model", "give a coarser spacing")
+
+    def on_grid(spec: str | Path) -> np.ndarray:
+        values = read_velocity(spec, grid, geometry.line, spacing=reading.spacing, shape=options.raw_shape)
+        return _lowered(values, grid, model, datum)
+
+    try:
+        density = options.density and on_grid(options.density)
+    except InputError as error:
+        message = str(error).replace("velocity", "density").replace("km/s", "g/cm3").replace("m/s", "kg/m3")
+        raise InputError(message) from None
+    return WaveSolver(
+        geometry,
+        grid,
+        on_grid(spec),
+        wavelet,
+        density=density,
+        order=options.order,
+        free_surface=options.free_surface,
+        datum=datum,
+        aperture=options.aperture,
+        reciprocal=options.common_receiver,
+        storage="all",
+    )
+
+
+def _datum(elevations: np.ndarray, model: Section | None, options: WaveOptions) -> float:
+    if options.datum is not None:
+        return options.datum
+    own = 0.0 if model is None or model.datum is None else model.datum.max()
+    datum = float(max(own, elevations.max()))
+    if datum:
+        say(f"note: depth 0 is at elevation {datum:g} m; --datum sets another")
+    return datum
+
+
+def _lowered(values: np.ndarray, grid: Grid, model: Section | None, datum: float) -> np.ndarray:
+    """A file counts depth from its own datum, which may follow the ground."""
+    if model is None or model.datum is None:
+        return values
+    below, z = datum - np.interp(grid.x.values, model.grid.x.values, model.datum), grid.z.values
+    return np.array(
+        [np.interp(z - gap, z, column) for gap, column in zip(below, values, strict=True)], np.float32
+    )
+
+
+def _depth_and_slowest(
+    spec: str,
+    geometry: Geometry,
+    model: Section | None,
+    options: WaveOptions,
+    datum: float,
+    stations: np.ndarray,
+) -> tuple[float, float]:
+    if model is not None:
+        return options.depth or model.grid.z.end, float(model.values.min())
+    first, width = stations[:, 0].min(), max(np.ptp(stations[:, 0]), 1.0)
+    z = Axis(_FIRST_LOOK.size, options.depth / (_FIRST_LOOK.size - 1)) if options.depth else _FIRST_LOOK
+    with warnings.catch_warnings(action="ignore"):
+        values = read_velocity(spec, Grid(Axis(101, width / 100, first), z, "depth"), geometry.line)
+    reached = datum - stations[:, 2].min() + depth_reached(z, values.mean(axis=0), geometry.time)
+    return options.depth or reached, float(values.min())
+
+
+def _read_wavelet(path: Path) -> Wavelet:
+    table = read_table(path, ("time", "amplitude"))
+    time, steps = table["time"], np.diff(table["time"])
+    if len(time) < 3 or not (steps > 0).all() or np.ptp(steps) > 0.02 * steps.mean() or steps.mean() > 0.1:
+        raise InputError(f"The times in {path} must rise in equal steps, in seconds or under 'time (ms)'.")
+    return Wavelet(table["amplitude"].astype(np.float32), Axis(len(time), steps.mean(), time[0]))
+
+
+def announce(solver: WaveSolver, memory: float, seconds: float) -> dict[str, str]:
+    """Says what the job is and what it will cost; returns the same as rows for a report."""
+    grid, clock = solver.grid, solver.clock
+    count = f"{len(solver.shots.trace)} {'receiver gathers' if solver.reciprocal else 'shots'}"
+    rows = {
+        "grid": f"{grid.x.size} x {grid.z.size} cells of {grid.x.step:.4g} x {grid.z.step:.4g} m",
+        "work": f"{count}, {clock.steps.size} steps of {1000 * clock.steps.step:.3g} ms",
+    }
+    duration = (
+        f"{seconds / 3600:.1f} h"
+        if seconds > 5400
+        else f"{seconds / 60:.0f} min"
+        if seconds > 90
+        else f"{seconds + 5:.0f} s"
+    )
+    time = f" and {duration} on {jax.device_count()} cores" if jax.default_backend() == "cpu" else ""
+    say(f"{rows['grid']}; {rows['work']}\nestimate: {max(memory / 1e9, 0.1):.1f} GB of memory{time}")
+    return rows | {
+        "peak frequency": f"{solver.wavelet.frequency_at(1.0):.3g} Hz",
+        "datum": f"{solver.datum:g} m",
+    }
+
+
+def checkpoint_for(output: Path, *inputs: object) -> Checkpoint:
+    """Batches depend on the number of devices, so that is part of the job too."""
+    checkpoint = Checkpoint(
+        output.with_name(f"{output.name}.checkpoint"), fingerprint(jax.device_count(), inputs)
+    )
+    if any(key.endswith(" whole") for key in checkpoint):
+        say(f"resuming from {checkpoint.folder}")
+    return checkpoint
+
+
+def write_report(output: Path, title: str, blocks: Iterable[Block], notes: Iterable[str]) -> Path:
+    """Plots go beside the output, named after it."""
+    target = output.with_name(f"{output.name}.html")
+    with output_file(target, overwrite=True) as path:
+        path.write_bytes(render(title, blocks, list(notes)))
+    return target

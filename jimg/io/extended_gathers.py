@@ -1,0 +1,102 @@
+"""The store that `jimg rtm` writes: gathers, and all that it takes to demigrate them."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jimg.core.errors import InputError
+from jimg.core.grid import Axis, Grid
+from jimg.core.line import Line
+from jimg.io.stores import Dataset, Labelled, read_store, write_store
+
+_KIND = "extended gathers"
+_LAGS = ("lag_x", "lag_z", "lag_t")
+_SECTIONS = ("image", "illumination", "velocity", "density")
+_SETTINGS = {"order": int, "free_surface": bool, "datum": float, "aperture": float}
+_FACTS = {"traces": int, "sample_interval": float, "direct_wave_muted": bool}
+_UNITS = {
+    **dict.fromkeys(("x", "z", "lag_x", "lag_z", "easting", "northing"), "m"),
+    **{"lag_t": "s", "wavelet_time": "s", "velocity": "m/s", "density": "kg/m3"},
+}
+
+
+@dataclass(frozen=True, eq=False)
+class StoredGathers:
+    gathers: np.ndarray
+    axes: dict[str, Axis]
+    """Of the gathers, in order."""
+    sections: dict[str, np.ndarray]
+    """velocity, and perhaps density, image and illumination, each (x, z)."""
+    wavelet: np.ndarray
+    wavelet_time: Axis
+    line: Line
+    settings: dict[str, Any]
+    """The solver's order, free_surface, datum and aperture."""
+    facts: dict[str, Any]
+    """Of the migrated data: traces, sample_interval and direct_wave_muted."""
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.axes["x"], self.axes["z"], "depth")
+
+    @property
+    def lag_counts(self) -> list[int]:
+        return [self.axes[name].size if name in self.axes else 1 for name in _LAGS]
+
+
+def write_gathers(path: str | os.PathLike[str], stored: StoredGathers) -> None:
+    easting, northing = stored.line.to_world(stored.axes["x"].values).T
+    arrays = {
+        "gathers": Labelled(tuple(stored.axes), stored.gathers),
+        **{name: Labelled(("x", "z"), values) for name, values in stored.sections.items()},
+        "wavelet": Labelled(("wavelet_time",), stored.wavelet),
+        "easting": Labelled(("x",), easting),
+        "northing": Labelled(("x",), northing),
+    }
+    line = {"line_vertices": stored.line.vertices, "line_start": stored.line.start}
+    axes = {**stored.axes, "wavelet_time": stored.wavelet_time}
+    write_store(path, Dataset(_KIND, axes, arrays, {**stored.settings, **stored.facts, **line}, _UNITS))
+
+
+def read_gathers(path: str | os.PathLike[str]) -> StoredGathers:
+    dataset = read_store(path, _KIND)
+    attributes, names = dataset.attributes, ("x", *(name for name in _LAGS if name in dataset.axes), "z")
+
+    def array(name: str, order: tuple[str, ...]) -> np.ndarray:
+        axes, values = dataset.arrays[name]
+        return values.transpose([axes.index(axis) for axis in order]).astype(np.float32, copy=False)
+
+    try:
+        vertices = tuple((float(east), float(north)) for east, north in attributes["line_vertices"])
+        stored = StoredGathers(
+            array("gathers", names),
+            {name: dataset.axes[name] for name in names},
+            {
+                name: array(name, ("x", "z"))
+                for name in _SECTIONS
+                if name in dataset.arrays or name == "velocity"
+            },
+            array("wavelet", ("wavelet_time",)),
+            dataset.axes["wavelet_time"],
+            Line(vertices, float(attributes["line_start"])),
+            *(
+                {name: kind(attributes[name]) for name, kind in group.items()}
+                for group in (_SETTINGS, _FACTS)
+            ),
+        )
+    except (KeyError, ValueError, TypeError) as error:
+        raise InputError(
+            f"{path} lacks part of what `jimg rtm` wrote ({error}); edit only the gathers' values."
+        ) from None
+    for name, space in zip(_LAGS, ("x", "z", None), strict=True):
+        lag = stored.axes.get(name)
+        if lag and (
+            abs(lag.start + lag.end) > 1e-3 * lag.step
+            or (space and abs(lag.step / stored.axes[space].step - 1) > 1e-6)
+        ):
+            raise InputError(
+                f"In {path}, {name} was cut unevenly or thinned; set unwanted lags to zero instead."
+            )
+    return stored

@@ -1,0 +1,107 @@
+"""Zarr stores of arrays on named, regular axes, which xarray opens as they are."""
+
+import math
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import zarr
+
+from jimg import __version__
+from jimg.core.errors import InputError
+from jimg.core.grid import Axis
+from jimg.io.limits import check_memory
+
+FORMAT_VERSION = 1
+_CHUNK_SAMPLES = 2**20
+
+
+class Labelled(NamedTuple):
+    axes: tuple[str, ...]
+    values: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    kind: str
+    """What it holds, such as "extended gathers"; a reader asks for one kind."""
+    axes: Mapping[str, Axis]
+    arrays: Mapping[str, Labelled]
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    """Whatever JSON can hold."""
+    units: Mapping[str, str] = field(default_factory=dict)
+    """Of axes and arrays, by name."""
+
+
+def write_store(path: str | os.PathLike[str], dataset: Dataset) -> None:
+    """Writes a new store; see `output_file` for one that appears whole or not at all."""
+    marks = {"kind": dataset.kind, "format_version": FORMAT_VERSION, "jimg_version": __version__}
+    group = zarr.create_group(Path(path), attributes={**dataset.attributes, **marks})
+    coordinates = {name: Labelled((name,), axis.values) for name, axis in dataset.axes.items()}
+    for name, (axes, values) in {**coordinates, **dataset.arrays}.items():
+        values = np.asarray(values)
+        attributes: dict[str, Any] = {"units": dataset.units[name]} if name in dataset.units else {}
+        if name in coordinates:
+            attributes["step"] = dataset.axes[name].step
+        rows = min(len(values), max(1, _CHUNK_SAMPLES // values[0].size))
+        chunks = (rows, *values.shape[1:])
+        group.create_array(name, data=values, chunks=chunks, dimension_names=axes, attributes=attributes)
+    # xarray looks for consolidated metadata first; Zarr warns that it is an extension of its format.
+    with warnings.catch_warnings(action="ignore"):
+        zarr.consolidate_metadata(Path(path))
+
+
+def read_store(path: str | os.PathLike[str], kind: str) -> Dataset:
+    """A store of the given kind, as `write_store` wrote it or xarray saved it again."""
+    if not Path(path).is_dir():
+        raise InputError(f"{path} is not a Zarr store, which is a folder; give the {kind} that jimg wrote.")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return _read(Path(path), kind)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # Each codec has its own errors for damaged bytes.
+        cause = " ".join(str(error).split())[:100]
+        raise InputError(f"{path} is damaged or no store of {kind} ({cause}); write it again.") from None
+
+
+def _read(path: Path, kind: str) -> Dataset:
+    group = zarr.open_group(path, mode="r", use_consolidated=False)
+    attributes = dict(group.attrs)
+    if attributes.get("kind") != kind:
+        raise InputError(f"{path} does not hold {kind} from jimg; if you edited it, keep its attributes.")
+    if attributes.get("format_version") != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {attributes.get('format_version')} and this jimg reads "
+            f"{FORMAT_VERSION}; upgrade jimg, or write the store again."
+        )
+    stored = dict(group.arrays())
+    check_memory(sum(array.dtype.itemsize * math.prod(array.shape) for array in stored.values()), str(path))
+    axes, arrays = {}, {}
+    for name, array in stored.items():
+        names: Any = getattr(array.metadata, "dimension_names", None) or array.attrs.get(
+            "_ARRAY_DIMENSIONS", ()
+        )
+        if tuple(names) == (name,):
+            axes[name] = _axis(path, name, np.asarray(array[...], np.float64), array.attrs.get("step"))
+        else:
+            arrays[name] = Labelled(tuple(names), np.asarray(array[...]))
+    for name, (names, values) in arrays.items():
+        if values.shape != tuple(axes[axis].size if axis in axes else -1 for axis in names):
+            raise InputError(f"In {path}, {name} does not lie on the store's axes; write the store again.")
+    units = {name: str(array.attrs["units"]) for name, array in stored.items() if "units" in array.attrs}
+    return Dataset(kind, axes, arrays, attributes, units)
+
+
+def _axis(path: Path, name: str, values: np.ndarray, step: Any) -> Axis:
+    """The stated step is exact; it gives way where the values have been thinned since."""
+    measured = (values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else step or 1.0
+    if not (measured > 0 and np.allclose(np.diff(values), measured, rtol=1e-6, atol=0)):
+        raise InputError(f"In {path}, the axis {name} is not regular and increasing; do not reorder it.")
+    return Axis(
+        len(values), step if step and math.isclose(step, measured, rel_tol=1e-9) else measured, values[0]
+    )

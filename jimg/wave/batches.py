@@ -1,0 +1,162 @@
+"""Running a survey a batch of shots at a time: for progress, kept wavefields and restarts."""
+
+import math
+import time
+from collections.abc import Callable, MutableMapping
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jimg.core.errors import InputError
+from jimg.core.progress import Progress, silent
+from jimg.wave import limits
+from jimg.wave.reverse_time import ReverseTime
+from jimg.wave.shots import Shots
+from jimg.wave.solver import WaveSolver
+
+Store = MutableMapping[str, Any]
+"""Arrays by name: a dict, or something that keeps each on disk, whole or not at all."""
+Wavefields = Literal["auto", "memory", "recompute"] | Store
+"""Where source wavefields wait between passes. "auto" keeps what fits in memory, and recomputes the rest."""
+
+# Each batch pays once for fresh memory, which costs as much as a shot.
+_GROUPS_IN_A_BATCH = 12
+_BYTES_ON_A_DEVICE = 1e9
+# Saving is put off until it would cost no more than this share of the run's time.
+_SAVING_SHARE = 0.05
+
+
+def split(solver: WaveSolver, bytes_a_shot: int = 1) -> list[Shots]:
+    """Batches of one size, so that they share their compiled code. Silent shots fill the last."""
+    count, lanes = len(solver.shots.trace), jax.device_count() * solver.together
+    most = int(np.clip(_BYTES_ON_A_DEVICE // (bytes_a_shot * solver.together), 1, _GROUPS_IN_A_BATCH))
+    groups = min(range(most, most // 2, -1), key=lambda groups: -count % (groups * lanes))
+    size = lanes * min(groups, math.ceil(count / lanes))
+
+    def filled(values: np.ndarray, filler: int = 0) -> np.ndarray:
+        return np.concatenate([values, np.full((-count % size, *values.shape[1:]), filler, values.dtype)])
+
+    shots = jax.tree.map(lambda leaf: filled(np.asarray(leaf)), solver.shots)
+    shots = shots._replace(trace=filled(np.asarray(solver.shots.trace), solver.traces))
+    return [jax.tree.map(lambda leaf, at=at: leaf[at : at + size], shots) for at in range(0, count, size)]
+
+
+def take(batch: Shots, traces: np.ndarray) -> np.ndarray:
+    """A batch's (shots, receivers, samples), without reading the other traces."""
+    live = batch.trace < len(traces)
+    return np.where(live[..., None], traces[np.where(live, batch.trace, 0)], 0)
+
+
+def collect(solver: WaveSolver, batches: list[Shots], records: Callable[[int], ArrayLike]) -> np.ndarray:
+    """(traces, samples) from `records(index)` of each batch."""
+    traces = np.zeros((solver.traces, solver.clock.record.size), solver.velocity.dtype)
+    for index, batch in enumerate(batches):
+        live = batch.trace < solver.traces
+        traces[batch.trace[live]] = np.asarray(records(index))[live]
+    return traces
+
+
+def model(solver: WaveSolver, progress: Progress = silent, stage: str = "Modelling") -> np.ndarray:
+    """`solver.model()` on the host, with progress."""
+    batches = split(solver)
+
+    def records(index: int) -> np.ndarray:
+        progress(stage, index, len(batches))
+        return np.asarray(solver.records(batches[index]))
+
+    traces = collect(solver, batches, records)
+    progress(stage, len(batches), len(batches))
+    return traces
+
+
+class Passes:
+    """An operator's two directions, batch by batch. Where the wavefields wait does not change the result."""
+
+    def __init__(self, operator: ReverseTime, wavefields: Wavefields = "recompute", reserve: int = 0) -> None:
+        """`reserve` is the bytes of memory that the caller needs beside."""
+        self.operator, self.batches = operator, split(operator.solver, operator.wavefield_bytes)
+        each = len(self.batches[0].trace) * operator.wavefield_bytes
+        working = operator.memory + reserve + each * (wavefields != "recompute")
+        if wavefields == "auto":
+            self.kept = int(np.clip(0.6 * (limits.free_memory() - working) // each, 0, len(self.batches)))
+        elif wavefields == "recompute":
+            self.kept = 0
+        elif wavefields == "memory" or isinstance(wavefields, MutableMapping):
+            self.kept = len(self.batches)
+        else:
+            raise InputError(
+                f"Wavefields are kept by 'auto', 'memory', 'recompute' or a store, not {wavefields!r}."
+            )
+        self.store: Store = {} if isinstance(wavefields, str) else wavefields
+        self.memory = working + (each * self.kept if isinstance(wavefields, str) else 0)
+        """About the most bytes held at once."""
+        cure = "recompute the wavefields" if self.memory > working else "give fewer lags or a coarser spacing"
+        limits.check_fits(self.memory, "The job", cure)
+
+    def image(self, index: int, records: ArrayLike) -> Array:
+        """One batch's band."""
+        return self.operator.image(self.batches[index], records, self._wavefields(index))[0]
+
+    def scatter(self, index: int, band: Array) -> np.ndarray:
+        """One batch's records."""
+        return np.asarray(self.operator.scatter(self.batches[index], band, self._wavefields(index)))
+
+    def migrate(
+        self, traces: np.ndarray, checkpoint: Store | None = None, progress: Progress = silent
+    ) -> tuple[Array, np.ndarray]:
+        """The gathers, and the sources' illumination, (x, z). Resumes from `checkpoint`, and saves to it."""
+        if traces.shape != self.operator.out_shape:
+            raise InputError(
+                f"The traces have shape {traces.shape}; give {self.operator.out_shape}, as the solver has."
+            )
+        saved = Generations({} if checkpoint is None else checkpoint, "migration")
+        totals = [saved[saved.last, name] if saved.last else 0 for name in ("band", "energy")]
+        due = 0.0
+        for index, batch in list(enumerate(self.batches))[saved.last :]:
+            progress("Migrating", index, len(self.batches))
+            parts = self.operator.image(batch, take(batch, traces), self._wavefields(index))
+            totals = jax.block_until_ready([part + total for part, total in zip(parts, totals, strict=True)])
+            if checkpoint is not None and (began := time.monotonic()) > due:
+                saved[index + 1, "band"], saved[index + 1, "energy"] = totals
+                saved.commit(index + 1)
+                due = began + (time.monotonic() - began) / _SAVING_SHARE
+        progress("Migrating", len(self.batches), len(self.batches))
+        return self.operator.to_gathers(totals[0]), np.asarray(totals[1])[0, ..., 0].T
+
+    def _wavefields(self, index: int) -> Array | None:
+        if index >= self.kept:
+            return None
+        if (key := f"wavefields {index}") in self.store:
+            return self.store[key]
+        self.store[key] = wavefields = self.operator.source_wavefields(self.batches[index])
+        return wavefields
+
+
+class Generations:
+    """Numbered sets of arrays in a store. A set counts once it is committed, so a kill never leaves a mix."""
+
+    def __init__(self, store: Store, name: str) -> None:
+        self.store, self.name = store, name
+        marks = [key for key in store if key.startswith(f"{name} ") and key.endswith(" whole")]
+        whole = (key for key in marks if all(str(member) in store for member in store[key]))
+        self.last = max((int(key.split()[-2]) for key in whole), default=0)
+        """The newest whole set, or 0."""
+
+    def __getitem__(self, key: tuple[int, str]) -> Any:
+        return self.store[self._key(*key)]
+
+    def __setitem__(self, key: tuple[int, str], value: ArrayLike) -> None:
+        self.store[self._key(*key)] = value
+
+    def commit(self, number: int) -> None:
+        """Marks a set as whole, then drops all others."""
+        ours = [key for key in self.store if key.startswith(f"{self.name} ")]
+        members = [key for key in ours if key.startswith(self._key(number, ""))]
+        self[number, "whole"], self.last = np.array(members), number
+        for key in set(ours) - set(members):
+            del self.store[key]
+
+    def _key(self, number: int, label: str) -> str:
+        return f"{self.name} {number} {label}"

@@ -1,0 +1,151 @@
+"""The time loop, and what it keeps for a gradient."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jimg.core.grid import Axis
+from jimg.signal.resampling import resample
+from jimg.signal.wavelets import Wavelet
+from jimg.wave.scheme import Scheme
+from jimg.wave.stations import Footprint
+from jimg.wave.stepping import Medium, State, at_rest, step
+
+Storage = Literal["all", "checkpoints", "least"]
+"""What a gradient keeps of n time steps: all n fields, about n^(1/2), or about n^(1/3)."""
+LEVELS: dict[str, int] = {"all": 1, "checkpoints": 2, "least": 3}
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Clock:
+    """The time steps of a run, in frames of `stride` steps. Wavefields are imaged once a frame."""
+
+    steps: Axis
+    """Until a little after the record ends."""
+    stride: int
+    record: Axis
+    band: float
+    """The wavelet's highest frequency."""
+    storage: Storage
+
+    @classmethod
+    def plan(cls, time_step: float, wavelet: Wavelet, record: Axis, storage: Storage) -> "Clock":
+        band = wavelet.frequency_at(0.01)
+        # Even, so that the two fields end each frame in the buffers where they began it.
+        stride = 2 * max(1, int(0.25 / (band * time_step)))
+        end = max(record.end, wavelet.time.start) + 3 / band
+        return cls(Axis.covering(wavelet.time.start, end, time_step), stride, record, band, storage)
+
+    @property
+    def nesting(self) -> tuple[int, ...]:
+        """The lengths of the nested loops over frames, outermost first; each inner loop is recomputed."""
+        frames, levels = -(-self.steps.size // self.stride), LEVELS[self.storage]
+        lengths = []
+        for level in range(levels, 1, -1):
+            # A checkpoint is about three fields and a frame keeps `stride`; near the best, waste the least.
+            best = max(1, round((frames * self.stride / 3) ** (1 / level)))
+            choices = range(max(1, best * 3 // 4), best + best // 4 + 1)
+            lengths.append(min(frames, min(choices, key=lambda length: -frames % length)))
+            frames = -(-frames // lengths[-1])
+        return (*lengths, frames)
+
+    @property
+    def frames(self) -> int:
+        return math.prod(self.nesting)
+
+    # Leapfrog steps treat a frequency f as if it were sin(pi f dt) / (pi dt). Warping the source's spectrum
+    # one way and the records' the other takes that error out (Koene and others, 2018).
+
+    def emit(self, wavelet: Wavelet, dtype: Any) -> Array:
+        """The wavelet at every step, (frames * stride, 1)."""
+        dt = self.steps.step
+        series = resample(
+            wavelet.samples.astype(dtype),
+            wavelet.time,
+            self.steps,
+            warp=lambda f: np.sin(np.pi * f * dt) / (np.pi * dt),
+        )
+        return jnp.pad(series, (0, self.frames * self.stride - self.steps.size))[:, None]
+
+    def receive(self, series: Array, delay: int = 0, highest: float = math.inf) -> Array:
+        """(stations, samples) records from what was heard after each step, from step `delay` on."""
+        dt = self.steps.step
+        heard = Axis(self.steps.size, dt, self.steps.start + (delay + 1) * dt)
+        fade = np.sin(np.pi / 2 * np.clip((heard.end - heard.values) * self.band / 2.5, 0, 1)) ** 2
+        return resample(
+            series[: heard.size].T * fade.astype(series.dtype),
+            heard,
+            self.record,
+            highest=min(highest, 0.99 / (np.pi * dt)),
+            warp=lambda f: np.arcsin(np.pi * f * dt) / (np.pi * dt),
+        )
+
+
+class Run(NamedTuple):
+    heard: Any
+    """(steps, receivers): the pressure after each step."""
+    snapshots: Any
+    """(frames, *window): the pressure after each frame."""
+
+
+def propagate(
+    scheme: Scheme,
+    clock: Clock,
+    medium: Medium,
+    *,
+    sources: tuple[Footprint, Array] | None = None,
+    scatterers: Array | None = None,
+    receivers: Footprint | None = None,
+    snapshots: bool = False,
+    reverse: bool = False,
+) -> Run:
+    """Runs from rest, driven by point `sources` with their (steps, stations) series, and by `scatterers`,
+    (frames, *window), which act in the first step of each frame.
+
+    By reciprocity, a run in `reverse` from points to snapshots is the transpose of one from scatterers to
+    receivers.
+    """
+    strength = -medium.stiffness / math.prod(scheme.spacing)
+    emitters = sources[0].scaled(strength) if sources else None
+    series = sources[1].reshape(clock.frames, clock.stride // 2, 2, -1) if sources else None
+
+    def two_steps(state: State, amplitudes: Any) -> tuple[State, Array | None]:
+        heard = []
+        for index in (1, 0) if reverse else (0, 1):
+            if emitters:
+                state = state._replace(before=emitters.inject(state.before, amplitudes[index]))
+            state = step(scheme, medium, state)
+            if receivers:
+                heard.append(receivers.record(state.now))
+        return state, jnp.stack(heard[::-1] if reverse else heard) if heard else None
+
+    def frame(state: State, inputs: Any) -> tuple[State, Run]:
+        amplitudes, volume = inputs
+        if volume is not None:
+            before = scheme.window.update(state.before, scheme.window.of(strength) * volume)
+            state = state._replace(before=before)
+        state, heard = lax.scan(two_steps, state, amplitudes, length=clock.stride // 2, reverse=reverse)
+        return state, Run(heard, scheme.window.of(state.now) if snapshots else None)
+
+    run = _nested_scan(frame, at_rest(scheme, medium), (series, scatterers), clock.nesting, reverse)[1]
+    return run._replace(heard=run.heard.reshape(clock.frames * clock.stride, -1)) if receivers else run
+
+
+def _nested_scan(body: Callable, state: State, inputs: Any, lengths: tuple[int, ...], reverse: bool) -> Any:
+    outer, *inner = lengths
+    if not inner:
+        return lax.scan(body, state, inputs, length=outer, reverse=reverse)
+    block = jax.checkpoint(
+        lambda state, inputs: _nested_scan(body, state, inputs, tuple(inner), reverse), prevent_cse=False
+    )
+    inputs = jax.tree.map(lambda leaf: leaf.reshape(outer, -1, *leaf.shape[1:]), inputs)
+    state, outputs = lax.scan(block, state, inputs, length=outer, reverse=reverse)
+    return state, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), outputs)

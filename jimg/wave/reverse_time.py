@@ -1,0 +1,174 @@
+"""Extended reverse-time migration and its transpose, extended Born modelling."""
+
+import math
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jimg.core.errors import InputError
+from jimg.core.grid import Axis
+from jimg.core.operator import LinearOperator, Shape
+from jimg.wave import limits
+from jimg.wave.lags import Lags, arrange, correlate, energy, to_band, to_gathers
+from jimg.wave.propagation import propagate
+from jimg.wave.shots import Shots, by_shot, by_trace, map_shots, stack_shots
+from jimg.wave.solver import WaveSolver
+from jimg.wave.stations import footprint
+
+
+class ReverseTime(LinearOperator):
+    """Maps extended gathers, (x, lags..., z), to traces. `.T` migrates: eq. 1 of Weibull and Arntsen (2014),
+
+        R(x, h, tau) = sum over shots and t of S(x - h, t - tau) R(x + h, t + tau),
+
+    with S the source's wavefield and R the traces propagated back. Lag axes come in the order horizontal,
+    vertical, time; one of a single lag is left out, so the plain image is (x, z). `axes` gives their values.
+    Frequencies above the wavelet's band are dropped. Differentiable in all that the solver is.
+
+    Args:
+        solver: The survey, the migration velocity and the wavelet.
+        lags: A `Lags`, or the number of horizontal lags.
+    """
+
+    solver: WaveSolver
+    lags: Lags = eqx.field(static=True)
+
+    def __init__(self, solver: WaveSolver, lags: Lags | int = 1) -> None:
+        self.solver, self.lags = solver, lags if isinstance(lags, Lags) else Lags(lags)
+        depths, width = solver.scheme.shape
+        reaches = ((self.lags.x, width, "horizontal"), (self.lags.z, depths, "vertical"))
+        for count, room, kind in (*reaches, (self.lags.t // 2, solver.clock.frames, "time")):
+            if count > 2 * room:
+                raise InputError(
+                    f"{count} {kind} lags reach far beyond a shot's window; give at most {room | 1}."
+                )
+        limits.check_fits(
+            self.memory, "Migration", "give fewer lags, a coarser spacing or a smaller aperture"
+        )
+
+    @property
+    def in_shape(self) -> Shape:
+        return tuple(axis.size for axis in self.axes.values())
+
+    @property
+    def out_shape(self) -> Shape:
+        return (self.solver.traces, self.solver.clock.record.size)
+
+    @property
+    def axes(self) -> dict[str, Axis]:
+        """The gathers' axes: x, then any of lag_x, lag_z (half offsets in m) and lag_t (s), then z."""
+        grid, clock = self.solver.grid, self.solver.clock
+        steps = (grid.x.step, grid.z.step, clock.stride * clock.steps.step / 2)
+        lags = zip(("lag_x", "lag_z", "lag_t"), self.lags.counts, steps, strict=True)
+        centred = {name: Axis(count, step, -(count // 2) * step) for name, count, step in lags if count > 1}
+        return {"x": grid.x, **centred, "z": grid.z}
+
+    @property
+    def wavefield_bytes(self) -> int:
+        """Of one shot's snapshots."""
+        return (
+            self.solver.velocity.dtype.itemsize
+            * self.solver.clock.frames
+            * math.prod(self.solver.scheme.shape)
+        )
+
+    @property
+    def memory(self) -> int:
+        """About the most bytes that either direction holds at once."""
+        solver, devices = self.solver, jax.device_count()
+        gathers = solver.velocity.dtype.itemsize * math.prod(self.in_shape)
+        return (
+            solver.memory + devices * solver.together * (4 * self.wavefield_bytes + 2 * gathers) + 4 * gathers
+        )
+
+    def forward(self, x: Array) -> Array:
+        shots = self.solver.shots
+        return by_trace(shots, self.scatter(shots, self.to_band(x)), self.solver.traces)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.to_gathers(self.image(self.solver.shots, by_shot(self.solver.shots, y))[0])
+
+    # The rest works on some of the solver's shots, with their source wavefields if those were kept.
+
+    @jax.jit
+    def source_wavefields(self, shots: Shots) -> Array:
+        """Each shot's snapshots, arranged for the correlation."""
+
+        def one(shot: Shots, operator: ReverseTime) -> Array:
+            return operator._wavefield(shot, None, operator.solver.velocity.dtype)
+
+        return map_shots(one, shots, self, self.solver.together)
+
+    @jax.jit
+    def image(self, shots: Shots, records: Array, wavefields: Array | None = None) -> tuple[Array, Array]:
+        """The band of (shots, receivers, samples) records, and the sources' energy as a band of one lag."""
+        depths, width = self.solver.grid.z.size, self.solver.grid.x.size
+        shapes = (self.lags.z * self.lags.t, depths, width, self.lags.x), (1, depths, width, 1)
+        empty = tuple(jax.ShapeDtypeStruct(shape, records.dtype) for shape in shapes)
+        return stack_shots(_image, (shots, records, wavefields), self, self.solver.together, empty)
+
+    @jax.jit
+    def scatter(self, shots: Shots, band: Array, wavefields: Array | None = None) -> Array:
+        """The transpose of `image`."""
+        return map_shots(_scatter, (shots, wavefields), (self, band), self.solver.together)
+
+    @jax.jit
+    def to_gathers(self, band: Array) -> Array:
+        return self._oriented(to_gathers(band, self.lags))
+
+    @jax.jit
+    def to_band(self, gathers: Array) -> Array:
+        return to_band(self._oriented(gathers), self.lags)
+
+    def _oriented(self, gathers: Array) -> Array:
+        """Swapping sources and receivers negates the space lags; this undoes that."""
+        space_lags = (self.lags.x > 1) + (self.lags.z > 1)
+        return jnp.flip(gathers, range(1, 1 + space_lags)) if self.solver.reciprocal else gathers
+
+    def _wavefield(self, shot: Shots, kept: Array | None, dtype: Any) -> Array:
+        if kept is not None:
+            return kept.astype(dtype)
+        return arrange(self.solver.fire(shot, dtype, snapshots=True).snapshots, self.lags)
+
+    def _correlate(self, wavefield: Array, snapshots: Array) -> Array:
+        return correlate(wavefield, arrange(snapshots, self.lags), self.lags, self.solver.scheme.shape[-1])
+
+    def _receive(self, heard: Array) -> Array:
+        # A snapshot from the end of a frame scatters at the start of that frame, so this run is a frame late.
+        # Scattering only once a frame adds copies of the spectrum, which lie above the wavelet's band.
+        clock = self.solver.clock
+        return clock.stride * clock.receive(heard, delay=clock.stride, highest=clock.band)
+
+
+def _corner(shot: Shots) -> Array:
+    return jnp.pad(shot.corner, 1)
+
+
+def _image(each: tuple[Shots, Array, Array | None], operator: ReverseTime) -> tuple[Array, Any]:
+    (shot, record, wavefield), solver = each, operator.solver
+    clock, dtype = solver.clock, record.dtype
+    heard = jax.ShapeDtypeStruct((clock.frames * clock.stride, len(record)), dtype)
+    sources = footprint(shot.receivers, dtype), jax.linear_transpose(operator._receive, heard)(record)[0]
+    run = propagate(
+        solver.scheme, clock, solver.medium(shot, dtype), sources=sources, snapshots=True, reverse=True
+    )
+    wavefield = operator._wavefield(shot, wavefield, dtype)
+    lit = energy(wavefield, operator.lags, solver.scheme.shape[-1])
+    return _corner(shot), (operator._correlate(wavefield, run.snapshots), lit)
+
+
+def _scatter(each: tuple[Shots, Array | None], shared: tuple[ReverseTime, Array]) -> Array:
+    (shot, wavefield), (operator, band) = each, shared
+    solver, dtype = operator.solver, band.dtype
+    window = lax.dynamic_slice(band, list(_corner(shot)), (len(band), *solver.scheme.shape, band.shape[-1]))
+    wavefield = operator._wavefield(shot, wavefield, dtype)
+    snapshots = jnp.zeros((solver.clock.frames, *solver.scheme.shape), dtype)
+    scatterers = jax.vjp(partial(operator._correlate, wavefield), snapshots)[1](window)[0]
+    receivers, medium = footprint(shot.receivers, dtype), solver.medium(shot, dtype)
+    run = propagate(solver.scheme, solver.clock, medium, scatterers=scatterers, receivers=receivers)
+    return operator._receive(run.heard)

@@ -1,0 +1,127 @@
+"""Finite differences of any even order along any axis of an array with any number of axes."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+
+class Box(NamedTuple):
+    """A rectangular part of an array."""
+
+    start: tuple[int, ...]
+    shape: tuple[int, ...]
+
+    def shifted(self, axis: int, cells: int) -> "Box":
+        return self.resized(axis, self.start[axis] + cells, self.shape[axis])
+
+    def widened(self, axis: int, before: int, after: int) -> "Box":
+        return self.resized(axis, self.start[axis] - before, self.shape[axis] + before + after)
+
+    def resized(self, axis: int, start: int, size: int) -> "Box":
+        return Box(
+            (*self.start[:axis], start, *self.start[axis + 1 :]),
+            (*self.shape[:axis], size, *self.shape[axis + 1 :]),
+        )
+
+    def of(self, array: Array) -> Array:
+        return lax.slice(array, self.start, [a + b for a, b in zip(self.start, self.shape, strict=True)])
+
+    def update(self, array: Array, values: Array, keep: Array | float = 1.0) -> Array:
+        """`array` with `keep` times its old values plus `values` in the box, written in place.
+
+        XLA's CPU backend writes in place only if it cannot see that the corner is a constant; otherwise it
+        visits the whole array. A result written this way is also never recomputed by its readers.
+        """
+        corner = [lax.optimization_barrier(jnp.int32(index)) for index in self.start]
+        old = lax.dynamic_slice(array, corner, self.shape, allow_negative_indices=False)
+        return lax.dynamic_update_slice(array, keep * old + values, corner, allow_negative_indices=False)
+
+
+@cache
+def second_weights(order: int) -> tuple[float, ...]:
+    """The centred second derivative's weights at distances 0, 1, ... order / 2."""
+    radius = order // 2
+    outer = [
+        2 * (-1) ** (k + 1) * math.comb(order, radius - k) / (k * k * math.comb(order, radius))
+        for k in range(1, radius + 1)
+    ]
+    return (-2 * sum(outer), *outer)
+
+
+@cache
+def staggered_weights(order: int) -> tuple[float, ...]:
+    """The staggered first derivative's weights at distances 1/2, 3/2, ... (order - 1) / 2."""
+    odd = range(1, order, 2)
+    return tuple(math.prod(m * m / (m * m - k * k) for m in odd if m != k) / k for k in odd)
+
+
+def second_derivative(field: Array, box: Box, axis: int, order: int, spacing: float) -> Array:
+    centre, *outer = (weight / spacing**2 for weight in second_weights(order))
+    total = centre * box.of(field)
+    for k, weight in enumerate(outer, 1):
+        total += weight * (box.shifted(axis, k).of(field) + box.shifted(axis, -k).of(field))
+    return total
+
+
+def derivative_after(field: Array, box: Box, axis: int, order: int, spacing: float) -> Array:
+    """The first derivative half a cell after each point of the box."""
+    first, *others = (
+        weight / spacing * (box.shifted(axis, k + 1).of(field) - box.shifted(axis, -k).of(field))
+        for k, weight in enumerate(staggered_weights(order))
+    )
+    return sum(others, first)
+
+
+def derivative_before(field: Array, box: Box, axis: int, order: int, spacing: float) -> Array:
+    """The first derivative half a cell before each point: minus the transpose of `derivative_after`."""
+    return derivative_after(field, box.shifted(axis, -1), axis, order, spacing)
+
+
+def wavenumber_squared(phase: np.ndarray | float, order: int, staggered: bool) -> np.ndarray:
+    """What the stencil makes of phase², for a wave that turns by `phase` radians from cell to cell."""
+    if staggered:
+        terms = (2 * w * np.sin((k + 0.5) * phase) for k, w in enumerate(staggered_weights(order)))
+        return np.square(sum(terms))
+    return np.asarray(sum(2 * w * (1 - np.cos(k * phase)) for k, w in enumerate(second_weights(order))))
+
+
+def cells_per_wavelength(order: int, staggered: bool, error: float = 0.01) -> float:
+    """The fewest cells to a wavelength that keep the phase velocity within `error`."""
+    phase = np.linspace(0.01, np.pi, 1000)
+    accurate = np.sqrt(wavenumber_squared(phase, order, staggered)) > (1 - error) * phase
+    return float(2 * np.pi / phase[accurate].max())
+
+
+def stable_time_step(
+    velocity: np.ndarray, density: np.ndarray | None, spacing: Sequence[float], order: int
+) -> float:
+    """The longest stable leapfrog step: 2 over the root of the operator's largest eigenvalue."""
+    nyquist = wavenumber_squared(np.pi, order, staggered=density is not None)
+    largest = float(velocity.max()) ** 2 * float(nyquist) * sum(step**-2 for step in spacing)
+    if density is not None:
+        largest = max(largest, _gershgorin_bound(velocity, density, spacing, order))
+    return 2 / math.sqrt(largest)
+
+
+def _gershgorin_bound(
+    velocity: np.ndarray, density: np.ndarray, spacing: Sequence[float], order: int
+) -> float:
+    """A sharp density contrast stiffens the stencil beyond what the velocity alone tells."""
+    from scipy.ndimage import correlate1d
+
+    half = np.abs(staggered_weights(order))
+    weights = np.concatenate([half[::-1], half])
+    density = density.astype(np.float64)
+    root_modulus = velocity * np.sqrt(density)
+    rows = np.zeros(velocity.shape)
+    for axis, step in enumerate(spacing):
+        between = correlate1d(density, [0.5, 0.5], axis, mode="nearest", origin=-1)
+        flux = correlate1d(root_modulus, weights, axis, mode="nearest", origin=-1) / between
+        rows += correlate1d(flux, weights, axis, mode="nearest") / step**2
+    return float((root_modulus * rows).max())

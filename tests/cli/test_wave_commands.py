@@ -1,0 +1,160 @@
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray
+
+from jimg import Axis, Geometry, Survey
+from jimg.cli.app import main
+from jimg.io.reading import read
+from jimg.io.writing import write_traces
+
+GRID = ("--spacing", 20, "--ricker", 8, "--order", 4)
+
+# Kills the command outright, partway through a save that follows a whole one.
+KILLER = """
+import os, signal, sys
+import jimg.wave.batches as batches
+from jimg.cli.app import main
+
+batches._GROUPS_IN_A_BATCH, batches._SAVING_SHARE = 1, float("inf")
+commit = batches.Generations.commit
+def fatal(self, number):
+    if number == int(sys.argv[1]):
+        os.kill(os.getpid(), signal.SIGKILL)
+    commit(self, number)
+batches.Generations.commit = fatal
+main(sys.argv[2:])
+"""
+
+
+@pytest.fixture(scope="module")
+def work(tmp_path_factory):
+    """A sloping land line in UTM coordinates over a step at 300 m, modelled and migrated."""
+    folder = tmp_path_factory.mktemp("wave")
+    sources, receivers = np.broadcast_arrays(
+        np.array([[250.0], [330], [410], [490]]), np.arange(0.0, 761, 40)
+    )
+
+    def world(x):
+        return np.column_stack([5e5 + 0.6 * x.ravel(), 4e6 + 0.8 * x.ravel(), 1500 - x.ravel() / 40])
+
+    geometry = Geometry.from_world(world(sources), world(receivers), Axis(80, 0.008))
+    write_traces(folder / "like.sgy", np.zeros(geometry.shape), Survey(np.zeros(geometry.shape), geometry))
+    np.save(folder / "v.npy", np.tile(np.where(np.arange(24) < 15, 2000.0, 2600.0), (40, 1)))
+    model = [
+        "model",
+        "--velocity",
+        folder / "v.npy",
+        "--like",
+        folder / "like.sgy",
+        "-o",
+        folder / "shots.sgy",
+    ]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jimg.core.devices._cache_kernels", lambda: None)
+        patch.setattr("jimg.wave.batches._GROUPS_IN_A_BATCH", 1)
+        for command in ([*model, *GRID], rtm(folder, "g.zarr"), demigrate(folder, "back.sgy")):
+            assert main([str(word) for word in command]) == 0
+        yield folder
+
+
+def rtm(folder, name):
+    return [
+        "rtm",
+        folder / "shots.sgy",
+        "--velocity",
+        2000,
+        "--depth",
+        460,
+        "--lags",
+        10,
+        *GRID,
+        "-o",
+        folder / name,
+    ]
+
+
+def demigrate(folder, name):
+    return [
+        "rtm-demigrate",
+        folder / "g.zarr",
+        "--like",
+        folder / "shots.sgy",
+        "--iterations",
+        4,
+        "-o",
+        folder / name,
+    ]
+
+
+def test_the_step_is_imaged_at_its_depth_in_a_store_that_xarray_opens(work):
+    store = xarray.open_zarr(work / "g.zarr")
+    assert store.gathers.dims == ("x", "lag_x", "z")
+    assert store.lag_x.values[[0, -1]].tolist() == [-100, 100]
+    assert store.attrs["datum"] == 1500
+    column = store.sel(x=380, method="nearest")
+    assert float(column.image.idxmax()) in (280, 300)
+    assert float(column.easting) == pytest.approx(5e5 + 0.6 * 380, abs=1)
+    assert all((work / f"{name}.html").exists() for name in ("shots.sgy", "g.zarr", "back.sgy"))
+
+
+def test_reflections_come_back_unscaled(work):
+    shots, back = read(work / "shots.sgy"), read(work / "back.sgy")
+    near = np.abs(shots.geometry.offset) < 200
+    expected, actual = shots.traces[near, 35:50], back.traces[near, 35:50]
+    assert np.linalg.norm(actual - expected) < 0.25 * np.linalg.norm(expected)
+
+
+def test_a_mute_changes_the_data_only_where_it_removed_something(work, cli):
+    (work / "mute.csv").write_text("depth,min_lag,max_lag\n0,-500,500\n")
+    for name, mute in (
+        ("same.sgy", ("--mute", work / "mute.csv")),
+        ("less.sgy", ("--triangle", "0,420,-9,460,9,460")),
+    ):
+        assert cli(*demigrate(work, name), "--start", "data", "--no-report", *mute)[0] == 0
+    shots, same, less = (read(work / name).traces for name in ("shots.sgy", "same.sgy", "less.sgy"))
+    np.testing.assert_allclose(same, shots, atol=1e-4 * shots.max())
+    np.testing.assert_allclose(less[:, :8], shots[:, :8], atol=0.02 * shots.max())
+    assert np.abs(less[26, 35:50]).max() < 0.3 * np.abs(shots[26, 35:50]).max()
+
+
+@pytest.mark.parametrize(("command", "name", "save"), [(rtm, "killed.zarr", 2), (demigrate, "killed.sgy", 3)])
+def test_a_killed_run_resumes_to_the_same_result(work, cli, monkeypatch, command, name, save):
+    arguments = [*map(str, command(work, name)), "--no-report"]
+    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "2")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(work / "cache"))
+    killed = subprocess.run([sys.executable, "-c", KILLER, str(save), *arguments], capture_output=True)
+    assert killed.returncode == -signal.SIGKILL, killed.stderr
+    assert not (work / name).exists()
+    code, _, said = cli(*arguments)
+    assert code == 0 and "resuming" in said and "estimate" in said
+    assert not (work / f"{name}.checkpoint").exists()
+    if command is rtm:
+        xarray.testing.assert_equal(xarray.open_zarr(work / name), xarray.open_zarr(work / "g.zarr"))
+    else:
+        np.testing.assert_array_equal(read(work / name).traces, read(work / "back.sgy").traces)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("model --velocity v.npy --spacing 20 --shots 100,2000,500", "outside the model"),
+        ("model --velocity 2000", "--like"),
+        ("model --velocity 0 --like like.sgy", "zero"),
+        ("model --velocity nan.npy --spacing 20 --like like.sgy", "NaN"),
+        ("rtm shots.sgy --velocity 2000 --spacing 0.001", "over the limit"),
+        ("rtm shots.sgy --velocity 2000 --spacing 0.2 --depth 900 --ricker 50 --lags 4001", "GB of memory"),
+        ("rtm shots.sgy --velocity 2000 --lags 9999", "limit"),
+        ("rtm-demigrate shots.sgy --like shots.sgy", "not a Zarr store"),
+    ],
+)
+def test_mistakes_stop_the_work_before_it_starts(work, cli, monkeypatch, arguments, message):
+    monkeypatch.chdir(work)
+    monkeypatch.setattr("jimg.wave.limits.memory_limit", lambda: 8e9)
+    np.save("nan.npy", np.full((40, 24), np.nan))
+    code, _, said = cli(*arguments.split(), "-o", "refused")
+    assert code == 2 and message in said and "estimate" not in said
+    assert not list(work.glob("*refused*"))

@@ -1,0 +1,118 @@
+import numpy as np
+import optax
+import pytest
+
+from jimg import Axis, Geometry, Grid, InputError, Survey, conjugate_gradients, steepest_descent
+from jimg.io.checkpoint import Checkpoint
+from jimg.signal.wavelets import ricker
+from jimg.wave.batches import Passes, collect
+from jimg.wave.demigration import reverse_time_demigration
+from jimg.wave.reverse_time import ReverseTime
+from jimg.wave.solver import WaveSolver
+from jimg.workflows.reverse_time import rtm
+
+pytestmark = pytest.mark.usefixtures("quick_compiling")
+GRID, DEPTH = Grid(Axis(51, 16.0), Axis(30, 16.0), "depth"), 320.0
+
+
+def solver_for(geometry, **options):
+    return WaveSolver(geometry, GRID, 2000.0, 10.0, order=4, free_surface=False, storage="all", **options)
+
+
+@pytest.fixture(scope="module")
+def line():
+    """A flat reflector's analytic moveout, with a line source's 45 degree phase, and its gathers."""
+    geometry = Geometry.along_line(
+        np.arange(256.0, 560, 96)[:, None], np.arange(160.0, 660, 32), Axis(70, 0.008)
+    )
+    arrival = np.hypot(geometry.offset, 2 * DEPTH)[:, None] / 2000
+    spectrum = np.fft.rfft(ricker(geometry.time.values - arrival, 10.0), 256)
+    spectrum[:, 1:] /= np.sqrt(1j * np.arange(1, 129))
+    survey = Survey(np.fft.irfft(spectrum)[:, :70].astype(np.float32), geometry)
+    solver = solver_for(geometry)
+    return survey, ReverseTime(solver, 15), rtm(survey, solver, 15)
+
+
+def test_a_reflector_images_at_its_depth_and_at_zero_lag(line):
+    _, operator, migrated = line
+    assert not migrated.muted
+    assert GRID.z.values[migrated.image[25].argmax()] == DEPTH
+    assert migrated.image[25].max() > -1.3 * migrated.image[25].min()
+    assert operator.axes["lag_x"].values[(migrated.gathers[25] ** 2).sum(axis=1).argmax()] == 0
+
+
+def test_the_default_solver_gets_the_records_back_at_any_amplitude(line):
+    survey, operator, migrated = line
+    for scale in (1e-20, 1e20):
+        found = reverse_time_demigration(operator, scale * migrated.gathers, 5, wavefields="recompute")
+        assert np.linalg.norm(found.x / scale - survey.traces) < 0.2 * np.linalg.norm(survey.traces)
+        assert (np.diff(found.history) < 0).all()
+
+
+def test_unedited_gathers_leave_the_data_alone(line):
+    survey, operator, migrated = line
+    found = reverse_time_demigration(
+        operator, migrated.gathers, 1, start=survey.traces, wavefields="recompute"
+    )
+    assert found.history[0] < 1e-5
+    np.testing.assert_allclose(found.x, survey.traces, atol=1e-4)
+
+
+class Paper:
+    """Eq. 4 as a linear system, with eq. 6 for its transpose."""
+
+    def __init__(self, operator):
+        self.passes, self.in_shape = Passes(operator), operator.out_shape
+        self.derivative = np.diff(np.eye(GRID.z.size, dtype=np.float32)) / GRID.z.step
+
+    def __call__(self, traces):
+        return self.passes.migrate(np.asarray(traces))[0] @ self.derivative
+
+    def T(self, slope):
+        operator, band = self.passes.operator, self.passes.operator.to_band(slope @ self.derivative.T)
+        return collect(operator.solver, self.passes.batches, lambda index: self.passes.scatter(index, band))
+
+
+@pytest.mark.parametrize(
+    ("method", "reference"),
+    [("steepest-descent", steepest_descent), ("conjugate-gradients", conjugate_gradients)],
+)
+def test_batches_on_disk_match_the_solvers_in_memory(line, tmp_path, method, reference):
+    _, operator, migrated = line
+    paper, disk = Paper(operator), Checkpoint(tmp_path, "test")
+    expected = reference(paper, migrated.gathers @ paper.derivative, 3)
+    options = {"method": method, "preconditioned": False, "wavefields": disk, "iterates": disk}
+    reverse_time_demigration(operator, migrated.gathers, 2, **options)
+    done = []
+    found = reverse_time_demigration(
+        operator, migrated.gathers, 3, callback=lambda n, _: done.append(n), **options
+    )
+    assert done == [3]
+    np.testing.assert_allclose(found.x, expected.x, atol=1e-3 * np.abs(expected.x).max())
+    np.testing.assert_allclose(found.history, expected.history, rtol=1e-3)
+
+
+def test_optax_descends_the_autodiff_gradient_which_is_equation_6(line):
+    survey, operator, migrated = line
+    start, paper, steps = 0.3 * survey.traces[::-1], Paper(operator), []
+    options = {"method": optax.sgd(survey.traces.size / 3), "preconditioned": False, "start": start}
+    found = reverse_time_demigration(
+        operator, migrated.gathers, 4, callback=lambda _, x: steps.append(x), **options
+    )
+    downhill = paper.T(migrated.gathers @ paper.derivative - paper(start))
+    moved = steps[0] - start
+    np.testing.assert_allclose(moved / np.abs(moved).max(), downhill / np.abs(downhill).max(), atol=1e-3)
+    assert found.history[-1] < 0.5 * found.history[0]
+
+
+def test_receiver_gathers_migrate_to_the_same_lags(line):
+    survey, _, migrated = line
+    gathers = ReverseTime(solver_for(survey.geometry, reciprocal=True, aperture=800.0), 15).T(survey.traces)
+    assert np.linalg.norm(gathers - migrated.gathers) < 0.01 * np.linalg.norm(gathers)
+
+
+def test_bad_gathers_are_refused(line):
+    _, operator, migrated = line
+    for gathers, message in ((migrated.image, "shape"), (migrated.gathers * np.nan, "NaN")):
+        with pytest.raises(InputError, match=message):
+            reverse_time_demigration(operator, gathers)
