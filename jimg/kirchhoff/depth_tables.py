@@ -1,0 +1,155 @@
+"""Traveltime tables for depth migration, in memory that does not grow with the number of traces.
+
+Stations that lie close together share a table. It holds time over distance, on a coarse grid: that is
+smooth, and each trace multiplies it by its own exact distance. Only a few tables at a time are brought to
+the image's grid, for the traces that need them.
+"""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.ndimage import map_coordinates
+from jaxtyping import Array, Float, Int
+
+from jimg.core.arrays import concrete
+from jimg.core.errors import InputError
+from jimg.core.geometry import Geometry
+from jimg.core.grid import Axis, Grid
+from jimg.kirchhoff.tiles import Tiling
+from jimg.signal.interpolation import sample_traces
+from jimg.signal.smoothing import along
+from jimg.signal.tents import tent_matrix
+from jimg.traveltime.eikonal import mean_slowness
+
+# The eikonal grid has this many steps down, unless a step would be over twice the image's larger one.
+_STEPS_DOWN = 100
+# Stations share a table only within this many metres of elevation.
+_SAME_HEIGHT = 4.0
+# Image points in all the tables that are on the image's grid at once.
+_POINTS_AT_ONCE = 2**25
+
+
+def stations_of(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+    """(trace, 2) x and elevation. On a crooked line the stations keep their midpoint and true offset."""
+    x = geometry.midpoint[:, None] + geometry.offset[:, None] * np.array([-0.5, 0.5])
+    return x, geometry.source[:, 2:] * np.array([1, 0]) + geometry.receiver[:, 2:] * np.array([0, 1])
+
+
+class Tables(eqx.Module):
+    layers: Float[Array, "2 table x z"]
+    """The mean slowness, and the ray's angle from the vertical, at every few depths below the datum."""
+    x: Axis
+    grid: Grid
+
+    @classmethod
+    def of(cls, geometry: Geometry, grid: Grid, velocity: Array, datum: Array) -> tuple["Tables", np.ndarray]:
+        """The tables, and which of them serve each trace's source and receiver."""
+        known = concrete(datum)
+        if known is None or concrete(geometry.offset) is None:
+            raise InputError(
+                "Depth migration needs a known geometry and datum; close over them instead of passing them "
+                "to jit, or pass in the operator itself."
+            )
+        x, elevation = (np.asarray(values).ravel() for values in stations_of(geometry))
+        step = min((grid.z.end - grid.z.start) / _STEPS_DOWN, 2 * max(grid.x.step, grid.z.step))
+        top = float(max(elevation.max(), known.max() - grid.z.start))
+        bottom = float(min(elevation.min(), known.min() - grid.z.end))
+        across, down = max(step, grid.x.step), max(step, grid.z.step)
+        first, last = min(x.min(), grid.x.start), max(x.max(), grid.x.end)
+        coarse = Grid(
+            Axis.covering(first, last + across, across), Axis.covering(0, top - bottom + down, down), "depth"
+        )
+        cells = np.rint((x - first) / across + 0.01) * 2**20 + np.floor((top - elevation) / _SAME_HEIGHT)
+        table = np.unique(cells, return_inverse=True)[1]
+        centres = np.column_stack([np.bincount(table, v) / np.bincount(table) for v in (x, top - elevation)])
+        stations = jnp.asarray(centres, velocity.dtype)
+        below = (top - known).astype(velocity.dtype)
+        slowness = mean_slowness(coarse, _levelled(grid, coarse, velocity, below), stations)
+        below = jnp.asarray(np.interp(coarse.x.values, grid.x.values, below), velocity.dtype)
+        return cls(_layers(grid, coarse, slowness, stations, below), coarse.x, grid), table.reshape(-1, 2)
+
+    @jax.jit
+    def tiled(self, chosen: Int[Array, " table"]) -> tuple[Array, Array]:
+        """The chosen tables as (layer, tile, x, z): on the image's grid, and at their own depths."""
+        x, tiling, dtype = self.grid.x, Tiling(self.grid.shape), self.layers.dtype
+        (wide, high), (width, height) = tiling.counts, tiling.shape
+        layers = self.layers[:, chosen].reshape(-1, *self.layers.shape[2:])
+        position = (
+            np.minimum(x.start + x.step * np.arange(wide * width), x.end) - self.x.start
+        ) / self.x.step
+        left = position.astype(int).reshape(wide, 1, width)
+        share = jnp.asarray(position % 1, dtype).reshape(wide, 1, width, 1)
+        rows = (layers.shape[-1] - 1) // high
+        strips = jnp.stack([layers[..., k * rows : (k + 1) * rows + 1] for k in range(high)], axis=1)
+        level = np.arange(high)[:, None]
+        tiles = strips[:, level, left] * (1 - share) + strips[:, level, left + 1] * share
+        tiles = tiles.reshape(len(layers), wide * high, width, rows + 1)
+        refine = tent_matrix(np.arange(height) * rows / height, Axis(rows + 1, 1), 1, dtype)
+        return jnp.matmul(tiles, refine.T, precision="highest"), tiles
+
+
+@jax.jit
+def _layers(grid: Grid, coarse: Grid, slowness: Array, stations: Array, datum_depth: Array) -> Array:
+    dtype, tiling = slowness.dtype, Tiling(grid.shape)
+    # A power of two divides a tile's height, so that every tile is refined by the same matrix.
+    stride = 2 ** min(round(math.log2(coarse.z.step / grid.z.step)), 4)
+    depths = Axis(tiling.counts[1] * tiling.shape[1] // stride + 1, stride * grid.z.step, grid.z.start)
+    rows = (datum_depth[:, None] + jnp.asarray(depths.values, dtype)) / coarse.z.step
+
+    def one(table: tuple[Array, Array]) -> Array:
+        slowness, station = table
+        x = jnp.asarray(coarse.x.values[:, None], dtype) - station[0]
+        z = jnp.asarray(coarse.z.values, dtype) - station[1]
+        square = x * x + z * z
+        # The time's gradient, times the distance.
+        across = x * slowness + square * jnp.asarray(jnp.gradient(slowness, coarse.x.step, axis=0))
+        down = z * slowness + square * jnp.asarray(jnp.gradient(slowness, coarse.z.step, axis=1))
+        angle = jnp.arctan2(across, jnp.where(square > 1e-6, down, 1))
+        return jnp.stack(
+            [sample_traces(v, jnp.clip(rows, 0, coarse.z.size - 1), 2) for v in (slowness, angle)]
+        )
+
+    return jax.lax.map(jax.checkpoint(one), (slowness, stations)).swapaxes(0, 1)  # pyright: ignore[reportPrivateImportUsage]
+
+
+@jax.jit
+def _levelled(grid: Grid, coarse: Grid, velocity: Array, datum_depth: Array) -> Array:
+    """The velocity on the coarse grid, averaged as slowness. Its edges continue outward."""
+    fine = Axis.covering(0, coarse.z.end, grid.z.step)
+    rows = (jnp.asarray(fine.values - grid.z.start, velocity.dtype) - datum_depth[:, None]) / grid.z.step
+    slowness = jax.vmap(lambda column, at: map_coordinates(column, [at], 1, "nearest"))(1 / velocity, rows)
+    for k, (source, target) in enumerate(((grid.x, coarse.x), (fine, coarse.z))):
+        slowness = along(tent_matrix(target.values, source, target.step, velocity.dtype), slowness, k)
+    return 1 / slowness
+
+
+class Rounds(eqx.Module):
+    """The traces in groups of one size, each with the few tables that it needs."""
+
+    traces: Int[Array, "round trace"]
+    """An index past the last trace marks padding."""
+    tables: Int[Array, "round table"]
+    ends: Int[Array, "round trace 2"]
+    """Which of the round's tables serve the source and the receiver."""
+
+    @classmethod
+    def of(cls, table: np.ndarray, grid: Grid) -> "Rounds":
+        count, most = table.max() + 1, max(_POINTS_AT_ONCE // math.prod(grid.shape), 8)
+        # A group is the traces between two blocks of neighbouring tables.
+        block = count if count <= most else math.ceil(count / math.ceil(count / (most // 2)))
+        pair = np.sort(table // block, axis=1) @ (count, 1)
+        order = np.argsort(pair, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(pair[order])) + 1)
+        size = min(max(map(len, groups)), math.ceil(2 * len(table) / len(groups)))
+        groups = [group[start : start + size] for group in groups for start in range(0, len(group), size)]
+        needed = [np.unique(table[group], return_inverse=True) for group in groups]
+        traces = np.full((len(groups), size), len(table), np.int32)
+        tables = np.zeros((len(groups), max(len(own) for own, _ in needed)), np.int32)
+        ends = np.zeros((*traces.shape, 2), np.int32)
+        for k, (group, (own, index)) in enumerate(zip(groups, needed, strict=True)):
+            traces[k, : len(group)], tables[k, : len(own)] = group, own
+            ends[k, : len(group)] = index.reshape(-1, 2)
+        return cls(*map(jnp.asarray, (traces, tables, ends)))
