@@ -4,6 +4,7 @@ The gradient line was computed with Seismic Unix's susynlv. FORGE 301 is from Ut
 (DOI 10.15121/1452746).
 """
 
+import jax.numpy as jnp
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
@@ -66,6 +67,13 @@ def forge_velocities(velocity: Section) -> list[float]:
     return [
         float(np.median(at(velocity, np.column_stack([x, np.full_like(x, t)])))) for t, _ in FORGE_REFLECTORS
     ]
+
+
+def gather_flatness(job: ImagingJob, gathers: np.ndarray) -> float:
+    """The semblance of gathers from `job.migrate`, under one mute so that velocities can be compared."""
+    live = liveness(job.operator(job.trend, gathers=True).fold(job.traces))
+    coherent, total = semblance_parts(jnp.asarray(gathers), live)
+    return float(coherent.sum() / total.sum())
 
 
 def flatness(job: ImagingJob, velocity: np.ndarray) -> float:

@@ -41,15 +41,15 @@ def main() -> None:
         cube = jimg.VelocityCube(geometry, grid, VELOCITIES, offsets=offsets)
         runners: dict[str, Callable[[], object]] = {"cube": partial(cube.reduce, traces, summed)}
         for velocity in sample:
-            runners[str(velocity)] = partial(
+            runners[f"{velocity}"] = partial(
                 jimg.KirchhoffTime(geometry, grid, velocity, offsets=offsets).T, traces
             )
         times = race(runners, repeats)
         best, first = times.pop("cube")
         one = np.mean([timing.best for timing in times.values()])
         print(
-            f"{name}: cube {best:.1f} s (compiling {max(first - best, 0):.1f} s), Kirchhoff {one:.2f} s each: "
-            f"{len(VELOCITIES) * one / best:.1f} times as fast"
+            f"{name}: cube {best:.1f} s (compiling {max(first - best, 0):.1f} s), "
+            f"Kirchhoff {one:.2f} s each: {len(VELOCITIES) * one / best:.1f} times as fast"
         )
 
 

@@ -82,7 +82,7 @@ def main() -> None:
     contributions = len(geometry) * X.size * TIME.size / 1e9
     for name, (best, first) in times.items():
         print(
-            f"{name:<30}{best:7.3f} s {contributions / best:6.2f} G/s   compiling {max(first - best, 0):.1f} s"
+            f"{name:<30}{best:7.3f} s {contributions / best:6.2f} G/s, compiling {max(first - best, 0):.1f} s"
         )
     for way in ("migrate", "demigrate"):
         ours = times[way].best
@@ -90,9 +90,8 @@ def main() -> None:
         if not arguments.no_peer:
             peer = min(times[f"PyLops {way} {bits}"].best for bits in (32, 64))
             print(f"{way}: {peer / ours:.2f} times as fast as PyLops")
-    print(
-        f"the gradient costs {times['value and velocity gradient'].best / times['migrate'].best:.2f} migrations"
-    )
+    cost = times["value and velocity gradient"].best / times["migrate"].best
+    print(f"the gradient costs {cost:.2f} migrations")
 
 
 if __name__ == "__main__":

@@ -26,9 +26,10 @@ def mean_slope(gathers: Gathers, live: Gathers, window: int) -> tuple[Array, Arr
     Each slope is sqrt(sum u_h² / sum u_t²) over a time window: the plane-wave estimate, corrected for
     the least-squares one's pull towards zero. Only neighbours that are both live and not silent count.
     """
-    across = jnp.diff(gathers, axis=1)
-    down = jnp.gradient((gathers[:, 1:] + gathers[:, :-1]) / 2, axis=-1)
-    across, down = (window_sum(jnp.square(jnp.asarray(change)), window) for change in (across, down))
+    # Both differences are centred between the same four samples, so their errors largely cancel.
+    later = jnp.concatenate([gathers[..., 1:], gathers[..., -1:]], axis=-1)
+    across, down = jnp.diff(later + gathers, axis=1), (later - gathers)[:, 1:] + (later - gathers)[:, :-1]
+    across, down = (window_sum(change**2, window) for change in (across, down))
     audible = safe_divide(down, down + 1e-4 * down.mean())
     pairs = (live[:, 1:] * live[:, :-1]) ** 2 * audible
     slope = safe_sqrt(safe_divide(across, down + 1e-8 * down.mean()))

@@ -135,6 +135,15 @@ def extract(spectra: Spectra, weight: PathWeight | None = None) -> Extraction:
     evidence = (local + gaussian(local, (4 * width,))) / 2
     steps = jnp.asarray(transitions(spectra.velocities, coarse.z.size), dtype)
     weights = path_weights(weight.sharpness * evidence * (coarse.z.step / spectra.period), steps)
+    # The paths choose the peak. Its own likelihood, narrow where the data are clean, then places it: the
+    # mean of a broad, lopsided peak would be too fast.
+    likelihood = (
+        -2
+        * weight.sharpness
+        * jnp.log1p(-jnp.clip(semblance, 0, 0.99))
+        * jnp.tanh(2 * local.max(-1))[..., None]
+    )
+    weights = jax.nn.softmax(jnp.log(weights) + likelihood, axis=-1)
     level, spread = mean_and_spread(weights, spectra.velocities)
     support = jnp.tanh(jax.nn.relu(jnp.sum(weights * local, axis=-1))) / (1 + (spread / _SHARP) ** 2)
 

@@ -142,10 +142,11 @@ def test_taylor_in_velocity(way, x64):
     def remainder(size):
         return abs(float(both(start.velocity + size * step)[0] - value) - size * slope)
 
-    sizes = np.array([32.0, 16, 8, 4])
+    # The lookups are linear within a cell, so the remainder is quadratic while steps cross few edges.
+    sizes = np.array([1e-2, 1e-3, 1e-4])
     assert np.polyfit(np.log(sizes), np.log([remainder(size) for size in sizes]), 1)[0] > 1.8
-    # Tiny steps cross no cell's edge, and show that the gradient is that of what is computed.
     assert remainder(1e-5) < 1e-5 * abs(1e-5 * slope)
+    assert remainder(1.0) < 0.1 * abs(slope)
     assert float(jax.jit(lambda v: jax.jvp(loss, (v,), (step,))[1])(start.velocity)) == pytest.approx(
         slope, rel=1e-9
     )

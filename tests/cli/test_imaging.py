@@ -1,0 +1,164 @@
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import segyio
+
+import jimg
+from experiments import scoring
+from jimg import Axis, Geometry, Survey
+from jimg.synthetic.gradient_line import GradientModel, split_spread
+
+MODEL = GradientModel(
+    1800.0, 0.5, ((1, ((-600, 250), (1600, 250))), (1, ((-600, 420), (1600, 640)))), ((500, 750),)
+)
+FILES = {"image.sgy", "velocity.sgy", "confidence.sgy", "path_integral.sgy", "report.html", "run.json"}
+
+
+@pytest.fixture(scope="module")
+def made():
+    return MODEL.record(
+        split_spread(np.arange(0, 1001, 50), np.arange(-600, 601, 50), Axis(128, 0.008)), 15.0
+    )
+
+
+@pytest.fixture
+def line(made, tmp_path):
+    path = tmp_path / "<b>line&.sgy"
+    jimg.write_traces(path, made.traces, made)
+    return path
+
+
+def values(path):
+    with segyio.open(path, ignore_geometry=True) as file:
+        return file.trace.raw[:]
+
+
+def test_image_writes_everything_and_keeps_an_existing_result(cli, line, tmp_path):
+    out = tmp_path / "out"
+    code, _, said = cli("image", line, "-o", out)
+    assert code == 0, said
+    assert {path.name for path in out.iterdir()} == FILES
+    assert {path.name for path in tmp_path.iterdir()} == {line.name, "out"}
+    assert scoring.velocity_errors(jimg.read_section(out / "velocity.sgy"), MODEL, (200, 800))[0] < 1
+    record = json.loads((out / "run.json").read_text())
+    assert record["parameters"]["dx"] == 25
+    assert record["inputs"][0]["bytes"] == line.stat().st_size
+    assert {"format_version", "versions", "timings", "datum"} <= record.keys()
+    assert all(word in said for word in ("band", "agc", "mute", "vmin", "dx"))
+    page = (out / "report.html").read_text()
+    assert "&lt;b&gt;line&amp;.sgy" in page
+    assert page.count("<img") == page.count('src="data:') == 8
+    code, _, said = cli("image", line, "-o", out)
+    assert (code, "--overwrite" in said) == (2, True)
+
+
+def test_the_same_line_saved_otherwise_gives_the_same_image(cli, made, line, tmp_path):
+    order = np.random.default_rng(0).permutation(len(made.traces))
+    turn = np.array([[0.6, 0.8, 0], [0, 0, 0], [0, 0, 0]])
+    source, receiver = (
+        s[order] @ turn + (5e5, 4.3e6, 0) for s in (made.geometry.source, made.geometry.receiver)
+    )
+    other = Survey(made.traces[order], Geometry.from_world(source, receiver, made.geometry.time))
+    assert cli("image", line, "-o", tmp_path / "plain")[0] == 0
+    expected = values(tmp_path / "plain/image.sgy")
+    for scale in (1e-20, 1e20):
+        jimg.write_traces(tmp_path / "utm.sgy", other.traces * np.float32(scale), other)
+        assert cli("image", tmp_path / "utm.sgy", "-o", tmp_path / "utm", "--overwrite")[0] == 0
+        assert np.linalg.norm(values(tmp_path / "utm/image.sgy") - expected) < 0.01 * np.linalg.norm(expected)
+
+
+def test_overrides_and_the_published_method(cli, line, tmp_path):
+    options = "--vmin 1600 --vmax 2400 --dv 25 --band 5 40 --agc 0 --mute 0 --sigma 0.2 --extraction average"
+    assert cli("image", line, "-o", tmp_path / "out", *options.split())[0] == 0
+    parameters = json.loads((tmp_path / "out/run.json").read_text())["parameters"]
+    assert [parameters[name] for name in ("velocities", "band", "agc", "sigma")] == [33, [5, 40], 0, 0.2]
+    assert scoring.velocity_errors(jimg.read_section(tmp_path / "out/velocity.sgy"), MODEL, (200, 800))[0] < 2
+
+
+@pytest.mark.parametrize(("stop", "exit_code"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
+def test_a_stopped_run_leaves_no_result_and_resumes(cli, line, tmp_path, tmp_path_factory, stop, exit_code):
+    environment = {
+        **os.environ,
+        "XDG_CACHE_HOME": str(tmp_path_factory.getbasetemp()),
+        "JAX_NUM_CPU_DEVICES": "2",
+    }
+    # A shell's background job ignores SIGINT, and so would its children.
+    script = "import signal, sys, jimg.cli.app as a; signal.signal(2, signal.default_int_handler); sys.exit(a.main())"
+    child = subprocess.Popen(
+        [sys.executable, "-c", script, "image", line, "-o", tmp_path / "out"], env=environment
+    )
+    while child.poll() is None and not list(tmp_path.glob(".*checkpoint/spectra*")):
+        time.sleep(0.01)
+    child.send_signal(stop)
+    assert child.wait() == exit_code
+    assert not (tmp_path / "out").exists()
+    code, _, said = cli("image", line, "-o", tmp_path / "out")
+    assert (code, "resuming" in said, "velocity scan" in said) == (0, True, False)
+    assert cli("image", line, "-o", tmp_path / "whole")[0] == 0
+    np.testing.assert_array_equal(values(tmp_path / "out/image.sgy"), values(tmp_path / "whole/image.sgy"))
+    assert not list(tmp_path.glob(".*"))
+
+
+@pytest.mark.parametrize("kind", [(), ("--gathers",)])
+def test_migrate_then_demigrate_gives_the_traces_back(cli, made, line, tmp_path, kind):
+    grid = jimg.Grid(Axis(3, 1000.0, -500.0), Axis(60, 0.02))
+    jimg.write_section(tmp_path / "v.sgy", jimg.Section(MODEL.rms_velocity(grid), grid))
+    velocity = ("--velocity", tmp_path / "v.sgy")
+    assert cli("migrate", line, *velocity, "-o", tmp_path / "m.sgy", *kind)[0] == 0
+    assert cli("demigrate", tmp_path / "m.sgy", *velocity, "--like", line, "-o", tmp_path / "d.sgy")[0] == 0
+    near = (np.abs(made.geometry.offset) <= 300) & (np.abs(made.geometry.midpoint - 500) < 300)
+    assert np.corrcoef(values(tmp_path / "d.sgy")[near].ravel(), made.traces[near].ravel())[0, 1] > 0.9
+    np.testing.assert_array_equal(jimg.read(tmp_path / "d.sgy").geometry.receiver, made.geometry.receiver)
+
+
+def test_the_commands_are_an_adjoint_pair_on_request(cli, made, line, tmp_path):
+    assert cli("migrate", line, "--velocity", 2000, "-o", tmp_path / "m.sgy", "--adjoint")[0] == 0
+    back = ("demigrate", tmp_path / "m.sgy", "--velocity", 2000, "--like", line, "-o", tmp_path / "d.sgy")
+    assert cli(*back, "--adjoint")[0] == 0
+    image, traces = values(tmp_path / "m.sgy"), values(tmp_path / "d.sgy")
+    assert np.vdot(traces, made.traces) == pytest.approx(np.vdot(image, image), rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ("image {bare}", "geometry"),
+        ("image {cut}", "truncated"),
+        ("image {stack}", "jimg migrate"),
+        ("image {line} --vmin 1.5", "km/s"),
+        ("image {line} --vmin 3000 --vmax 2000", "swap"),
+        ("image {line} --band 200 300", "Nyquist"),
+        ("image {line} --dx 0.00001", "limit"),
+        ("image {line} --datum high", "floating"),
+        ("image {line} --x-range 9000 9900", "midpoints"),
+        ("image {line} --method crs --sigma 1", "--method"),
+        ("migrate {line} --velocity 2.0", "km/s"),
+        ("migrate {line} --velocity {array}", "--spacing"),
+        ("migrate {line} --velocity {array} --spacing 1,0.004", "cover"),
+        ("migrate {line} --velocity 2000 --stretch 0.5", "ratio"),
+        ("migrate {line}", "--velocity"),
+    ],
+)
+def test_a_mistake_gets_a_short_message_and_leaves_nothing(cli, made, line, tmp_path, arguments, words):
+    files = {name: tmp_path / f"{name}.sgy" for name in ("bare", "cut", "stack")} | {
+        "array": tmp_path / "v.npy"
+    }
+    segyio.tools.from_array2D(files["bare"], made.traces.copy(), format=5, dt=8000)
+    files["cut"].write_bytes(line.read_bytes()[:-100])
+    near = made.geometry.offset == 0
+    jimg.write_traces(files["stack"], made.traces[near], Survey(made.traces[near], made.geometry[near]))
+    np.save(files["array"], np.full((30, 400), 2000.0))
+    before = set(tmp_path.iterdir())
+    code, _, said = cli(
+        *(word.format(line=line, **files) for word in arguments.split()), "-o", tmp_path / "out"
+    )
+    assert code == 2
+    assert words in said
+    assert len(said.splitlines()) <= 2
+    assert set(tmp_path.iterdir()) == before

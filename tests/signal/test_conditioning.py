@@ -1,0 +1,55 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from jimg import Axis
+from jimg.signal.filters import band_above, band_pass
+from jimg.signal.gain import agc
+from jimg.signal.interpolation import sample_traces
+from jimg.signal.mutes import top_mute
+from jimg.signal.smoothing import window_sum
+
+TIME = Axis(500, 0.004)
+
+
+@pytest.mark.parametrize(("frequency", "gain"), [(3, 0), (10, 0.5), (30, 1), (60, 0.5), (80, 0)])
+def test_the_band_pass_has_zero_phase_and_halves_at_its_edges(frequency, gain):
+    wave = np.sin(2 * np.pi * frequency * TIME.values)
+    np.testing.assert_allclose(band_pass(wave, TIME.step, (10, 60))[150:350], gain * wave[150:350], atol=0.02)
+
+
+def test_a_band_bridges_a_notch_and_ignores_a_stray_bump():
+    curve = np.zeros(100)
+    curve[10:60], curve[30:33], curve[90:93] = 1, 0, 0.9
+    assert band_above(np.arange(100.0), curve, 0.5) == (10, 59)
+
+
+@pytest.mark.parametrize("scale", [1e-20, 1.0, 1e20])
+def test_gain_evens_out_a_decay_at_any_scale(scale):
+    traces = scale * np.stack([np.sin(150 * TIME.values) * np.exp(-1.5 * TIME.values), 0 * TIME.values])
+    gained = np.asarray(agc(traces.astype(np.float32), 50))
+    np.testing.assert_allclose(gained[0, 50:450].reshape(4, -1).std(axis=1), 1, atol=0.2)
+    assert not gained[1].any()
+
+
+def test_the_mute():
+    muted = top_mute(np.ones((2, 500)), TIME, np.array([0.4, -np.inf]), 0.04)
+    np.testing.assert_allclose(muted[0, [100, 105, 110]], [0, 0.5, 1], atol=1e-4)
+    assert (muted[1] == 1).all()
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 20))
+def test_window_sums_equal_a_convolution(half):
+    values = np.random.default_rng(half).random(50)
+    expected = np.convolve(values, np.ones(2 * half + 1), "same")
+    np.testing.assert_allclose(window_sum(jnp.asarray(values), 2 * half + 1), expected, rtol=1e-5)
+
+
+def test_interpolation_is_exact_for_a_cubic_and_zero_outside():
+    position = jnp.array([[1.25, 6.5, 20.0, -5.0]])
+    np.testing.assert_allclose(
+        sample_traces(jnp.arange(10.0)[None] ** 3, position)[0], [1.25**3, 6.5**3, 0, 0], rtol=1e-5
+    )

@@ -1,0 +1,116 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.ndimage import distance_transform_edt
+
+from jimg import Axis, Grid, VelocityCube
+from jimg.signal.semblance import mean_slope, semblance_parts
+from jimg.signal.wavelets import ricker
+from jimg.synthetic.gradient_line import GradientModel, split_spread
+from jimg.velocity import path_integral
+from jimg.velocity.double_path_integral import PathSums, masked_division, path_sums, stabilised_division
+from jimg.velocity.filling import fill_nearest, moving_average
+from jimg.velocity.paths import path_weights, transitions
+from jimg.velocity.splines import spline_smooth
+
+TIME = Axis(100, 0.008)
+
+
+def test_path_weights_equal_the_sum_over_every_path():
+    random = np.random.default_rng(0)
+    evidence, steps = random.uniform(0, 3, (4, 3)), random.uniform(0.1, 1, (3, 3))
+    expected = np.zeros((4, 3))
+    for path in itertools.product(range(3), repeat=4):
+        expected[range(4), path] += np.exp(evidence[range(4), path].sum()) * steps[path[:-1], path[1:]].prod()
+    np.testing.assert_allclose(
+        path_weights(evidence, steps), expected / expected.sum(axis=1)[:, None], rtol=1e-4
+    )
+
+
+def test_a_lone_bright_spot_does_not_pull_the_path():
+    velocities, evidence = np.geomspace(1000, 5000, 80), np.zeros((100, 80))
+    evidence[10:14, 28], evidence[30:34, 30], evidence[60:64, 38], evidence[80:84, 40] = 3, 3, 3, 3
+    evidence[45:49, 75] = 4
+    mean = path_weights(evidence, transitions(velocities, 100)) @ velocities
+    assert velocities[30] < mean[47] < velocities[38]
+
+
+@pytest.mark.parametrize("slope", [0.0, 0.3, -1.0])
+def test_the_slope_of_a_plane_wave_ignores_muted_traces(slope):
+    gather = ricker(0.004 * (np.arange(80) - 40 - slope * np.arange(8)[:, None]), 15.0)[None]
+    live = np.ones(gather.shape, np.float32) * (np.arange(8) < 5)[:, None]
+    found, pairs = mean_slope(gather * live, live, 21)
+    assert found[0, 40] == pytest.approx(abs(slope), abs=0.05)
+    assert pairs[0, 40] == pytest.approx(4, abs=0.01)
+    assert not mean_slope(0 * gather, live, 21)[1].any()
+
+
+def test_noise_has_no_semblance_at_any_fold():
+    noise = np.random.default_rng(0).standard_normal((50, 20, 200))
+    for fold in (3, 20):
+        coherent, total = semblance_parts(noise, np.ones_like(noise) * (np.arange(20) < fold)[:, None])
+        assert abs(coherent.sum() / total.sum()) < 0.02
+
+
+def test_divisions():
+    image = np.tile([1.0, -0.5, 1e-4, 0.2, 0.0], (2, 1))
+    sums = PathSums(jnp.asarray(image), jnp.asarray(image * [2000, 2100, 2200, 9000, 2000]))
+    np.testing.assert_allclose(masked_division(sums, Axis(5, 0.004), (1400, 4200))[0], [2000, 2100, 0, 0, 0])
+    np.testing.assert_allclose(
+        stabilised_division(sums, 0.01)[0, :2], [2000 / 1.01, 2100 * 0.5 / 0.51], rtol=1e-6
+    )
+
+
+@given(st.integers(0, 1000))
+def test_the_fill_comes_from_a_nearest_point(seed):
+    known = np.random.default_rng(seed).random((12, 17)) < 0.05
+    known[seed % 12, seed % 17] = True
+    filled = np.asarray(fill_nearest(known * (1.0 + np.arange(known.size).reshape(known.shape))))
+    origin = np.array(np.unravel_index(filled.astype(int) - 1, known.shape))
+    np.testing.assert_allclose(np.hypot(*(origin - np.indices(known.shape))), distance_transform_edt(~known))
+
+
+def test_smoothing_ignores_gaps():
+    grid = Grid(Axis(60, 25.0), TIME)
+    known = np.random.default_rng(0).random(grid.shape) < 0.1
+    np.testing.assert_allclose(moving_average(jnp.where(known, 2000.0, 0)), 2000, rtol=1e-5)
+    plane = jnp.asarray(1500 + 0.2 * grid.x.values[:, None] + 600 * TIME.values)
+    np.testing.assert_allclose(spline_smooth(plane * known, 1.0 * known, grid, (300, 0.2)), plane, rtol=0.01)
+
+
+@pytest.fixture(scope="module")
+def small_line():
+    model = GradientModel(2000.0, 0.0, ((1, ((-500, 500), (1300, 500))),))
+    survey = model.record(split_spread(np.arange(-300, 801, 25), np.arange(0, 801, 50), TIME), 12.0)
+    grid = Grid(Axis(24, 25.0, 100.0), TIME)
+    return survey.traces.astype(float), lambda: VelocityCube(
+        survey.geometry, grid, np.linspace(1700, 2400, 15), offsets=Axis(16, 50.0, 10.0), datum=0.0
+    )
+
+
+def published(cube, traces, scale):
+    sums = path_sums(cube, traces, 0.1 * scale)
+    return stabilised_division(sums, 1e-6)[8:16, 62].mean()
+
+
+def default(cube, traces, scale):
+    weight = path_integral.PathWeight(8 * scale, 0.1 * scale, scale)
+    return path_integral.extract(path_integral.scan(cube, traces, 12.0), weight).velocity[8:16, 62].mean()
+
+
+@pytest.mark.parametrize("extraction", [published, default])
+def test_the_extraction_is_right_and_differentiable_in_data_and_weight(small_line, extraction, x64):
+    traces, cube = small_line[0], small_line[1]()
+    change = np.roll(traces, 1, axis=1) * np.random.default_rng(0).random((len(traces), 1))
+    both = jax.jit(jax.value_and_grad(lambda traces, scale: extraction(cube, traces, scale), argnums=(0, 1)))
+    velocity, (in_data, in_weight) = both(traces, 1.0)
+    assert float(velocity) == pytest.approx(2000, rel=0.005)
+    h = 1e-5
+    for step, slope in (((h * change, 0.0), np.vdot(in_data, change)), ((0.0, h), in_weight)):
+        above, below = (both(traces + sign * step[0], 1.0 + sign * step[1])[0] for sign in (1, -1))
+        np.testing.assert_allclose((above - below) / (2 * h), slope, rtol=2e-3)
