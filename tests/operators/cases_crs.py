@@ -1,6 +1,7 @@
 import numpy as np
 
 from jimg.signal.matching import MatchingFilters
+from jimg.workflows.deconvolution import TraceFilter
 
 
 def matching_filters(dtype):
@@ -8,4 +9,8 @@ def matching_filters(dtype):
     return MatchingFilters(coefficients, (11, 14), (4, 7))
 
 
-CASES = [matching_filters]
+def trace_filter(dtype):
+    return TraceFilter.of((3, 21), 0.004, lambda frequency: np.exp(-frequency / 30).astype(dtype))
+
+
+CASES = [matching_filters, trace_filter]

@@ -2,31 +2,74 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from cyclopts import Parameter
 
-from jimg.core.errors import InputError
 from jimg.core.progress import Progress
 
 if TYPE_CHECKING:
     from jimg.report.page import Block
     from jimg.workflows.job import Checkpoint, ImagingJob, ImagingResult
 
-FILES: tuple[str, ...] = ()
+FILES = (
+    "deconvolved.sgy",
+    "crs_stack.sgy",
+    "crs_coherence.sgy",
+    "crs_angle.sgy",
+    "crs_nip_radius.sgy",
+    "crs_normal_radius.sgy",
+)
 
 
-@Parameter(name="*", group="crs")
+@Parameter(name="*", group="CRS")
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    crs_placeholder: int | None = None
+    surface: Literal["implicit", "hyperbolic"] | None = None
+    """The CRS traveltime. Default: implicit."""
+    optimiser: Literal["gradient", "nelder-mead"] | None = None
+    """How semblance is maximised. Default: gradient; the paper's nelder-mead is slower."""
+    half_width: float | None = None
+    """Of the midpoint aperture of the CRS stack, in m. Default: 1.5 wavelengths."""
+    threshold: float | None = None
+    """The least coherence after migration, from 0 to 1, at which a velocity is kept. Default: automatic."""
+    near_surface_velocity: float | None = None
+    """In m/s. Fixes the top of the velocity, and scales the angle and radii. Default: the top as found."""
 
 
 def run(
     job: "ImagingJob", options: Options, progress: Progress, checkpoint: "Checkpoint", folder: Path
 ) -> "ImagingResult":
-    raise InputError("This method is not built yet; leave out --method.")
+    from jimg.velocity.crs_search import CrsSearch
+    from jimg.workflows.crs import crs_imaging
+
+    given = {name: value for name, value in vars(options).items() if value is not None}
+    refinement = {name: given.pop(name, None) for name in ("threshold", "near_surface_velocity")}
+    return crs_imaging(job, search=CrsSearch(**given), progress=progress, checkpoint=checkpoint, **refinement)
 
 
 def figures(job: "ImagingJob", result: "ImagingResult") -> list["Block"]:
-    return []
+    import numpy as np
+
+    from jimg.report import crs
+    from jimg.report.imaging import image_block
+
+    (stages, raw_gathers), sections = result.details, result.sections
+    velocities = {
+        "From the attributes": job.section(stages.raw),
+        "Kept": job.section(np.where(stages.kept, stages.raw, np.nan)),
+        "Filled": job.section(stages.filled),
+        "Smoothed": result.velocity,
+    }
+    return [
+        image_block(
+            "Deconvolved image",
+            "The wavelet and uneven illumination are partly undone.",
+            sections["deconvolved"],
+        ),
+        crs.spectra_block(result.image, sections["deconvolved"]),
+        image_block("CRS stack", "A zero-offset section, not migrated.", sections["crs_stack"]),
+        crs.attribute_block(sections),
+        crs.stages_block(velocities, stages.threshold),
+        crs.gathers_block(raw_gathers, result.gathers),
+    ]

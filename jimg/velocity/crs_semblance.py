@@ -1,0 +1,251 @@
+"""Semblance along a CRS surface (Glöckner et al., eq. 3), and its maximum, for a block of samples."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jimg.core.arrays import at_least, clamp, safe_divide, smoothstep
+from jimg.core.grid import Axis
+from jimg.kirchhoff.aperture import Aperture
+from jimg.traveltime.crs import Wavefront, hyperbolic_time, implicit_time
+from jimg.velocity.crs_optimisers import nelder_mead, quasi_newton
+
+Surface = Literal["implicit", "hyperbolic"]
+Optimiser = Literal["gradient", "nelder-mead"]
+Moveout = tuple[Array, Array, Array]
+"""p, 2 t0 M = 4 / v_NMO², and 2 t0 N: the coefficients of eq. 1a, which stay finite at time zero."""
+
+WINDOW = 7
+"""Samples in the semblance window. With their energy they fill one vector, so a lookup moves one row."""
+STACKING_RANGE = (0.7, 1.6)
+"""The stacking velocities searched, as multiples of the guide. Dip raises them."""
+STEEPEST_SINE = 0.9
+_BEND_RANGE = (-2.0, 2.0)
+"""Of N / M: from a syncline's focus near the surface, through planes and diffractors, to a buried focus."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    record: Axis
+    """The time axis of the oversampled traces."""
+    stride: int
+    """Their samples between those of the window."""
+    frequency: float
+    half_width: float
+    aperture: Aperture
+    surface: Surface
+    optimiser: Optimiser
+    evaluations: int
+
+
+class Neighbours(NamedTuple):
+    """The traces around a block; those from `live` on are padding."""
+
+    traces: Float[Array, "trace time"]
+    midpoint: Float[Array, " trace"]
+    half_offset: Float[Array, " trace"]
+    elevation: Float[Array, " trace"]
+    """The mean of the source's and the receiver's."""
+    live: Array
+
+
+class Sample(NamedTuple):
+    """One zero-offset sample, or arrays of them on the host or a device."""
+
+    x: Any
+    datum: Any
+    time: Any
+    guide: Any
+    """The rough velocity, which sets the mute and the limits of the search."""
+
+
+class Measure(NamedTuple):
+    stack: Array
+    coherent: Array
+    """The stack's energy in the window."""
+    energy: Array
+    """The traces' mean energy in it."""
+    fold: Array
+    """The number of equally weighted traces that would average noise as well."""
+
+
+def midpoint_weight(distance: Array, half_width: float) -> Array:
+    return smoothstep(2 - jnp.abs(distance) * (2 / half_width))
+
+
+def offset_weight(time: Array, half_offset: Array, guide: Array, aperture: Aperture, end: float) -> Array:
+    """The stretch mute at the guide velocity: one that followed the trial would favour a low fold."""
+    square = time**2 + (2 * half_offset / guide) ** 2
+    return aperture.stretch_weight(2 * time**2 / square - 1) * (square < end**2).astype(square.dtype)
+
+
+def as_wavefront(time: Array, moveout: Moveout) -> Wavefront:
+    return Wavefront(time, moveout[0], moveout[1] / (2 * time), moveout[2] / (2 * time))
+
+
+class _Objective:
+    """The semblance at one sample, as a function of its moveout."""
+
+    def __init__(self, settings: Settings, near: Neighbours, table: Array, sample: Sample) -> None:
+        self.settings, self.near, self.table, self.sample = settings, near, table, sample
+
+    def _trace(self, index: Array) -> tuple[Array, Array, Array, Array]:
+        """A trace's distance, half-offset, weight, and vertical time from its stations to the datum."""
+        sample, settings = self.sample, self.settings
+        midpoint, half_offset, elevation = (
+            lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
+            for values in self.near[1:4]
+        )
+        distance = midpoint - sample.x
+        weight = offset_weight(sample.time, half_offset, sample.guide, settings.aperture, settings.record.end)
+        weight *= midpoint_weight(distance, settings.half_width)
+        return distance, half_offset, weight, 2 * (elevation - sample.datum) / sample.guide
+
+    def _time(self, moveout: Moveout, distance: Array, half_offset: Array, lift: Array) -> Array:
+        wavefront = as_wavefront(self.sample.time, moveout)
+        if self.settings.surface == "implicit":
+            # The start is exact for planes and diffractors, and time is stationary in its error.
+            time = implicit_time(wavefront, distance, half_offset, iterations=0)
+        else:
+            time = hyperbolic_time(wavefront, distance, half_offset)
+        flat = self.sample.time**2 + (2 * half_offset / self.sample.guide) ** 2
+        return time + lift * self.sample.time * lax.rsqrt(flat)
+
+    def _sum(self, term: Callable[[Array], Any]) -> Any:
+        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, np.int32(0)))
+        return lax.fori_loop(
+            np.int32(0), self.near.live, lambda k, total: jax.tree.map(jnp.add, total, term(k)), zero
+        )
+
+    def windows(self, moveout: Moveout, derivatives: bool) -> tuple[Array, ...]:
+        """The weighted sum of the traces' windows, then its derivative in each coefficient if wanted."""
+        record, cells = self.settings.record, self.settings.record.size + 2
+
+        def term(index: Array) -> tuple[Array, ...]:
+            def locate() -> tuple[Array, ...]:
+                distance, half_offset, weight, lift = self._trace(index)
+                time, rates = jax.value_and_grad(self._time)(moveout, distance, half_offset, lift)
+                position = clamp((time - record.start) / record.step + 1, 0, cells - 1.01)
+                whole = jnp.floor(position)
+                rates = [weight * rate / record.step for rate in rates] if derivatives else []
+                return whole.astype(jnp.int32) + index * cells, weight, weight * (position - whole), *rates
+
+            # The branches make XLA store each result; fused, the lookups compile to scalar code.
+            cell, weight, late, *rates = _stored(index < self.near.live, locate)
+            first, second = _stored(
+                index < self.near.live, lambda: (_row(self.table, cell), _row(self.table, cell + 1))
+            )
+            return weight * first + late * (second - first), *(rate * (second - first) for rate in rates)
+
+        return self._sum(term)
+
+    def moments(self) -> tuple[Array, Array, Array]:
+        """The weights' sum, their effective number, and the covariance over traces of d time / d moveout."""
+        time, near = self.sample.time, self.near
+        pairs = list(zip(*np.triu_indices(4), strict=True))
+
+        def term(index: Array) -> list[Array]:
+            distance, half_offset, weight, _ = self._trace(index)
+            x, h = distance / self.settings.half_width, half_offset / reach
+            terms = (1.0, x, h * h, x * x)
+            return [*(weight * terms[i] * terms[j] for i, j in pairs), weight * weight]
+
+        reach = at_least(jnp.abs(near.half_offset).max(), 1.0)
+        sums = jnp.stack(self._sum(term))
+        upper = np.zeros((4, 4), int)
+        upper[np.triu_indices(4)] = np.arange(len(pairs))
+        means = safe_divide(sums[np.maximum(upper, upper.T)], sums[0])
+        covariance = means[1:, 1:] - jnp.outer(means[0, 1:], means[0, 1:])
+        # The ridge keeps a coefficient that the traces do not constrain near its start.
+        covariance += jnp.diag(0.02 * jnp.diag(means)[1:] + np.array([1e-3, 1e-8, 1e-3], np.float32))
+        width = self.settings.half_width
+        units = jnp.stack([jnp.full_like(time, width), reach**2 / (2 * time), width**2 / (2 * time)])
+        return sums[0], safe_divide(sums[0] ** 2, sums[-1]), _inverse_root(covariance) / units[:, None]
+
+
+def _inverse_root(c: Array) -> Array:
+    """W with W' C W = I for a positive 3 x 3 matrix, by Gram-Schmidt."""
+    columns: list[Array] = []
+    for column in jnp.eye(3, dtype=c.dtype):
+        for done in columns:
+            column = column - jnp.sum(c * jnp.outer(done, column)) * done
+        columns.append(column * lax.rsqrt(at_least(jnp.sum(c * jnp.outer(column, column)), 1e-12)))
+    return jnp.stack(columns, axis=1)
+
+
+def _stored(always: Array, compute: Callable[[], Any]) -> Any:
+    return lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(compute)))
+
+
+def _row(table: Array, index: Array) -> Array:
+    numbers = lax.GatherDimensionNumbers((0,), (0,), (0,))
+    return lax.gather(
+        table, index.astype(jnp.uint32)[None], numbers, (1, WINDOW + 1), mode="promise_in_bounds"
+    )
+
+
+def _table(traces: Array, stride: int) -> Float[Array, "cell window+1"]:
+    """For every sample of every trace, the window around it and that window's energy; zeros at each end."""
+    half, size = WINDOW // 2 * stride, traces.shape[1]
+    padded = jnp.pad(traces, ((0, 0), (half, half)))
+    window = [padded[:, k * stride : k * stride + size] for k in range(WINDOW)]
+    rows = jnp.stack([*window, jnp.asarray(sum(sample**2 for sample in window))], axis=-1)
+    return jnp.pad(rows, ((0, 0), (1, 1), (0, 0))).reshape(-1, WINDOW + 1)
+
+
+def _within_limits(moveout: Moveout, guide: Array) -> Moveout:
+    def bounce(value: Array, low: Array, high: Array) -> Array:
+        """Clipping alone would leave a plateau beyond each limit, on which an optimiser stalls."""
+        return jnp.clip(2 * jnp.clip(value, low, high) - value, low, high)
+
+    slope, nip, normal = moveout
+    nip = bounce(nip, *((2 / (factor * guide)) ** 2 for factor in STACKING_RANGE[::-1]))
+    steepest = 2 * STEEPEST_SINE / guide
+    return bounce(slope, -steepest, steepest), nip, bounce(normal, _BEND_RANGE[0] * nip, _BEND_RANGE[1] * nip)
+
+
+def optimise_block(
+    settings: Settings, near: Neighbours, samples: Sample, start: Moveout
+) -> tuple[Moveout, Measure]:
+    """The best moveout near `start` for each of a flat list of samples."""
+    table = _table(near.traces, settings.stride)
+
+    def optimise(sample: Sample, start: Moveout) -> tuple[Moveout, Measure]:
+        objective = _Objective(settings, near, table, sample)
+        total, fold, whitening = objective.moments()
+
+        def moveout(point: Array) -> Moveout:
+            # A unit step shifts the traces against each other by one radian, rms.
+            change = jnp.sum(whitening * point, axis=1) / (2 * np.pi * settings.frequency)
+            return _within_limits(
+                (start[0] + change[0], start[1] + change[1], start[2] + change[2]), sample.guide
+            )
+
+        def semblance(window: Array) -> Array:
+            return jnp.sum(window[:WINDOW] ** 2) / (total * window[WINDOW] + 1e-12)
+
+        def value_and_gradient(point: Array) -> tuple[Array, Array]:
+            trial, pull_back = jax.vjp(moveout, point)
+            window, *changes = objective.windows(trial, derivatives=True)
+            value, by_window = jax.value_and_grad(semblance)(window)
+            return value, pull_back(tuple(jnp.sum(by_window * change) for change in changes))[0]
+
+        origin = jnp.zeros(3, total.dtype)
+        if settings.optimiser == "gradient":
+            best = quasi_newton(value_and_gradient, origin, settings.evaluations)
+        else:
+            best = nelder_mead(
+                lambda point: semblance(objective.windows(moveout(point), False)[0]),
+                origin,
+                settings.evaluations,
+            )
+        mean = safe_divide(objective.windows(moveout(best), False)[0], total)
+        return moveout(best), Measure(mean[WINDOW // 2], jnp.sum(mean[:WINDOW] ** 2), mean[WINDOW], fold)
+
+    return jax.vmap(optimise)(samples, start)
