@@ -10,6 +10,7 @@ from typing import Any
 __version__ = "0.1.0"
 
 _EXPORTS = {
+    "core.descent": ["Stage", "descend"],
     "core.devices": ["setup"],
     "core.errors": ["InputError", "JimgWarning"],
     "core.geometry": ["Geometry"],
@@ -25,7 +26,26 @@ _EXPORTS = {
     "kirchhoff.aperture": ["Aperture"],
     "kirchhoff.cube": ["VelocityCube"],
     "kirchhoff.time": ["KirchhoffTime"],
+    "signal.wavelets": ["Wavelet", "ricker"],
     "traveltime.dsr": ["dsr_apex_time", "dsr_time"],
+    "velocity.models": ["IntervalVelocity", "SplineVelocity"],
+    "velocity.objectives": [
+        "data_misfit",
+        "differential_semblance",
+        "diffraction_focusing",
+        "gather_semblance",
+        "lag_penalty",
+        "stack_power",
+    ],
+    "velocity.path_integral": ["PathWeight"],
+    "velocity.wave_analysis": ["focus_gathers"],
+    "wave.lags": ["Lags"],
+    "wave.reverse_time": ["ReverseTime"],
+    "wave.solver": ["WaveSolver"],
+    "workflows.choices": ["Choices"],
+    "workflows.path_integral": ["path_integral", "published_path_integral"],
+    "workflows.planning": ["plan_job"],
+    "workflows.refinement": ["refine"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 

@@ -16,7 +16,18 @@ from jimg.cli.console import say, show_warning
 from jimg.core.errors import InputError
 
 # Each is the function of that name in the module of that name.
-_COMMANDS = ("demo", "info", "prepare", "image", "migrate", "demigrate", "model", "rtm", "rtm_demigrate")
+_COMMANDS = (
+    "demo",
+    "info",
+    "prepare",
+    "image",
+    "refine",
+    "migrate",
+    "demigrate",
+    "model",
+    "rtm",
+    "rtm_demigrate",
+)
 
 
 def _build_app() -> App:

@@ -5,7 +5,7 @@ from typing import Literal
 
 from jimg.cli.console import say
 from jimg.cli.imaging_options import ApertureOptions, Flag, GridOptions, Output, ScanOptions, choices_from
-from jimg.cli.methods import crs, icube, path_integral
+from jimg.cli.methods import crs, icube, path_integral, refine
 from jimg.cli.options import ReadOptions, load_survey
 from jimg.cli.record import RunRecord
 from jimg.core.errors import InputError
@@ -17,7 +17,11 @@ def result_files() -> list[str]:
     """All that any method writes, so that no file of an older result outlives it."""
     from jimg.cli.imaging_run import FILES
 
-    return [*FILES, *(name for method in _METHODS.values() for name in method.FILES)]
+    return [*FILES, *(name for method in (*_METHODS.values(), refine) for name in method.FILES)]
+
+
+def title_of(data: list[Path]) -> str:
+    return data[0].name + (f" and {len(data) - 1} more" if data[1:] else "")
 
 
 def image(
@@ -65,7 +69,15 @@ def image(
     with output_folder(output, result_files(), inputs=data, overwrite=overwrite) as folder:
         with record.timing("reading"):
             survey = load_survey(data, reading)
-        title = data[0].name + (f" and {len(data) - 1} more" if data[1:] else "")
         options = given[method] or chosen.Options()
-        run_method(chosen, options, survey, choices, title=title, record=record, folder=folder, output=output)
+        run_method(
+            chosen,
+            options,
+            survey,
+            choices,
+            title=title_of(data),
+            record=record,
+            folder=folder,
+            output=output,
+        )
     say(f"wrote {output}; open {output / 'report.html'}")

@@ -13,8 +13,15 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from jimg.core.errors import JimgWarning
 
 _AXIS = "device"
-# The widest vectors; and no kernel split over threads, since every core is busy as a device already.
-_XLA_FLAGS = ("--xla_cpu_prefer_vector_width=512", "--xla_disable_hlo_passes=cpu-parallel-task-assigner")
+_XLA_FLAGS = (
+    "--xla_cpu_prefer_vector_width=512",
+    # Every core is busy as a device already, so kernels are not split over threads.
+    "--xla_disable_hlo_passes=cpu-parallel-task-assigner",
+    # XLA would abort when one device waits 40 s for another, as in a large or a suspended job.
+    "--xla_cpu_collective_call_terminate_timeout_seconds=2000000",
+    "--xla_cpu_collective_call_warn_stuck_timeout_seconds=1000000",
+    "--xla_cpu_collective_timeout_seconds=2000000",
+)
 
 
 def setup(*, cores: int | None = None, cache: bool = True) -> None:

@@ -89,7 +89,7 @@ def test_a_stopped_run_leaves_no_result_and_resumes(cli, line, tmp_path, tmp_pat
         "JAX_NUM_CPU_DEVICES": "2",
     }
     # A shell's background job ignores SIGINT, and so would its children.
-    script = "import signal, sys, jimg.cli.app as a; signal.signal(2, signal.default_int_handler); sys.exit(a.main())"
+    script = "import signal as s, jimg.cli.app as a; s.signal(2, s.default_int_handler); exit(a.main())"
     child = subprocess.Popen(
         [sys.executable, "-c", script, "image", line, "-o", tmp_path / "out"], env=environment
     )
@@ -103,6 +103,31 @@ def test_a_stopped_run_leaves_no_result_and_resumes(cli, line, tmp_path, tmp_pat
     assert cli("image", line, "-o", tmp_path / "whole")[0] == 0
     np.testing.assert_array_equal(values(tmp_path / "out/image.sgy"), values(tmp_path / "whole/image.sgy"))
     assert not list(tmp_path.glob(".*"))
+
+
+@pytest.mark.parametrize("start", [1700, 2200])
+def test_refine_finds_the_velocity_from_a_constant(cli, line, tmp_path, start):
+    assert cli("refine", line, "--velocity", start, "-o", tmp_path / "out")[0] == 0
+    assert {path.name for path in (tmp_path / "out").iterdir()} == FILES ^ {
+        "path_integral.sgy",
+        "interval_velocity.sgy",
+    }
+    assert scoring.velocity_errors(jimg.read_section(tmp_path / "out/velocity.sgy"), MODEL, (200, 800))[0] < 1
+
+
+def test_an_interrupted_refinement_resumes_to_the_same_result(made):
+    job, store = jimg.plan_job(made), {}
+
+    def interrupt(stage, done, total):
+        if done > 3:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        jimg.refine(job, 2000, iterations=3, progress=interrupt, checkpoint=store)
+    assert "model 0" in store
+    assert "model 1" not in store
+    resumed, whole = (jimg.refine(job, 2000, iterations=3, checkpoint=given) for given in (store, None))
+    np.testing.assert_array_equal(resumed.velocity.values, whole.velocity.values)
 
 
 @pytest.mark.parametrize("kind", [(), ("--gathers",)])

@@ -1,0 +1,45 @@
+"""Wave-equation migration velocity analysis on reduced Marmousi, from a velocity that only rises with depth.
+
+python -m experiments.velocity_analysis MODELS
+"""
+
+import numpy as np
+
+import jimg
+from experiments import reduced_marmousi
+from jimg.report.wave import lag_figure
+from jimg.synthetic.born import smooth_slowness
+from jimg.velocity.wave_analysis import balanced_gathers
+
+BOUNDS = (1400.0, 4000.0)
+
+
+def main() -> None:
+    setting = reduced_marmousi.from_command_line(__doc__, iterations=8, shots=24, record=2.4)
+    grid, geometry = setting.grid, setting.geometry[np.abs(setting.geometry.offset) < 1800]
+    smooth = smooth_slowness(grid, setting.truth, 200.0)
+    solver = jimg.WaveSolver(
+        geometry, grid, smooth, setting.frequency, max_velocity=BOUNDS[1], aperture=400.0, storage="all"
+    )
+    layering = (setting.truth - smooth_slowness(grid, setting.truth, 60.0)) * (grid.z.values > 200)
+    traces = solver.born(layering)
+
+    operator = jimg.ReverseTime(solver, 2 * round(400 / grid.x.step) + 1)
+    start = jimg.SplineVelocity.fit(1500 + 0.4 * grid.z.values, grid, (1000.0, 400.0), BOUNDS)
+    found = jimg.focus_gathers(operator, traces, start, setting.iterations).model
+
+    models, shown = {"Start": start(), "Found": found(), "True, smoothed": smooth}, {}
+    lags = operator.axes["lag_x"]
+    for name, velocity in models.items():
+        gathers = np.asarray(balanced_gathers(operator, np.float32(velocity), traces), np.float64)
+        # Focused energy still spreads over about half a wavelength.
+        away = np.sum(gathers[:, np.abs(lags.values) > 2.5 * grid.x.step] ** 2) / np.sum(gathers**2)
+        error = np.sqrt(np.mean((np.asarray(velocity) - smooth)[15:-15, grid.z.values < 1300] ** 2))
+        print(f"{name}: {100 * away:.1f} % of the energy away from zero lag, rms error {error:.0f} m/s")
+        shown[name] = gathers[grid.x.size // 3]
+    setting.draw("velocity_analysis", "m/s", models, vmin=1500, vmax=3200)
+    lag_figure(shown, "lag_x", lags, grid.z).savefig(setting.output / "velocity_analysis_gathers.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,77 @@
+"""`jimg refine`."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from jimg.cli.console import say
+from jimg.cli.image import result_files, title_of
+from jimg.cli.imaging_options import ApertureOptions, Flag, GridOptions, Output, choices_from
+from jimg.cli.methods import refine as method
+from jimg.cli.options import OneOrTwoNumbers, ReadOptions, load_survey
+from jimg.cli.record import RunRecord
+
+
+def refine(
+    data: list[Path],
+    /,
+    *,
+    velocity: str,
+    output: Output,
+    iterations: int = 12,
+    stiffness: float = 1.0,
+    shape: OneOrTwoNumbers = None,
+    overwrite: Flag = False,
+    grid: GridOptions | None = None,
+    aperture: ApertureOptions | None = None,
+    reading: ReadOptions | None = None,
+) -> None:
+    """Improve an rms velocity by gradient descent through the migration, and image with it.
+
+    Parameters
+    ----------
+    data
+        SEG-Y or SU files, or a folder of them.
+    velocity
+        Where to start, as for `jimg migrate`: a number will do.
+    output
+        The folder for what `jimg image` writes, and interval_velocity.sgy.
+    iterations
+        The most steps in each of the three stages.
+    stiffness
+        Scales the smoothing of the velocity.
+    shape
+        The size of a raw velocity file, as NX,NZ.
+    overwrite
+        Replace an existing result.
+    """
+    record = RunRecord("refine", data)
+
+    from jimg.cli.imaging_run import run_method
+    from jimg.cli.velocity_input import load_velocity
+    from jimg.core.devices import setup
+    from jimg.core.section import Section
+    from jimg.io.outputs import output_folder
+    from jimg.workflows.choices import image_grid
+
+    setup()
+    choices = choices_from(grid, aperture)
+    record.head["starting_velocity"] = velocity
+    with output_folder(output, result_files(), inputs=[*data, velocity], overwrite=overwrite) as folder:
+        with record.timing("reading"):
+            survey = load_survey(data, reading)
+            target = image_grid(survey.geometry, choices)
+            start, datum = load_velocity(velocity, target, survey.geometry, choices.datum, reading, shape)
+        if datum.min() == datum.max():
+            choices = replace(choices, datum=float(datum[0]))
+        options = method.Options(Section(start, target), iterations, stiffness)
+        run_method(
+            method,
+            options,
+            survey,
+            choices,
+            title=title_of(data),
+            record=record,
+            folder=folder,
+            output=output,
+        )
+    say(f"wrote {output}; open {output / 'report.html'}")

@@ -1,0 +1,91 @@
+"""Velocity models with few parameters, as pytrees whose only leaves are those parameters."""
+
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jimg.core.errors import InputError
+from jimg.core.grid import Axis, Grid
+from jimg.core.velocity import check_velocity, velocity_on
+from jimg.velocity import splines
+
+# A start on a bound could never leave it; it is moved this share of the range inside.
+_MARGIN = 0.01
+
+
+class SplineVelocity(eqx.Module):
+    """A cubic B-spline surface, squeezed between two bounds. `model()` is the velocity on its grid."""
+
+    coefficients: Float[Array, "i j"]
+    grid: Grid = eqx.field(static=True)
+    spacing: tuple[float, float] = eqx.field(static=True)
+    bounds: tuple[float, float] = eqx.field(static=True)
+
+    @classmethod
+    def fit(
+        cls, velocity: ArrayLike, grid: Grid, spacing: tuple[float, float], bounds: tuple[float, float]
+    ) -> Self:
+        """The model closest to a velocity, with knots `spacing` apart along the line and down."""
+        check_velocity(np.asarray(bounds))
+        if not (bounds[0] < bounds[1] and min(spacing) > 0):
+            raise InputError(
+                f"Give bounds as (lowest, highest) and positive spacings, not {bounds} and {spacing}."
+            )
+        values = cls._spline_values(velocity_on(grid, velocity), grid)
+        share = jnp.log(jnp.clip(values, *bounds) / bounds[0]) / float(np.log(bounds[1] / bounds[0]))
+        free = jax.scipy.special.logit(jnp.clip(share, _MARGIN, 1 - _MARGIN))
+        bases = splines.basis(grid.x, spacing[0]), splines.basis(grid.z, spacing[1])
+        coefficients = jax.jit(splines.fit)(free, jnp.ones_like(free), *bases, 1e-4)
+        return cls(
+            coefficients, grid, (float(spacing[0]), float(spacing[1])), (float(bounds[0]), float(bounds[1]))
+        )
+
+    @staticmethod
+    def _spline_values(velocity: Array, grid: Grid) -> Array:
+        return velocity
+
+    def _surface(self, x: Axis, z: np.ndarray) -> Array:
+        across = splines.basis(self.grid.x, self.spacing[0], x.values)
+        free = splines.evaluate(self.coefficients, across, splines.basis(self.grid.z, self.spacing[1], z))
+        return self.bounds[0] * (self.bounds[1] / self.bounds[0]) ** jax.nn.sigmoid(free)
+
+    def __call__(self, grid: Grid | None = None) -> Float[Array, "x z"]:
+        grid = grid or self.grid
+        return self._surface(grid.x, grid.z.values)
+
+    def roughness(self, lateral: ArrayLike = 1.0, vertical: ArrayLike = 1.0) -> Array:
+        """The coefficients' mean squared second differences, with a little of the first, to add to a loss."""
+
+        def along(axis: int) -> Array:
+            slope, bend = (jnp.mean(jnp.diff(self.coefficients, order, axis) ** 2) for order in (1, 2))
+            return bend + 0.05 * slope
+
+        return lateral * along(0) + vertical * along(1)
+
+
+class IntervalVelocity(SplineVelocity):
+    """An rms velocity made from a bounded spline of interval velocity in time, so that Dix's formula holds.
+
+    `fit` takes an rms velocity, and `model()` gives one.
+    """
+
+    @staticmethod
+    def _spline_values(velocity: Array, grid: Grid) -> Array:
+        if grid.domain != "time" or grid.z.size < 2:
+            raise InputError("An rms velocity needs a grid in two-way time; in depth use SplineVelocity.")
+        moment = velocity**2 * jnp.asarray(grid.z.values, velocity.dtype)
+        return jnp.sqrt(jnp.maximum(jnp.asarray(jnp.gradient(moment, grid.z.step, axis=1)), 1))
+
+    def interval(self, grid: Grid | None = None) -> Float[Array, "x time"]:
+        return super().__call__(grid)
+
+    def __call__(self, grid: Grid | None = None) -> Float[Array, "x time"]:
+        grid = grid or self.grid
+        edges = np.concatenate([[0], np.maximum(grid.z.values, 0) + 1e-9 * np.arange(1, grid.z.size + 1)])
+        squares = self._surface(grid.x, (edges[1:] + edges[:-1]) / 2) ** 2
+        steps, times = (jnp.asarray(values, squares.dtype) for values in (np.diff(edges), edges[1:]))
+        return jnp.sqrt(jnp.cumsum(squares * steps, axis=1) / times)

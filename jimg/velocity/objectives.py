@@ -1,0 +1,87 @@
+"""Losses on what an operator gives, for descents on its velocity. Lower is better.
+
+Each is a ratio, and so is blind to the data's scale and cannot be lowered by dimming the image. Each is
+finite, with a finite gradient, on muted and dead data. Gathers are (x, offset, z); `live` weighs their
+samples from 0, muted, to 1.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jimg.core.arrays import as_float, safe_divide
+from jimg.core.errors import InputError
+
+
+def _unit(values: ArrayLike) -> Array:
+    """With a peak of one, so that powers of them fit in float32."""
+    values = as_float(values)
+    return safe_divide(values, jax.lax.stop_gradient(jnp.abs(values).max()))
+
+
+def _weighted(gathers: ArrayLike, live: ArrayLike | None) -> tuple[Array, Array]:
+    gathers = _unit(gathers)
+    if gathers.ndim != 3 or gathers.shape[1] < 2:
+        raise InputError(
+            f"Gathers are (x, offset, z) with 2 or more offsets, not {gathers.shape}; give `offsets`."
+        )
+    return gathers, jnp.broadcast_to(jnp.asarray(1 if live is None else live, gathers.dtype), gathers.shape)
+
+
+def gather_semblance(
+    gathers: ArrayLike, live: ArrayLike | None = None, reach: ArrayLike | None = None
+) -> Array:
+    """One minus the correlation of all pairs of traces within each gather: 0 if flat, 1 for noise.
+
+    `reach`, in offset classes, counts only pairs about that close. A short one sees no cycle skips, like
+    differential semblance; a long one is sharper, and less moved by noise.
+    """
+    gathers, live = _weighted(gathers, live)
+    classes = jnp.arange(gathers.shape[1], dtype=gathers.dtype)
+    apart = jnp.abs(classes[:, None] - classes)
+    pairs = (apart > 0) * (1 if reach is None else jnp.exp(-0.5 * (apart / reach) ** 2))
+
+    def others(values: Array) -> Array:
+        return jnp.einsum("ab,xbz->xaz", pairs.astype(values.dtype), values, precision="highest")
+
+    weighted = live * gathers
+    return 1 - safe_divide(jnp.sum(weighted * others(weighted)), jnp.sum(weighted * gathers * others(live)))
+
+
+def differential_semblance(gathers: ArrayLike, live: ArrayLike | None = None) -> Array:
+    """The energy in differences between neighbouring offsets, over their own: 0 if flat, 1 for noise."""
+    gathers, live = _weighted(gathers, live)
+    near, far, both = gathers[:, :-1], gathers[:, 1:], live[:, :-1] * live[:, 1:]
+    return safe_divide(jnp.sum(both * (far - near) ** 2), jnp.sum(both * (far**2 + near**2)))
+
+
+def stack_power(image: ArrayLike, traces: ArrayLike) -> Array:
+    """Minus the power of a stacked image, over that of the traces that made it."""
+    traces = as_float(traces)
+    peak = jax.lax.stop_gradient(jnp.abs(traces).max())
+    return -safe_divide(*(jnp.mean(safe_divide(values, peak) ** 2) for values in (as_float(image), traces)))
+
+
+def diffraction_focusing(image: ArrayLike) -> Array:
+    """Minus the logarithm of the varimax of the image's envelope, which collapsed diffractions raise."""
+    image = _unit(image)
+    size = image.shape[-1]
+    quadrature = jnp.fft.irfft(-1j * jnp.fft.rfft(image), size)
+    power = image**2 + quadrature**2
+    return -jnp.log1p(safe_divide(jnp.mean(power**2), jnp.mean(power) ** 2))
+
+
+def data_misfit(modelled: ArrayLike, recorded: ArrayLike, live: ArrayLike | None = None) -> Array:
+    """The residual's energy as a share of the recorded data's."""
+    modelled, recorded = as_float(modelled), as_float(recorded)
+    if modelled.shape != recorded.shape:
+        raise InputError(f"The modelled data have shape {modelled.shape} and the recorded {recorded.shape}.")
+    peak, live = jax.lax.stop_gradient(jnp.abs(recorded).max()), 1 if live is None else as_float(live)
+    return safe_divide(*(jnp.sum(live * safe_divide(v, peak) ** 2) for v in (modelled - recorded, recorded)))
+
+
+def lag_penalty(gathers: ArrayLike) -> Array:
+    """The mean squared lag of the energy in (x, lag, z) extended gathers, in units of the longest lag."""
+    gathers, _ = _weighted(gathers, None)
+    lags = jnp.linspace(-1, 1, gathers.shape[1], dtype=gathers.dtype)[:, None]
+    return safe_divide(jnp.sum((lags * gathers) ** 2), jnp.sum(gathers**2))

@@ -1,0 +1,58 @@
+"""Wave-equation migration velocity analysis: descending until extended RTM gathers focus at zero lag."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jimg.core.arrays import as_float, safe_divide
+from jimg.core.descent import LBFGS, Descent, Stage, descend
+from jimg.core.errors import InputError
+from jimg.core.progress import Progress, silent
+from jimg.velocity.models import SplineVelocity
+from jimg.velocity.objectives import lag_penalty
+from jimg.wave.imaging import depth_derivative
+from jimg.wave.reverse_time import ReverseTime
+
+
+def balanced_gathers(operator: ReverseTime, velocity: Array, traces: Array) -> Array:
+    """The gathers without backscatter, and scaled with depth so that the top does not outweigh the rest."""
+    z = operator.solver.grid.z
+    gathers = eqx.tree_at(lambda old: old.solver.velocity, operator, velocity).T(traces)
+    return depth_derivative(gathers, z.step) * jnp.linspace(0, 1, z.size, dtype=gathers.dtype)
+
+
+def _loss(model: SplineVelocity, batch: tuple[ReverseTime, Array, Array]) -> Array:
+    operator, traces, stiffness = batch
+    return jnp.log(lag_penalty(balanced_gathers(operator, model(), traces))) + stiffness * model.roughness()
+
+
+def focus_gathers(
+    operator: ReverseTime,
+    traces: ArrayLike,
+    start: SplineVelocity,
+    iterations: int = 15,
+    *,
+    stiffness: tuple[float, ...] = (10.0, 1.0),
+    progress: Progress = silent,
+) -> Descent:
+    """Minimises the lag penalty by L-BFGS, in one stage of `iterations` for each `stiffness`.
+
+    `operator` has horizontal lags only, and a solver built with `max_velocity` at the model's upper bound.
+    `traces` are reflections: without the direct wave.
+    """
+    if len(operator.in_shape) != 3:
+        raise InputError(
+            "Velocity analysis needs gathers with one lag axis; give ReverseTime(solver, lags=21)."
+        )
+    if start.grid != operator.solver.grid:
+        raise InputError("The starting model is on another grid than the solver; fit it on solver.grid.")
+    operator.solver.replace(velocity=start.bounds[1])  # Refuses a time step that the bound would break.
+    traces = as_float(traces)
+    traces = safe_divide(traces, jnp.abs(traces).max())
+    stages = [
+        Stage(iterations, [(operator, traces, jnp.asarray(weight, traces.dtype))]) for weight in stiffness
+    ]
+    total = iterations * len(stages)
+    return descend(
+        _loss, start, LBFGS, stages, callback=lambda steps, _: progress("velocity analysis", steps, total)
+    )
