@@ -141,8 +141,8 @@ def rtm(
             blocks = migration_blocks(stored.sections, operator.axes, columns, np.asarray(gathers), rows)
             say(f"wrote {wave_setup.write_report(output, output.name, blocks, survey.notes)}")
     checkpoint.discard()
-    sizes = " by ".join(f"{axis.size} {name}" for name, axis in operator.axes.items())
-    say(f"wrote {output}: gathers of {sizes}")
+    sizes = ", ".join(f"{name}: {axis.size}" for name, axis in operator.axes.items())
+    say(f"wrote {output}: gathers ({sizes})")
 
 
 def _odd(count: int) -> int:

@@ -133,6 +133,8 @@ def rtm_demigrate(
                 progress=progress,
             )
         traces = np.asarray(found.x)
+        if stored.facts["direct_wave_muted"]:
+            traces = traces * (mute_direct_wave(np.ones_like(traces), geometry, solver) > 0)
         whole = traces if first is None else traces + (survey.traces - known)
         write_traces(path, whole, survey, description="Reverse-time demigration")
         if report:

@@ -119,15 +119,16 @@ def _slope_transposed(slope: Array, step: float) -> Array:
 def _precondition(solver: WaveSolver, records: Array, power: float = 1.0) -> Array:
     """A symmetric, positive filter along time that approximates the inverse of the misfit's Hessian.
 
-    At high frequency that Hessian is the wavelet's power over f² for dense shots, and over f for one shot.
+    At high frequency that Hessian is the wavelet's power over f², or over f where the shots are aliased.
     """
     wavelet, time = solver.wavelet, solver.clock.record
     size = fft_size(2 * time.size)
     frequency = np.fft.rfftfreq(size, time.step)
     sampled = np.linspace(0, 0.5 / wavelet.time.step, max(2048, 2 * wavelet.time.size) + 1)
     energy = jnp.abs(jnp.fft.rfft(wavelet.samples, 2 * len(sampled) - 2)) ** 2
-    lowest = 0.1 * solver.absorbed[1]
-    hessian = jnp.interp(frequency, sampled, energy, right=0) / (frequency**2 + lowest**2)
+    f = jnp.hypot(frequency, 0.1 * solver.absorbed[1])
+    aliased = solver.velocity[:, 0].mean() / (2 * solver.shot_interval)
+    hessian = jnp.interp(frequency, sampled, energy, right=0) * jnp.hypot(f, aliased) / f**2
     gain = (hessian / hessian.max() + _WATER_LEVEL) ** -power
     return jnp.fft.irfft(jnp.fft.rfft(records, size) * gain, size)[..., : time.size].astype(records.dtype)
 

@@ -65,7 +65,7 @@ def correlate(source: Array, receiver: Array, lags: Lags, width: int) -> Array:
 
     def horizontal(source: Array, receiver: Array) -> Array:
         if lags.x == 1:
-            return jnp.sum(source * receiver, axis=0)[..., None]
+            return _sum_of_products(source, receiver)[..., None]
         return lax.map(lambda rows: _diagonals(rows[0], rows[1], lags.x)[:width], (source, receiver))
 
     if lags.z == lags.t == 1:
@@ -91,9 +91,14 @@ def correlate(source: Array, receiver: Array, lags: Lags, width: int) -> Array:
 def energy(wavefield: Array, lags: Lags, width: int) -> Array:
     """An arranged wavefield's sum of squares over time, as a band of one lag."""
     if lags.x == 1:
-        return jnp.sum(wavefield**2, axis=0)[None, ..., None]
+        return _sum_of_products(wavefield, wavefield)[None, ..., None]
     pairs = lax.map(lambda rows: jnp.sum(rows**2, axis=1).T, wavefield)
     return pairs.reshape(1, len(pairs), -1, 1)[:, :, :width]
+
+
+def _sum_of_products(a: Array, b: Array) -> Array:
+    """Over the first axis. With `jnp.sum`, XLA's CPU backend would first write out every product."""
+    return lax.scan(lambda total, pair: (total + pair[0] * pair[1], None), jnp.zeros_like(a[0]), (a, b))[0]
 
 
 def _diagonals(source: Array, receiver: Array, count: int) -> Array:

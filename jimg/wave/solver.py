@@ -63,6 +63,7 @@ class WaveSolver(eqx.Module):
     grid: Grid = eqx.field(static=True)
     datum: float = eqx.field(static=True)
     aperture: float = eqx.field(static=True)
+    shot_interval: float = eqx.field(static=True)
     scheme: Scheme = eqx.field(static=True)
     clock: Clock = eqx.field(static=True)
     traces: int = eqx.field(static=True)
@@ -115,6 +116,8 @@ class WaveSolver(eqx.Module):
             )
 
         spread = sort_into_shots(geometry, grid, datum, reciprocal)
+        gaps = np.diff(np.unique(spread.source[:, 0, 1])) * grid.x.step
+        self.shot_interval = float(np.median(gaps)) if len(gaps) else math.inf
         shape, corner = windows(spread, grid.shape[::-1], (math.inf, aperture / grid.x.step))
         spacing = (grid.z.step, grid.x.step)
         self.scheme = Scheme(

@@ -1,0 +1,307 @@
+"""The three examples of Weibull and Arntsen (2014), on Marmousi with density (IFP; Versteeg, 1994).
+
+    python -m experiments.reverse_time MODELS -o FOLDER [--scale 0.5] [--examples 1 2 3]
+
+MODELS holds marmousi_vp.npy and marmousi_rho.npy. Scale 1 is the paper's size: 12.5 m cells, 20 Hz, 251 lags,
+stations 25 m apart, offsets to 5 km, 4 s. A smaller scale lowers the frequency and widens the cells and the
+station interval in proportion. FOLDER gets figures, scores, and the modelled shots for the next run.
+Example 3 starts from the data, as published, and 3z from zero.
+"""
+
+import argparse
+import json
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jimg
+from experiments.marmousi import WATER_VELOCITY, Model, load, towed_spread
+from jimg import Axis, Geometry, Grid
+from jimg.report.wave import history_figure, lag_figure, shot_at, shots_figure
+from jimg.signal.filters import band_pass
+from jimg.signal.gather_editing import picked_mute, three_point_mute
+from jimg.synthetic.born import smooth_slowness
+from jimg.wave import batches
+from jimg.wave.demigration import reverse_time_demigration
+from jimg.wave.imaging import mute_direct_wave, reflectivity
+from jimg.wave.reverse_time import ReverseTime
+from jimg.wave.solver import WaveSolver
+
+APERTURE, SHOWN_AT = 1250.0, 6330.0
+PUBLISHED: dict[str, Any] = {"method": "steepest-descent", "preconditioned": False}
+
+
+@dataclass(frozen=True)
+class Setting:
+    models: Path
+    folder: Path
+    scale: float
+    shots: tuple[float, float]
+    every: int
+    """Uses every so many of the shots."""
+
+    @property
+    def cell(self) -> float:
+        return 12.5 / self.scale
+
+    @property
+    def peak(self) -> float:
+        return 20.0 * self.scale
+
+    def lags(self, reach: float) -> int:
+        return 1 + 2 * int(reach / self.cell)
+
+    def geometry(self) -> Geometry:
+        interval, (first, last) = 2 * self.cell, self.shots
+        shots, record = (
+            np.arange(first, last + 1, interval * self.every),
+            Axis.covering(0, 4, 0.004 / self.scale),
+        )
+        geometry = towed_spread(shots, np.arange(0, 5001, interval), record, self.cell)
+        return geometry[geometry.receiver[:, 0] >= 0]
+
+    def solver(self, geometry: Geometry, grid: Grid, velocity: np.ndarray, **options: Any) -> WaveSolver:
+        return WaveSolver(geometry, grid, velocity, self.peak, aperture=APERTURE, storage="all", **options)
+
+    def model(self, geometry: Geometry, model: Model, **options: Any) -> np.ndarray:
+        return batches.model(
+            self.solver(geometry, model.grid, model.velocity, density=model.density, **options)
+        )
+
+    def reflections(self, name: str, model: Model, shots: Callable[[], np.ndarray]) -> np.ndarray:
+        """The shots without the direct wave, whose long tail in 2-D takes a low cut as well as a mute."""
+        path = self.folder / f"{name}_{self.scale:g}_{self.shots[0]:g}_{self.shots[1]:g}_{self.every}.npy"
+        if not path.exists():
+            np.save(path, shots())
+        geometry = self.geometry()
+        traces = mute_direct_wave(np.load(path), geometry, self.solver(geometry, model.grid, WATER_VELOCITY))
+        return np.asarray(band_pass(traces, geometry.time.step, (0.2 * self.peak, 4 * self.peak)))
+
+    def draw(
+        self, name: str, records: dict[str, np.ndarray], gathers: dict[str, Any], operator: ReverseTime
+    ) -> None:
+        geometry, grid = self.geometry(), operator.solver.grid
+        shot, column = shot_at(geometry, SHOWN_AT), round((SHOWN_AT - 1000) / self.cell)
+        shots_figure(geometry, {title: (shot, traces) for title, traces in records.items()}).savefig(
+            self.folder / f"{name}_shots.png"
+        )
+        shown = {
+            title: np.asarray(reflectivity(g[column], None, grid.z.step)) for title, g in gathers.items()
+        }
+        lag_figure(shown, "lag_x", operator.axes["lag_x"], grid.z).savefig(
+            self.folder / f"{name}_gathers.png"
+        )
+
+
+def deepened(grid: Grid, velocity: np.ndarray, depth: float) -> tuple[Grid, np.ndarray]:
+    """Late events image below the true model, and what is not in the gathers cannot come back."""
+    z = Axis.covering(0, depth, grid.z.step)
+    return Grid(grid.x, z, "depth"), np.pad(velocity, ((0, 0), (0, z.size - grid.z.size)), "edge")
+
+
+def correlation(a: np.ndarray, b: np.ndarray) -> float:
+    a, b = a.astype(np.float64), b.astype(np.float64)
+    return round(float(np.vdot(a, b) / np.linalg.norm(a) / np.linalg.norm(b)), 4)
+
+
+def decibels(a: np.ndarray, b: np.ndarray) -> float:
+    return round(
+        20 * float(np.log10(np.linalg.norm(a.astype(np.float64)) / np.linalg.norm(b.astype(np.float64)))), 2
+    )
+
+
+def demigrate(
+    name: str,
+    passes: batches.Passes,
+    gathers: Any,
+    iterations: int,
+    score: Callable[[np.ndarray], Any],
+    **options: Any,
+) -> tuple[np.ndarray, list]:
+    """The traces, and their score after each iteration."""
+    scores = []
+
+    def record(iteration: int, traces: np.ndarray) -> None:
+        scores.append(score(traces))
+        print(f"{name}, iteration {iteration}: {scores[-1]}", flush=True)
+
+    found = reverse_time_demigration(
+        passes.operator, gathers, iterations, wavefields=passes, callback=record, **options
+    )
+    return np.asarray(found.x), scores
+
+
+def reconstruction(setting: Setting) -> dict[str, Any]:
+    """Example 1: the correlation with the original reflections, from a heavily smoothed velocity."""
+    model, geometry = load(setting.models, setting.cell), setting.geometry()
+    data = setting.reflections("marmousi", model, lambda: setting.model(geometry, model))
+    solver = setting.solver(
+        geometry, *deepened(model.grid, smooth_slowness(model.grid, model.velocity, 400), 3750)
+    )
+    records, scores = {"Original": data}, {}
+
+    def score(traces: np.ndarray) -> float:
+        return correlation(traces, data)
+
+    passes = batches.Passes(operator := ReverseTime(solver, setting.lags(1562.5)), "auto")
+    gathers = passes.migrate(data)[0]
+    for name, options in (("Default", {}), ("Steepest descent", PUBLISHED)):
+        records[name], scores[name] = demigrate(name, passes, gathers, 9, score, **options)
+    passes, image = batches.Passes(ReverseTime(solver), "auto"), gathers[:, gathers.shape[1] // 2]
+    records["Zero lag"], scores["Zero lag"] = demigrate("Zero lag", passes, image, 9, score)
+    setting.draw(
+        "1", records | {"Original less default": data - records["Default"]}, {"Gather": gathers}, operator
+    )
+    history_figure(scores, "Correlation with the original", 1).savefig(setting.folder / "1_convergence.png")
+    return scores
+
+
+def interpolation(setting: Setting, iterations: int = 2) -> dict[str, Any]:
+    """Example 2: the correlation on the missing traces, from every eighth receiver."""
+    model, geometry = load(setting.models, setting.cell), setting.geometry()
+    data = setting.reflections("marmousi", model, lambda: setting.model(geometry, model))
+    known = np.rint(np.abs(geometry.offset) / (2 * setting.cell)) % 8 == 0
+    solver = setting.solver(
+        geometry, model.grid, smooth_slowness(model.grid, model.velocity, 2 * setting.cell)
+    )
+    passes = batches.Passes(operator := ReverseTime(solver, setting.lags(750)), "auto")
+    water = solver.replace(velocity=WATER_VELOCITY)
+
+    def score(traces: np.ndarray) -> float:
+        # The original was muted, so the prediction is too.
+        return correlation(mute_direct_wave(traces, geometry, water)[~known], data[~known])
+
+    gathers = passes.migrate(data * known[:, None] / np.float32(known.mean()))[0]
+    # Aliases lie at lags that grow with depth, and with the wavelength over the receiver interval.
+    mute = three_point_mute(model.grid, operator.axes["lag_x"], [(0, 0), (-300, 3000), (300, 3000)])
+    records, scores, edited = {"Original": data, "Every eighth": data * known[:, None]}, {}, gathers * mute
+    for name, given in (("With the mute", edited), ("Without", gathers)):
+        records[name], scores[name] = demigrate(name, passes, given, iterations, score)
+    setting.draw("2", records, {"Decimated": gathers, "Muted": edited}, operator)
+    return scores
+
+
+def without_free_surface(setting: Setting, geometry: Geometry, model: Model) -> np.ndarray:
+    """The same shots under an absorbing top, with their ghosts added from mirrored stations."""
+    z = Axis(model.grid.z.size + 1, setting.cell, -setting.cell)
+    taller = Model(Grid(model.grid.x, z, "depth"), *(np.pad(a, ((0, 0), (1, 0)), "edge") for a in model[1:]))
+    sign = np.array([1.0, -1.0])
+    mirrored = Geometry.along_line(
+        geometry.source[:, 0],
+        geometry.receiver[:, 0],
+        geometry.time,
+        source_elevation=sign[:, None, None] * geometry.source[:, 2],
+        receiver_elevation=sign[:, None] * geometry.receiver[:, 2],
+    )
+    four = setting.model(mirrored, taller).reshape(2, 2, *geometry.shape)
+    return np.einsum("s,r,srnt->nt", sign, sign, four).astype(np.float32)
+
+
+def multiples(setting: Setting, from_data: bool, iterations: int = 2) -> dict[str, Any]:
+    """Example 3: free-surface multiples under 500 m of water, muted on the slow side of zero lag."""
+    model, geometry = load(setting.models, setting.cell, water=500.0), setting.geometry()
+    data = setting.reflections(
+        "free_surface", model, lambda: setting.model(geometry, model, free_surface=True)
+    )
+    primaries = setting.reflections(
+        "primaries", model, lambda: without_free_surface(setting, geometry, model)
+    )
+    solver = setting.solver(
+        geometry, model.grid, smooth_slowness(model.grid, model.velocity, 2 * setting.cell)
+    )
+    passes = batches.Passes(operator := ReverseTime(solver, setting.lags(1250)), "auto")
+    # Primaries focus within about half a wavelength of zero lag, and wavelengths grow with depth.
+    edge = setting.cell * np.array([1.5, 1.5, 4.0])
+    mute = picked_mute(
+        model.grid, operator.axes["lag_x"], 0.0, [0, 1400, 3500], highest=edge, taper=3 * setting.cell
+    )
+
+    def error(traces: np.ndarray) -> float:
+        return decibels(traces - primaries, data - primaries)
+
+    # The same processing of the primaries alone tells what it does to each part.
+    gathers = passes.migrate(data)[0]
+    cleaned, errors = demigrate(
+        "With multiples", passes, gathers * mute, iterations, error, start=data if from_data else None
+    )
+    kept = demigrate(
+        "Primaries alone",
+        passes,
+        passes.migrate(primaries)[0] * mute,
+        iterations,
+        error,
+        start=primaries if from_data else None,
+    )[0]
+    records = {
+        "Free surface": data,
+        "Demigrated": cleaned,
+        "No free surface": primaries,
+        "Removed": data - cleaned,
+    }
+    setting.draw(
+        "3" if from_data else "3z", records, {"Free surface": gathers, "Muted": gathers * mute}, operator
+    )
+    return {
+        "multiples over primaries before, dB": decibels(data - primaries, primaries),
+        "change in multiples, dB": decibels(cleaned - kept, data - primaries),
+        "change in primaries, dB": round(
+            20 * float(np.log10(np.vdot(kept, primaries) / np.vdot(primaries, primaries))), 2
+        ),
+        "change in the whole difference from the primaries, dB": errors[-1],
+    }
+
+
+def cost(setting: Setting) -> dict[str, Any]:
+    """Seconds of one core for one shot of example 1, in each direction, without compilation."""
+    model, geometry = load(setting.models, setting.cell), setting.geometry()
+    solver = setting.solver(
+        geometry, *deepened(model.grid, smooth_slowness(model.grid, model.velocity, 400), 3750)
+    )
+    operator, seconds = ReverseTime(solver, setting.lags(1562.5)), {}
+    values = np.ones(geometry.shape, np.float32)
+    for name, direction in (("migration", operator.T), ("modelling from gathers", operator)):
+        direction(values).block_until_ready()
+        began = time.process_time()
+        values = direction(values).block_until_ready()
+        seconds[name] = round((time.process_time() - began) / len(solver.shots.trace), 2)
+    return seconds | {"snapshots, GB": round(operator.wavefield_bytes / 1e9, 2)}
+
+
+def main() -> None:
+    examples = {
+        "1": reconstruction,
+        "2": interpolation,
+        "3": partial(multiples, from_data=True, iterations=3),
+        "3z": partial(multiples, from_data=False),
+        "cost": cost,
+    }
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("models", type=Path)
+    parser.add_argument("-o", "--output", type=Path, required=True)
+    parser.add_argument("--scale", type=float, default=0.25)
+    parser.add_argument("--examples", nargs="+", choices=examples, default=["1", "2", "3", "3z"])
+    parser.add_argument("--shots", type=float, nargs=2, default=(3000.0, 9000.0), help="first and last x")
+    parser.add_argument("--every", type=int, default=1, help="use every so many shots")
+    arguments = parser.parse_args()
+    jimg.setup()
+    # The paper's grid has three cells to the shortest useful wavelength.
+    warnings.filterwarnings("ignore", ".*cells per wavelength")
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    setting = Setting(
+        arguments.models, arguments.output, arguments.scale, tuple(arguments.shots), arguments.every
+    )
+    for name in arguments.examples:
+        began = time.process_time()
+        scores = examples[name](setting) | {"core seconds": round(time.process_time() - began)}
+        (arguments.output / f"{name}.json").write_text(json.dumps(scores, indent=1))
+        print(f"example {name}: {scores}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
