@@ -26,6 +26,7 @@ _EXPORTS = {
     "kirchhoff.aperture": ["Aperture"],
     "kirchhoff.cube": ["VelocityCube"],
     "kirchhoff.time": ["KirchhoffTime"],
+    "signal.gather_editing": ["equalise", "picked_mute", "three_point_mute"],
     "signal.wavelets": ["Wavelet", "ricker"],
     "traveltime.dsr": ["dsr_apex_time", "dsr_time"],
     "velocity.models": ["IntervalVelocity", "SplineVelocity"],
@@ -39,6 +40,7 @@ _EXPORTS = {
     ],
     "velocity.path_integral": ["PathWeight"],
     "velocity.wave_analysis": ["focus_gathers"],
+    "wave.demigration": ["demigration_misfit", "reverse_time_demigration"],
     "wave.lags": ["Lags"],
     "wave.reverse_time": ["ReverseTime"],
     "wave.solver": ["WaveSolver"],
@@ -46,6 +48,7 @@ _EXPORTS = {
     "workflows.path_integral": ["path_integral", "published_path_integral"],
     "workflows.planning": ["plan_job"],
     "workflows.refinement": ["refine"],
+    "workflows.reverse_time": ["rtm"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 

@@ -25,7 +25,7 @@ def load_velocity(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The velocity on `grid`, and the datum: the one given, else the velocity file's, else a floating one."""
     spacing = reading.spacing if reading else None
-    sizes = shape and [int(size) for size in shape]
+    sizes = None if shape is None else [int(size) for size in shape]
     velocity = read_velocity(spec, grid, geometry.line, spacing=spacing, shape=sizes)
     if datum is None and shape is None and (datum := _datum_of(Path(spec), grid, geometry)) is not None:
         say("note: the datum is the velocity file's")

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
+from scipy.fft import next_fast_len
 
 
 def as_float(values: ArrayLike) -> Array:
@@ -49,6 +50,11 @@ def smoothstep(fraction: Array) -> Array:
     """Rises from 0 to 1 over [0, 1] with a continuous derivative."""
     fraction = clamp(fraction, 0, 1)
     return fraction * fraction * (3 - 2 * fraction)
+
+
+def fast_length(least: int) -> int:
+    """The shortest length from `least` up whose Fourier transform is fast."""
+    return next_fast_len(least, real=True) or least
 
 
 def pad_to_multiple(array: Array, multiple: int, axis: int = 0, mode: str = "constant") -> Array:

@@ -13,9 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy.fft import next_fast_len
 
-from jimg.core.arrays import clamp
+from jimg.core.arrays import clamp, fast_length
 from jimg.core.errors import InputError
 from jimg.core.grid import Axis
 
@@ -58,7 +57,7 @@ class Bank:
         return _OVERSAMPLING * low_pass * half_derivative / np.sinc(relative / 2 / _OVERSAMPLING) ** 2
 
     def _copies(self, traces: Float[Array, "trace time"]) -> Float[Array, "trace level cell-2"]:
-        length = 2 * next_fast_len(int(self.time.size * 0.52) + 8, real=True)
+        length = 2 * fast_length(int(self.time.size * 0.52) + 8)
         spectra = jnp.fft.rfft(traces, length)
         spectra = spectra[:, None] * jnp.asarray(self._responses(length), spectra.dtype)
         copies = jnp.fft.irfft(spectra, length * _OVERSAMPLING)[..., : self.cells - 2]

@@ -16,10 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
-from scipy.fft import next_fast_len
 
 from jimg.core.acquisition import class_of
-from jimg.core.arrays import as_float, pad_to_multiple, safe_sqrt
+from jimg.core.arrays import as_float, fast_length, pad_to_multiple, safe_sqrt
 from jimg.core.devices import map_devices
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
@@ -120,7 +119,8 @@ class VelocityCube(eqx.Module):
             )
         work = _Work.of(self, traces)
         for blocks in _blocks(self.velocities):
-            yield np.count_nonzero(blocks), *_round(summary, blocks.astype(traces.dtype), work, parameters)
+            summed, kept = _round(summary, blocks.astype(traces.dtype), work, parameters)
+            yield int(np.count_nonzero(blocks)), summed, kept
 
 
 def _keep_image(panel: Panel, parameters: None) -> tuple[None, Array]:
@@ -178,7 +178,7 @@ class _Work(eqx.Module):
         before = math.ceil(np.clip(x.start - midpoint.min(), 0, reach) / x.step)
         used = before + x.size + math.ceil(np.clip(midpoint.max() - x.end, 0, reach) / x.step) + 1
         # Only steep, over-migrated energy travels farther than the padding and wraps around.
-        size = 2 * next_fast_len(math.ceil((used + min(reach / x.step, max(used / 3, 64))) / 2), real=True)
+        size = 2 * fast_length(math.ceil((used + min(reach / x.step, max(used / 3, 64))) / 2))
         time = Axis.covering((z.start / z.step + 1e-6) % 1 * z.step, max(z.end, geometry.time.end), z.step)
         padded = Grid(Axis(size, x.step, x.start - before * x.step), time)
         position = (midpoint - padded.x.start) / x.step

@@ -9,9 +9,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
-from scipy.fft import next_fast_len
 
-from jimg.core.arrays import safe_divide, smoothstep
+from jimg.core.arrays import fast_length, safe_divide, smoothstep
 from jimg.core.grid import Axis
 from jimg.kirchhoff.aperture import Aperture
 from jimg.signal.interpolation import sample_rows
@@ -32,7 +31,7 @@ def dip_moveout(section: Section, time: Axis, wavenumber: Float[Array, " k"], ha
     """
     first, dtype = max(time.end * _EARLIEST, time.step), wavenumber.dtype
     step = time.step / max(time.end, first) / _LATE_BAND
-    size = next_fast_len(math.ceil(1.1 * math.log(time.end / first + 1) / step) + 8)
+    size = fast_length(math.ceil(1.1 * math.log(time.end / first + 1) / step) + 8)
     late = smoothstep(jnp.asarray(time.values / first - 1, dtype))[:, None]
     position = np.minimum((first * np.exp(step * np.arange(size)) - time.start) / time.step, 2 * time.size)
     spectrum = jnp.fft.fft(sample_rows(section, jnp.asarray(position, dtype)).T)
@@ -49,7 +48,7 @@ def stolt(
 ) -> Callable[[Section], Complex[Array, "k time"]]:
     """The migration at one velocity, as a function, so that many sections can share its tables."""
     dtype, middle = wavenumber.dtype, time.size // 2
-    padded, size = next_fast_len(2 * time.size), next_fast_len(time.size + time.size // 16)
+    padded, size = fast_length(2 * time.size), fast_length(time.size + time.size // 16)
     vertical = jnp.asarray(2 * np.pi * np.fft.fftfreq(size, time.step), dtype)
     frequency = jnp.sign(vertical) * jnp.hypot(vertical, velocity / 2 * wavenumber[:, None] + 1e-12)
     cosine = safe_divide(vertical, frequency) + (vertical == 0) * (wavenumber[:, None] == 0)

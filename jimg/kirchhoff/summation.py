@@ -117,7 +117,7 @@ def contract(
             cell = jnp.where(
                 plan.bank.recorded(position), first + plan.bank.cell(position, level), len(cells)
             )
-            return cell, side_by_side(*parts) if directions else spread(*parts, *fractions(position, level))
+            return cell, side_by_side(*parts) if directions else spread(parts[0], *fractions(position, level))
         cell = first + plan.bank.cell(*lookup(here)[1:])
         corners = stored(lambda: _rows(cells, cell))
 

@@ -100,13 +100,19 @@ class KirchhoffTime(LinearOperator):
         # On a crooked line the stations move onto the line, keeping their midpoint and true offset.
         x = geometry.midpoint[:, None] + geometry.offset[:, None] * jnp.array([-0.5, 0.5])
         elevation = jnp.stack([geometry.source[:, 2], geometry.receiver[:, 2]], axis=1)
-        stations = Stations(*(v.astype(dtype) for v in (x, elevation, jnp.full(count, self.trace_spacing))))
-        axes = (jnp.asarray(v, dtype) for v in (self.grid.x.values, self.datum, self.grid.z.values))
+        stations = Stations(
+            *(jnp.asarray(v, dtype) for v in (x, elevation, jnp.full(count, self.trace_spacing)))
+        )
+        x, datum, time = (jnp.asarray(v, dtype) for v in (self.grid.x.values, self.datum, self.grid.z.values))
         gather, live = jnp.zeros(count, jnp.int32), jnp.ones(count, bool)
         if self.offsets is not None:
             gather, live = class_of(geometry.offset, self.offsets)
         layout = Layout(
-            live, gather, jnp.zeros((count, 1), jnp.int32), stations, Points.of(tiling, *axes, slowness)
+            live,
+            gather,
+            jnp.zeros((count, 1), jnp.int32),
+            stations,
+            Points.of(tiling, x, datum, time, slowness),
         )
         rays, bank = StraightRays(self.aperture, geometry.time), Bank(geometry.time, self.antialias)
         return (

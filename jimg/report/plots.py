@@ -29,6 +29,11 @@ def edges(axis: Axis) -> tuple[float, float]:
     return axis.start - axis.step / 2, axis.end + axis.step / 2
 
 
+def _downward(axis: Axis) -> tuple[float, float]:
+    top, bottom = edges(axis)
+    return bottom, top
+
+
 def clip_level(values: np.ndarray) -> float:
     """An amplitude at which to saturate: high enough for sparse events, low enough for noisy ones."""
     return float(np.quantile(np.abs(values), 0.99)) or float(np.abs(values).max()) or 1.0
@@ -37,9 +42,7 @@ def clip_level(values: np.ndarray) -> float:
 def _show(axes: Axes, section: Section, **style: Any) -> AxesImage:
     grid = section.grid
     axes.set(xlabel=DISTANCE, ylabel=vertical_label(grid))
-    return axes.imshow(
-        section.values.T, extent=(*edges(grid.x), *edges(grid.z)[::-1]), aspect="auto", **style
-    )
+    return axes.imshow(section.values.T, extent=(*edges(grid.x), *_downward(grid.z)), aspect="auto", **style)
 
 
 def draw_image(axes: Axes, section: Section, clip: float | None = None) -> None:
@@ -61,7 +64,7 @@ def gather_figure(gathers: Section, positions: np.ndarray | None = None) -> Figu
     columns = np.rint((positions - x.start) / x.step).astype(int).clip(0, x.size - 1)
     figure, axes = panels(1, len(columns), sharey=True)
     half, clip = np.ptp(offsets) / max(len(offsets) - 1, 1) / 2 or 1, clip_level(gathers.values[columns])
-    extent = (offsets[0] - half, offsets[-1] + half, *edges(gathers.grid.z)[::-1])
+    extent = (offsets[0] - half, offsets[-1] + half, *_downward(gathers.grid.z))
     for one, column in zip(axes, columns, strict=True):
         one.imshow(
             gathers.values[column].T, extent=extent, aspect="auto", cmap="gray_r", vmin=-clip, vmax=clip
@@ -86,13 +89,13 @@ def geometry_figure(geometry: Geometry, section: Section) -> Figure:
     """A map, the elevations with the section's datum, offsets against midpoint, and the fold of its bins."""
     figure, (plan, heights, offsets, fold) = panels(2, 2, height=6.5)
     x, line = section.grid.x, geometry.line
-    for name, stations, style in (
-        ("receivers", geometry.receiver, {"marker": ".", "color": "tab:blue"}),
-        ("sources", geometry.source, {"marker": "x", "color": "tab:red"}),
+    for name, stations, marks in (
+        ("receivers", geometry.receiver, "C0."),
+        ("sources", geometry.source, "C3x"),
     ):
         stations = np.unique(stations, axis=0)
-        plan.plot(*line.to_world(*stations[:, :2].T).T, linestyle="", markersize=3, label=name, **style)
-        heights.plot(stations[:, 0], stations[:, 2], linestyle="", markersize=3, label=name, **style)
+        plan.plot(*line.to_world(*stations[:, :2].T).T, marks, markersize=3, label=name)
+        heights.plot(stations[:, 0], stations[:, 2], marks, markersize=3, label=name)
     plan.plot(*line.to_world(x.values).T, color="black", linewidth=1, label="image line")
     plan.set(xlabel="Easting (m)", ylabel="Northing (m)")
     plan.set_aspect("equal", adjustable="datalim")

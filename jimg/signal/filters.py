@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.fft import next_fast_len, rfft, rfftfreq
+from scipy.fft import rfft, rfftfreq
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal.windows import tukey
+
+from jimg.core.arrays import fast_length
 
 Band = tuple[float, float]
 
@@ -24,7 +26,7 @@ def band_response(frequency: np.ndarray, band: Band) -> np.ndarray:
 @partial(jax.jit, static_argnums=(1, 2))
 def band_pass(traces: Float[Array, "*n time"], dt: float, band: Band) -> Float[Array, "*n time"]:
     size = traces.shape[-1]
-    length = next_fast_len(size + size // 2, real=True)
+    length = fast_length(size + size // 2)
     response = jnp.asarray(band_response(rfftfreq(length, dt), band), traces.dtype)
     return jnp.fft.irfft(jnp.fft.rfft(traces, length) * response, length)[..., :size]
 

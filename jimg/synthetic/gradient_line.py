@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.fft import irfft, rfft, rfftfreq
 from numpy.typing import ArrayLike
-from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 
+from jimg.core.arrays import fast_length
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
 from jimg.core.survey import Survey
@@ -59,7 +60,7 @@ class GradientModel:
         cosines = depth / np.linalg.norm(points - stations[:, None], axis=-1).clip(1e-3)
         strength = strength / self.velocity(*points.T)
         lead = round(4 / peak_frequency / time.step)
-        length = next_fast_len(time.size + 4 * lead, real=True)
+        length = fast_length(time.size + 4 * lead)
         fine, frequency = length * _OVERSAMPLING, rfftfreq(length, time.step)
         ricker = (frequency / peak_frequency) ** 2 * np.exp(-((frequency / peak_frequency) ** 2))
         # Summing scatterers along a reflector half-integrates the wavelet.
@@ -92,7 +93,7 @@ class GradientModel:
 def split_spread(shots: ArrayLike, offsets: ArrayLike, time: Axis) -> Geometry:
     """The same signed offsets at every shot."""
     source = np.asarray(shots, np.float64)[:, None]
-    return Geometry.along_line(source, source + offsets, time)
+    return Geometry.along_line(source, source + np.asarray(offsets), time)
 
 
 def _fold(depth: float, height: float) -> list[Point]:

@@ -51,7 +51,7 @@ class SplineVelocity(eqx.Module):
     def _surface(self, x: Axis, z: np.ndarray) -> Array:
         across = splines.basis(self.grid.x, self.spacing[0], x.values)
         free = splines.evaluate(self.coefficients, across, splines.basis(self.grid.z, self.spacing[1], z))
-        return self.bounds[0] * (self.bounds[1] / self.bounds[0]) ** jax.nn.sigmoid(free)
+        return jnp.power(self.bounds[1] / self.bounds[0], jax.nn.sigmoid(free)) * self.bounds[0]
 
     def __call__(self, grid: Grid | None = None) -> Float[Array, "x z"]:
         grid = grid or self.grid
@@ -64,7 +64,7 @@ class SplineVelocity(eqx.Module):
             slope, bend = (jnp.mean(jnp.diff(self.coefficients, order, axis) ** 2) for order in (1, 2))
             return bend + 0.05 * slope
 
-        return lateral * along(0) + vertical * along(1)
+        return along(0) * lateral + along(1) * vertical
 
 
 class IntervalVelocity(SplineVelocity):

@@ -133,7 +133,7 @@ def extract(spectra: Spectra, weight: PathWeight | None = None) -> Extraction:
     semblance, local = semblance_evidence(*(gaussian(v, (width,)) for v in (spectra.coherent, spectra.total)))
     # Neighbours have a say in the path, so that a noisy stretch of the line follows them.
     evidence = (local + gaussian(local, (4 * width,))) / 2
-    steps = jnp.asarray(transitions(spectra.velocities, coarse.z.size), dtype)
+    steps = jnp.asarray(transitions(np.array(spectra.velocities), coarse.z.size), dtype)
     weights = path_weights(weight.sharpness * evidence * (coarse.z.step / spectra.period), steps)
     # The paths choose the peak. Its own likelihood, narrow where the data are clean, then places it: the
     # mean of a broad, lopsided peak would be too fast.
@@ -144,20 +144,24 @@ def extract(spectra: Spectra, weight: PathWeight | None = None) -> Extraction:
         * jnp.tanh(2 * local.max(-1))[..., None]
     )
     weights = jax.nn.softmax(jnp.log(weights) + likelihood, axis=-1)
-    level, spread = mean_and_spread(weights, spectra.velocities)
+    level, spread = mean_and_spread(weights, np.array(spectra.velocities))
     support = jnp.tanh(jax.nn.relu(jnp.sum(weights * local, axis=-1))) / (1 + (spread / _SHARP) ** 2)
 
     knots = (spectra.spread / 2, _KNOT_PERIODS * spectra.period)
-    bases = [
-        splines.basis(a, step, at.values)
-        for a, step, at in zip((grid.x, grid.z), knots, (coarse.x, coarse.z), strict=True)
-    ]
+    across, down = (
+        splines.basis(grid.x, knots[0], coarse.x.values),
+        splines.basis(grid.z, knots[1], coarse.z.values),
+    )
     stiffness = weight.stiffness * jnp.asarray([1.0, 0.05], dtype)
-    agreement = jnp.ones_like(level)
-    for _ in range(3):
-        coefficients = splines.fit(level, (support**2 + _TREND_WEIGHT) * agreement, *bases, stiffness)
-        agreement = 1 / (1 + ((level - splines.evaluate(coefficients, *bases)) / _OUTLIER) ** 2)
-    surface = splines.evaluate(coefficients, splines.basis(grid.x, knots[0]), splines.basis(grid.z, knots[1]))
+
+    def fit_without_outliers(agreement: Array, _: None) -> tuple[Array, Array]:
+        coefficients = splines.fit(level, (support**2 + _TREND_WEIGHT) * agreement, across, down, stiffness)
+        return 1 / (
+            1 + ((level - splines.evaluate(coefficients, across, down)) / _OUTLIER) ** 2
+        ), coefficients
+
+    agreement, fits = jax.lax.scan(fit_without_outliers, jnp.ones_like(level), length=3)
+    surface = splines.evaluate(fits[-1], splines.basis(grid.x, knots[0]), splines.basis(grid.z, knots[1]))
     velocity = jnp.clip(jnp.exp(surface), spectra.velocities[0], spectra.velocities[-1])
     return Extraction(velocity, _refined(support * agreement, *_refining(spectra)), weights, semblance)
 

@@ -13,8 +13,8 @@ import optax
 from jaxtyping import Array, ArrayLike
 
 from jimg.core.arrays import as_float
+from jimg.core.descent import Stage, descend
 from jimg.core.errors import InputError
-from jimg.core.optimise import minimise
 from jimg.core.progress import Progress, silent
 from jimg.core.solvers import Solution
 from jimg.signal.resampling import fft_size
@@ -270,5 +270,5 @@ def _by_optax(
     report = (
         None if callback is None else lambda done, unknown: callback(done, np.asarray(traces(unknown, given)))
     )
-    unknown, losses = minimise(loss, jnp.zeros_like(downhill), optimiser, iterations, given, callback=report)
-    return Solution(traces(unknown, given), jnp.sqrt(losses))
+    found = descend(loss, jnp.zeros_like(downhill), optimiser, Stage(iterations, [given]), callback=report)
+    return Solution(traces(found.model, given), jnp.sqrt(found.history[0]))

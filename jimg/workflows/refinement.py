@@ -1,7 +1,7 @@
 """Velocities by gradient descent through Kirchhoff time migration."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -71,7 +71,7 @@ class Flatness(eqx.Module):
             job.aperture.stretch and 1.25 * job.aperture.stretch,
             job.aperture.distance,
         )
-        shared = dict(
+        shared: dict[str, Any] = dict(
             offsets=job.offsets, datum=job.datum[::across], aperture=limits, trace_spacing=job.trace_spacing
         )
         # Aliasing noise is not flat at any velocity, so the descent can do without the costly filters.
@@ -107,10 +107,10 @@ class _Batch(NamedTuple):
         return eqx.tree_at(lambda model: model.coefficients, self.origin, self.origin.coefficients + change)
 
 
-def _smoother(size: int, width: float) -> np.ndarray:
+def _smoother(size: int, width: float) -> Array:
     slope, bend = (np.diff(np.eye(size), order, axis=0) for order in (1, 2))
     penalties, modes = np.linalg.eigh(width**4 * bend.T @ bend + width**2 / 4 * slope.T @ slope)
-    return (modes / np.sqrt(1 + penalties.clip(0)) @ modes.T).astype(np.float32)
+    return jnp.asarray(modes / np.sqrt(1 + penalties.clip(0)) @ modes.T, jnp.float32)
 
 
 def _loss(step: Array, batch: _Batch) -> Array:
@@ -146,11 +146,12 @@ def refine(
                 progress("descent", min(before + steps, total - 1), total)
 
             shape = model.coefficients.shape
-            smoothers = _smoother(shape[0], width), _smoother(shape[1], math.sqrt(width))
+            across, down = _smoother(shape[0], width), _smoother(shape[1], math.sqrt(width))
             batch = _Batch(
                 Flatness.of(job, model(), top, reach),
                 model,
-                *map(jnp.asarray, smoothers),
+                across,
+                down,
                 jnp.float32(_STIFFNESS * stiffness),
             )
             stage = Stage(iterations, [batch])
