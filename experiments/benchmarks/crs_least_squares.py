@@ -15,7 +15,7 @@ from jaxtyping import ArrayLike
 import jimg
 from experiments.benchmarks.stopwatch import race
 from jimg.core.grid import Axis, Grid
-from jimg.core.operator import LinearOperator
+from jimg.core.operator import Composed, LinearOperator
 from jimg.kirchhoff.time import KirchhoffTime
 from jimg.report.plots import panels
 from jimg.synthetic.gradient_line import split_spread
@@ -35,7 +35,7 @@ def reflectivity(grid: Grid) -> np.ndarray:
     return layers.astype(np.float32)
 
 
-def half_empty_line(columns: int, samples: int, offsets: np.ndarray) -> tuple[LinearOperator, np.ndarray]:
+def half_empty_line(columns: int, samples: int, offsets: np.ndarray) -> tuple[Composed, np.ndarray]:
     """L, with a 25 Hz Ricker wavelet and a random half of the traces missing, and the true reflectivity."""
     grid = Grid(Axis(columns, 12.5), Axis(samples, 0.004))
     geometry = split_spread(np.arange(0, grid.x.end, 50), offsets, grid.z)
@@ -43,7 +43,7 @@ def half_empty_line(columns: int, samples: int, offsets: np.ndarray) -> tuple[Li
     # Dead traces cost nothing once they are left out.
     geometry = geometry[alive]
     wavelet = TraceFilter.of(geometry.shape, 0.004, lambda f: (f / 25) ** 2 * np.exp(1 - (f / 25) ** 2))
-    return wavelet @ KirchhoffTime(geometry, grid, 1800 + 500 * grid.z.values), reflectivity(grid)
+    return Composed(wavelet, KirchhoffTime(geometry, grid, 1800 + 500 * grid.z.values)), reflectivity(grid)
 
 
 def distance(image: ArrayLike, truth: np.ndarray) -> float:
@@ -56,6 +56,15 @@ def distance(image: ArrayLike, truth: np.ndarray) -> float:
 
 def keep(images: dict[str, np.ndarray], name: str, run: Callable[[], ArrayLike]) -> None:
     images[name] = np.asarray(run())
+
+
+def count_iterations(name: str, operator: LinearOperator, traces: ArrayLike) -> None:
+    plain = np.asarray(least_squares_migration(operator, traces, 20).history)
+    shaped = np.asarray(least_squares_migration(operator, traces, 14, precondition=True).history)
+    for count in (4, 10, 20):
+        reached = np.flatnonzero(shaped <= plain[count])
+        needed = reached[0] if reached.size else "over 14"
+        print(f"{name}: misfit {plain[count]:.4f} in {count} iterations, or {needed} preconditioned")
 
 
 def main(picture: str | None = None) -> None:
@@ -71,12 +80,8 @@ def main(picture: str | None = None) -> None:
     timings = race({name: partial(keep, images, name, run) for name, run in methods.items()}, 2)
     for name, timing in timings.items():
         print(f"{name:15} error {distance(images[name], truth):.3f}   {timing.best:.2f} s")
-    plain = np.asarray(least_squares_migration(operator, traces, 20).history)
-    shaped = np.asarray(least_squares_migration(operator, traces, 10, precondition=True).history)
-    for count in (4, 10, 20):
-        reached = np.flatnonzero(shaped <= plain[count])
-        needed = reached[0] if reached.size else "over 10"
-        print(f"misfit {plain[count]:.4f}: {count} iterations plain, {needed} preconditioned")
+    count_iterations("with the wavelet in L", operator, traces)
+    count_iterations("the bare Kirchhoff operator", operator.inner, traces)
     if picture:
         figure, axes = panels(2, 2, height=9)
         for one, (name, image) in zip(axes, images.items(), strict=True):

@@ -59,7 +59,8 @@ def inverse_migration(operator: KirchhoffTime, image: Array) -> Array:
 
 def _with_mute(operator: KirchhoffTime, gathers: Array) -> Array:
     """Takes back the gain that made up for the mute of flat events: it overshoots for dipping ones."""
-    assert operator.offsets is not None
+    if operator.offsets is None or operator.aperture.stretch is None:
+        return gathers
     vertical, offset = (jnp.asarray(a.values, gathers.dtype) for a in (operator.grid.z, operator.offsets))
     recorded = vertical**2 + (offset[:, None] / operator.velocity.astype(gathers.dtype)[:, None]) ** 2
     kept = operator.aperture.stretch_weight(2 * safe_divide(vertical**2, recorded) - 1)

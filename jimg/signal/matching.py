@@ -198,14 +198,14 @@ def _convolve(coefficients: Array, section: Array, spacing: Pair) -> Array:
 def _node_covariances(source: Array, weights: Array, size: Pair, spacing: Pair) -> Array:
     """The weighted covariance of the lagged source around each node, (node_x, node_z, lag, lag)."""
     padded, weights = _pad(source, size, spacing), _pad(weights, (1, 1), spacing)
-    lags = np.indices(size).reshape(2, -1).T[::-1]
     starts = jnp.arange(0, len(weights), spacing[0])
 
     def strip(start: Array) -> Array:
         rows = lax.dynamic_slice_in_dim(padded, start, spacing[0] + size[0] - 1).T
         weight = lax.dynamic_slice_in_dim(weights, start, spacing[0]).T
-        lagged = jnp.stack([rows[j : j + len(weight), i : i + spacing[0]] for i, j in lags]) * weight
-        lagged = lagged.reshape(len(lags), -1, math.prod(spacing))
+        across = jnp.stack([rows[:, i : i + spacing[0]] for i in reversed(range(size[0]))])
+        lagged = jnp.stack([across[:, j : j + len(weight)] for j in reversed(range(size[1]))], 1) * weight
+        lagged = lagged.reshape(math.prod(size), -1, math.prod(spacing))
         return jnp.einsum("acp,bcp->cab", lagged, lagged, precision="highest")
 
     cells = lax.map(strip, starts)
