@@ -1,14 +1,11 @@
 """Kirchhoff depth migration and demigration beside PyLops, with the same threads and a full aperture.
 
 PyLops gets its fastest settings: Numba, float32, tables from scikit-fmm, no amplitudes and no
-anti-aliasing. Building the tables is timed apart; compiling is not timed.
+anti-aliasing. Neither building the tables (see eikonal.py) nor compiling is timed.
 """
 
 import os
-import time
 import warnings
-from collections.abc import Callable
-from typing import Any
 
 os.environ.setdefault("NUMBA_NUM_THREADS", str(os.cpu_count()))
 
@@ -17,20 +14,10 @@ import numpy as np
 from pylops.waveeqprocessing import Kirchhoff
 
 import jimg
+from experiments.benchmarks.stopwatch import race
 from jimg import Axis, Geometry, Grid
 from jimg.kirchhoff.aperture import Aperture
 from jimg.kirchhoff.depth import KirchhoffDepth
-
-
-def best_times(jobs: dict[str, Callable[[], Any]], repeats: int) -> dict[str, float]:
-    """Interleaved, so that a machine whose speed wanders treats all alike."""
-    best = dict.fromkeys(jobs, np.inf)
-    for _ in range(repeats):
-        for name, job in jobs.items():
-            start = time.perf_counter()
-            jax.block_until_ready(job())
-            best[name] = min(best[name], time.perf_counter() - start)
-    return best
 
 
 def main() -> None:
@@ -48,21 +35,19 @@ def main() -> None:
         axes = grid.z.values, grid.x.values, record.values
         return Kirchhoff(*axes, *ends, velocity, np.ones(1, "f4"), 0, engine="numba", dtype="float32")
 
-    def ours(aperture: Aperture | None = Aperture(None, None)) -> KirchhoffDepth:  # noqa: B008
-        return KirchhoffDepth(geometry, grid, velocity, aperture=aperture)
-
-    peer, full, default = theirs(), ours(), ours(None)
+    peer = theirs()
+    full, default = (
+        KirchhoffDepth(geometry, grid, velocity, aperture=a) for a in (Aperture(None, None), None)
+    )
     peer.trav_srcs, peer.trav_recs = (t.astype(np.float32) for t in (peer.trav_srcs, peer.trav_recs))
     jobs = {
-        "tables, PyLops": theirs,
-        "tables, jimg": ours,
         "migrate, PyLops": lambda: peer.H @ traces.ravel(),
         "migrate, jimg": lambda: full.T(traces),
         "migrate, jimg with its default aperture": lambda: default.T(traces),
         "demigrate, PyLops": lambda: peer @ image.ravel(),
         "demigrate, jimg": lambda: full(image),
     }
-    best = best_times(jobs, 3)
+    best = {name: timing.best for name, timing in race(jobs, 2).items()}
     print(f"{len(geometry)} traces into {grid.shape}, {jax.device_count()} cores")
     for name, seconds in best.items():
         print(f"{name:42}{seconds:7.2f} s {best[name.split(',')[0] + ', PyLops'] / seconds:6.1f} x")

@@ -1,0 +1,89 @@
+"""Interval velocity from rms velocity, as a regularised fit rather than a derivative."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jimg.core.arrays import as_float, concrete
+from jimg.core.errors import InputError
+from jimg.core.grid import Axis
+from jimg.core.velocity import check_velocity
+from jimg.velocity import splines
+
+_KNOT_INTERVALS, _ITERATIONS = 32, 8
+# Against the misfit over one knot interval. Velocity falls with depth only where trusted picks insist.
+_SLOPE_PRICE, _BEND_PRICE, _FALL_PRICE = 1e-4, 2e-3, 2e-2
+# Interval velocities stay within these multiples of the column's least and greatest rms velocity.
+_LIMITS = (0.6, 2.0)
+
+
+class Interval(NamedTuple):
+    velocity: Float[Array, "*x time"]
+    imaginary: Bool[Array, "*x time"]
+    """Where the rms velocity falls so fast that Dix's formula has no real root."""
+
+
+def dix(rms: ArrayLike, time: Axis, *, weights: ArrayLike | None = None, smoothing: float = 1.0) -> Interval:
+    """The smooth, positive interval velocity whose rms best fits `rms`, a profile or an (x, time) section.
+
+    The velocity above the first time is that of the first sample. Differentiable in `rms`.
+
+    Args:
+        weights: how much each sample counts, from 0 to 1, such as the picks' confidence.
+        smoothing: the price of roughness. About the square of the picks' error in per cent.
+    """
+    check_velocity(rms)
+    rms = as_float(rms)
+    weights = jnp.ones_like(rms) if weights is None else as_float(weights).astype(rms.dtype)
+    if rms.shape[-1:] != (time.size,) or weights.shape != rms.shape or time.size < 2 or time.end <= 0:
+        raise InputError(
+            f"The rms velocity has shape {rms.shape} and its weights {weights.shape}; give both with the "
+            f"{time.size} times, 2 or more and reaching past zero, along the last axis."
+        )
+    known = concrete(weights)
+    if not smoothing > 0 or (known is not None and not ((known >= 0) & (known < np.inf)).all()):
+        raise InputError("Dix conversion needs a positive smoothing, and finite weights of 0 or more.")
+    return _dix(rms, time, weights, smoothing)
+
+
+@jax.jit
+def _dix(rms: Array, time: Axis, weights: Array, smoothing: float) -> Interval:
+    dtype, times = rms.dtype, np.maximum(time.values, 1e-3 * time.step)
+    basis = splines.basis(time, (time.end - time.start) / _KNOT_INTERVALS)
+    slope, bend = (np.diff(np.eye(basis.shape[1]), order, axis=0) for order in (1, 2))
+    roughness = jnp.asarray(_SLOPE_PRICE * slope.T @ slope + _BEND_PRICE * bend.T @ bend, dtype)
+    falls = jnp.asarray(_FALL_PRICE * slope[:, :, None] * slope[:, None], dtype)
+    basis, steps = jnp.asarray(basis, dtype), jnp.asarray(np.diff(times, prepend=0)[:, None], dtype)
+    times = jnp.asarray(times, dtype)
+
+    def integral(values: Array) -> Array:
+        return jnp.cumsum(steps * (values + jnp.concatenate([values[:1], values[:-1]])) / 2, axis=0)
+
+    def column(given: tuple[Array, Array]) -> Array:
+        """Gauss-Newton on the spline coefficients of the logarithm, which keeps the velocity positive."""
+        reference = given[0].mean()
+        wanted, weight = jnp.log(given[0] / reference), given[1] / (given[1].max() + 1e-30) + 1e-4
+        weight = weight * (_KNOT_INTERVALS / weight.sum())
+        low, high = wanted.min() + np.log(_LIMITS[0]).item(), wanted.max() + np.log(_LIMITS[1]).item()
+
+        def improve(knots: Array, _: None) -> tuple[Array, None]:
+            square = jnp.exp(2 * jnp.matmul(basis, knots, precision="highest"))[:, None]
+            parts = integral(square * basis)
+            total = parts.sum(axis=1)
+            jacobian, residual = parts / total[:, None], wanted - jnp.log(total / times) / 2
+            penalty = smoothing * (roughness + jnp.sum(falls * (jnp.diff(knots) < 0)[:, None, None], axis=0))
+            normal = jnp.matmul(jacobian.T * weight, jacobian, precision="highest") + penalty
+            downhill = (weight * residual * jacobian.T).sum(axis=1) - (penalty * knots).sum(axis=1)
+            step = jnp.clip(jnp.linalg.solve(normal, downhill), -0.4, 0.4)
+            return jnp.clip(knots + step, low, high), None
+
+        knots = lax.scan(improve, jnp.zeros(basis.shape[1], dtype), length=_ITERATIONS)[0]
+        return reference * jnp.exp(jnp.matmul(basis, knots, precision="highest"))
+
+    velocity = lax.map(column, (rms.reshape(-1, time.size), weights.reshape(-1, time.size)))
+    moment = rms**2 * times
+    return Interval(velocity.reshape(rms.shape), jnp.diff(moment, prepend=0 * moment[..., :1]) < 0)

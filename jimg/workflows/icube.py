@@ -1,0 +1,145 @@
+"""The i-cube: a zero-offset section that is committed to no velocity, then its time and depth images.
+
+After Yilmaz (2018), with the deblurring of Feng, Yilmaz, Chen and Schuster.
+"""
+
+from dataclasses import asdict, replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jimg.core.geometry import Geometry
+from jimg.core.grid import Axis, Grid
+from jimg.core.progress import Progress, silent
+from jimg.core.section import Section
+from jimg.kirchhoff.aperture import Aperture
+from jimg.kirchhoff.depth import KirchhoffDepth
+from jimg.kirchhoff.time import KirchhoffTime
+from jimg.signal.smoothing import gaussian
+from jimg.signal.wavelet_shaping import extract_wavelet, shape_wavelet
+from jimg.signal.wavelets import Wavelet
+from jimg.velocity.dix import dix
+from jimg.velocity.picking import Picks, pick_velocities
+from jimg.velocity.time_to_depth import depths, time_to_depth
+from jimg.workflows.icube_synthesis import Cubes, Recipe, synthesise
+from jimg.workflows.job import Checkpoint, ImagingJob, ImagingResult, remembered
+from jimg.workflows.path_integral import scan_spectra
+
+# Under this semblance at the better events, the gathers hold little but noise.
+_WEAK_SEMBLANCE = 0.05
+# Picks reach this confidence on noise alone.
+_NOISE_CONFIDENCE = 0.3
+_WAVELET_PERIODS, _WAVELET_TRACES = 6, 200
+
+
+class Details(NamedTuple):
+    cubes: Cubes
+    picks: Picks
+    coarse: Grid
+    """The grid of the picks' spectra."""
+    prestack: Section
+    """Prestack time migration with the picked velocity, for comparison."""
+
+
+def icube(
+    job: ImagingJob,
+    recipe: Recipe | None = None,
+    *,
+    panels: int = 0,
+    progress: Progress = silent,
+    checkpoint: Checkpoint | None = None,
+) -> ImagingResult:
+    """The principal image, with the sections `zero_offset`, `depth_image` and `interval_velocity`.
+
+    `details.cubes` holds up to `panels` panels of each cube; `len(job.velocities)` keeps them whole.
+    """
+    recipe, time = recipe or Recipe(), job.grid.z
+    spectra = scan_spectra(job, progress, checkpoint)
+    picks = pick_velocities(spectra)
+
+    def synthesis() -> np.ndarray:
+        section, cubes = synthesise(job, spectra, picks.velocity, recipe, panels=panels, progress=progress)
+        remembered(checkpoint, "panel_velocities", lambda: cubes.velocities)
+        return np.concatenate([section[None], cubes.migration, cubes.demigration])
+
+    checkpoint = {} if checkpoint is None else checkpoint
+    stored = remembered(checkpoint, "zero_offset", synthesis)
+    zero_offset = job.section(stored[0])
+    cubes = Cubes(checkpoint["panel_velocities"], *np.split(stored[1:], 2))
+
+    progress("poststack migrations", 0, 2)
+    principal = migrate_section(zero_offset, picks.velocity, job.aperture)
+    progress("poststack migrations", 1, 2)
+    trusted = gaussian(
+        jnp.maximum(picks.confidence - _NOISE_CONFIDENCE, 0) ** 2, (spectra.spread / 2 / job.grid.x.step,)
+    )
+    interval = dix(picks.velocity, time, weights=trusted)
+    step = float(f"{float(np.min(interval.velocity)) * time.step / 2:.1g}")
+    depth = Axis.covering(0, float(np.max(depths(interval.velocity, time))), step)
+    model = time_to_depth(interval.velocity, interval.velocity, time, depth, hold=True)
+    auxiliary = migrate_section(zero_offset, model, job.aperture, depth)
+    progress("poststack migrations", 2, 2)
+
+    prestack, gathers = job.migrate(picks.velocity, progress)
+    return ImagingResult(
+        principal,
+        job.section(picks.velocity),
+        job.section(picks.confidence),
+        gathers,
+        sections={
+            "zero_offset": zero_offset,
+            "depth_image": auxiliary,
+            "interval_velocity": replace(auxiliary, values=np.asarray(model)),
+        },
+        notes=_doubts(job, picks, np.asarray(interval.imaginary)),
+        parameters={**asdict(recipe), "imaginary_share": float(np.mean(interval.imaginary))},
+        details=Details(cubes, picks, spectra.coarse, prestack),
+    )
+
+
+def migrate_section(
+    section: Section, velocity: ArrayLike, aperture: Aperture | None = None, depth: Axis | None = None
+) -> Section:
+    """Poststack migration from the section's datum: in time, or with an interval velocity on `depth`."""
+    x, datum = section.grid.x, 0.0 if section.datum is None else section.datum
+    geometry = Geometry.along_line(
+        x.values, x.values, section.grid.z, source_elevation=datum, receiver_elevation=datum
+    )
+    kind, grid = (KirchhoffTime, section.grid) if depth is None else (KirchhoffDepth, Grid(x, depth, "depth"))
+    operator = kind(geometry, grid, velocity, datum=datum, aperture=aperture, trace_spacing=x.step)
+    return replace(section, values=np.asarray(operator.T(section.values)), grid=grid)
+
+
+def shaped(job: ImagingJob, event: float, peak_frequency: float | None = None) -> ImagingJob:
+    """The job with a Ricker wavelet for the one reflected near `event` s on the nearest traces."""
+    time, nearest = job.geometry.time, np.argsort(np.abs(job.geometry.offset), kind="stable")
+    chosen = nearest[: np.clip(len(nearest) // 30, 1, _WAVELET_TRACES)]
+    wavelet = extract_wavelet(np.asarray(job.traces)[chosen], time, event, _WAVELET_PERIODS / job.frequency)
+    frequency = job.frequency if peak_frequency is None else peak_frequency
+    # The reflection's own sign is unknown: the data keep theirs.
+    sign = np.sign(wavelet.samples[np.abs(wavelet.samples).argmax()])
+    traces = sign * shape_wavelet(job.traces, time.step, wavelet, Wavelet.ricker(frequency))
+    picked = {**job.picked, "wavelet_event": event, "ricker": frequency}
+    return replace(job, traces=traces * (job.traces != 0), frequency=frequency, picked=picked)
+
+
+def _doubts(job: ImagingJob, picks: Picks, imaginary: np.ndarray) -> tuple[str, ...]:
+    notes, trust = [], np.asarray(picks.confidence) ** 2
+    if np.quantile(np.max(picks.semblance, axis=-1), 0.9) < _WEAK_SEMBLANCE:
+        notes.append("Few events line up across offset, so the picks are poorly known; see the confidence.")
+    for end, option in ((job.velocities[0], "lower --vmin"), (job.velocities[-1], "raise --vmax")):
+        if np.sum(trust * (np.abs(np.asarray(picks.velocity) / end - 1) < 0.01)) > 0.02 * trust.sum():
+            notes.append(f"The picks press against the end of the scan at {end:.0f} m/s; {option}.")
+    if imaginary.any():
+        x, time = (
+            axis.values[index]
+            for axis, index in zip((job.grid.x, job.grid.z), np.nonzero(imaginary), strict=True)
+        )
+        notes.append(
+            f"The picks give an imaginary interval velocity at {100 * imaginary.mean():.2g} % of the points, "
+            f"within x = {x.min():.0f} to {x.max():.0f} m and {time.min():.2f} to {time.max():.2f} s. "
+            "A smooth, positive one was fitted; trust depths there less."
+        )
+    return tuple(notes)
