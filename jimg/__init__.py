@@ -49,6 +49,14 @@ _EXPORTS = {
     "workflows.planning": ["plan_job"],
     "workflows.refinement": ["refine"],
     "workflows.reverse_time": ["rtm"],
+    "traveltime.crs": ["Wavefront", "hyperbolic_time", "implicit_time"],
+    "velocity.crs_search": ["CrsSearch", "search_crs"],
+    "signal.matching": ["MatchingFilters", "fit_matching_filters"],
+    "signal.gap_filling": ["fill_laplacian"],
+    "workflows.crs": ["crs_imaging", "scan_near_surface_velocity"],
+    "workflows.deconvolution": ["TraceFilter", "migration_deconvolution"],
+    "workflows.least_squares": ["least_squares_migration"],
+    "workflows.regularisation": ["enhance_traces", "rebuild_traces"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 

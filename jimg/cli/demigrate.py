@@ -56,6 +56,8 @@ def demigrate(
         geometry = survey.geometry
         check_writable(geometry.time)
         section = read_section(image, line=geometry.line, spacing=reading and reading.spacing)
+        if section.grid.domain == "depth" and not adjoint:
+            say("note: a depth image is demigrated by the bare operator, so amplitudes and wavelet change")
         model, datum = load_velocity(velocity, section.grid, geometry, section.datum, reading, shape)
         operator = migration.operator_for(
             geometry, section.grid, model, migration.classes_of(section), datum, limits

@@ -1,5 +1,6 @@
 """Small array helpers that every kernel needs."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -62,3 +63,12 @@ def pad_to_multiple(array: Array, multiple: int, axis: int = 0, mode: str = "con
     widths = [(0, 0)] * array.ndim
     widths[axis] = (0, -array.shape[axis] % multiple)
     return jnp.pad(array, widths, mode=mode)
+
+
+def in_memory(always: Array, compute: Callable[[], Any]) -> Any:
+    """The result of `compute`, written to memory; `always` is true, but not known to be.
+
+    XLA's CPU compiler otherwise fuses table lookups with the arithmetic around them into scalar
+    code, at half the speed or worse. It looks through `optimization_barrier`, but not through a branch.
+    """
+    return jax.lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(compute)))

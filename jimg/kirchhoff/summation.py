@@ -21,6 +21,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jimg.core.arrays import in_memory
 from jimg.kirchhoff.bank import Bank, fractions, side_by_side, spread
 
 TRACES, IMAGE = 0, 1
@@ -104,7 +105,7 @@ def contract(
                 function = partial(_derivative, function, direction)
             return function
 
-        stored = partial(_stored, wanted) if plan.width == 1 else lambda compute: compute()
+        stored = partial(in_memory, wanted) if plan.width == 1 else lambda compute: compute()
         if open_slot == TRACES:
 
             def shares() -> tuple[Any, ...]:
@@ -143,7 +144,7 @@ def contract(
         batch, traces = inputs
         reached = jax.vmap(plan.rays.reaches, (0, None))(batch.traces, layout.tiles) & batch.live[:, None]
         count = reached.sum(dtype=jnp.int32)
-        stored = partial(_stored, count > 0)
+        stored = partial(in_memory, count > 0)
         pairs = jnp.nonzero(reached.T.ravel(), size=reached.size + plan.width)[0].astype(jnp.int32)
         if open_slot == TRACES:
             cells = total = jnp.zeros((plan.batch * cells_per_trace, 4), dtype)
@@ -203,15 +204,6 @@ def _add_tiles(total: Array, where: tuple[Array, Array], values: Array) -> Array
         start = (layer, tile, np.int32(0), np.int32(0))
         total = lax.dynamic_update_slice(total, updated, start, allow_negative_indices=False)
     return total
-
-
-def _stored(always: Array, compute: Callable[[], Any]) -> Any:
-    """The result of `compute`, written to memory.
-
-    XLA's CPU compiler otherwise fuses the four-wide lookups with the arithmetic around them into scalar
-    code, at half the speed or worse. It looks through `optimization_barrier`, but not through a branch.
-    """
-    return lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(compute)))
 
 
 def _rows(table: Array, index: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jimg.core.arrays import at_least, clamp, safe_divide, smoothstep
+from jimg.core.arrays import at_least, clamp, in_memory, safe_divide, smoothstep
 from jimg.core.grid import Axis
 from jimg.kirchhoff.aperture import Aperture
 from jimg.traveltime.crs import Wavefront, hyperbolic_time, implicit_time
@@ -137,8 +137,8 @@ class _Objective:
                 return whole.astype(jnp.int32) + index * cells, weight, weight * (position - whole), *rates
 
             # The branches make XLA store each result; fused, the lookups compile to scalar code.
-            cell, weight, late, *rates = _stored(index < self.near.live, locate)
-            first, second = _stored(
+            cell, weight, late, *rates = in_memory(index < self.near.live, locate)
+            first, second = in_memory(
                 index < self.near.live, lambda: (_row(self.table, cell), _row(self.table, cell + 1))
             )
             return weight * first + late * (second - first), *(rate * (second - first) for rate in rates)
@@ -177,10 +177,6 @@ def _inverse_root(c: Array) -> Array:
             column = column - jnp.sum(c * jnp.outer(done, column)) * done
         columns.append(column * lax.rsqrt(at_least(jnp.sum(c * jnp.outer(column, column)), 1e-12)))
     return jnp.stack(columns, axis=1)
-
-
-def _stored(always: Array, compute: Callable[[], Any]) -> Any:
-    return lax.cond(always, compute, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(compute)))
 
 
 def _row(table: Array, index: Array) -> Array:

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -14,12 +13,16 @@ from jimg.core.progress import Progress
 from jimg.core.section import Section
 from jimg.core.survey import Survey
 from jimg.kirchhoff.aperture import Aperture
+from jimg.kirchhoff.depth import KirchhoffDepth
 from jimg.kirchhoff.time import KirchhoffTime
 from jimg.signal.filters import band_pass
 from jimg.signal.gain import agc
 from jimg.signal.mutes import top_mute
 from jimg.workflows.choices import Choices, image_grid
+from jimg.workflows.least_squares import least_squares_migration
 from jimg.workflows.regularisation import rebuild_traces
+
+Kirchhoff = KirchhoffTime | KirchhoffDepth
 
 _MUTE_RAMP = 10
 """In samples."""
@@ -74,20 +77,20 @@ def operator_for(
     offsets: Axis | None,
     datum: np.ndarray,
     aperture: Aperture | None,
-) -> Any:
-    if grid.domain == "depth":
-        from jimg.kirchhoff.depth import KirchhoffDepth as kind
-    else:
-        kind = KirchhoffTime
+) -> Kirchhoff:
+    kind = KirchhoffDepth if grid.domain == "depth" else KirchhoffTime
     return kind(geometry, grid, velocity, offsets=offsets, datum=datum, aperture=aperture)
 
 
 def migrate(
-    operator: Any, traces: np.ndarray, adjoint: bool, iterations: int, precondition: bool, progress: Progress
+    operator: Kirchhoff,
+    traces: np.ndarray,
+    adjoint: bool,
+    iterations: int,
+    precondition: bool,
+    progress: Progress,
 ) -> Section:
     if iterations:
-        from jimg.workflows.least_squares import least_squares_migration
-
         image = least_squares_migration(
             operator, traces, iterations, precondition=precondition, progress=progress
         ).x
@@ -95,14 +98,18 @@ def migrate(
         progress("migration", 0, 1)
         image = np.asarray(operator.T(traces) if adjoint else operator.migrate(traces))
         progress("migration", 1, 1)
-    offsets = operator.offsets and operator.offsets.values
+    offsets = None if operator.offsets is None else operator.offsets.values
     return Section(
         np.asarray(image), operator.grid, operator.geometry.line, np.asarray(operator.datum), offsets
     )
 
 
-def demigrate(operator: Any, image: np.ndarray, adjoint: bool, progress: Progress) -> np.ndarray:
+def demigrate(operator: Kirchhoff, image: np.ndarray, adjoint: bool, progress: Progress) -> np.ndarray:
     progress("demigration", 0, 1)
-    traces = np.asarray(operator(image) if adjoint else rebuild_traces(operator, image))
+    traces = np.asarray(
+        rebuild_traces(operator, image)
+        if isinstance(operator, KirchhoffTime) and not adjoint
+        else operator(image)
+    )
     progress("demigration", 1, 1)
     return traces

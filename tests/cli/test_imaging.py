@@ -142,6 +142,18 @@ def test_migrate_then_demigrate_gives_the_traces_back(cli, made, line, tmp_path,
     np.testing.assert_array_equal(jimg.read(tmp_path / "d.sgy").geometry.receiver, made.geometry.receiver)
 
 
+def test_least_squares_fits_the_traces_and_depth_migration_finds_the_depth(cli, made, line, tmp_path):
+    assert cli("migrate", line, "--velocity", 1900, "--iterations", 4, "-o", tmp_path / "m.sgy")[0] == 0
+    back = ("demigrate", tmp_path / "m.sgy", "--velocity", 1900, "--like", line, "-o", tmp_path / "d.sgy")
+    assert cli(*back, "--adjoint")[0] == 0
+    assert np.linalg.norm(values(tmp_path / "d.sgy") - made.traces) < 0.75 * np.linalg.norm(made.traces)
+    assert (
+        cli("migrate", line, "--velocity", 1862, "--depth", 350, "--dz", 5, "-o", tmp_path / "z.sgy")[0] == 0
+    )
+    image = jimg.read_section(tmp_path / "z.sgy")
+    assert image.grid.z.values[image.values[32].argmax()] == pytest.approx(250, abs=5)
+
+
 def test_the_commands_are_an_adjoint_pair_on_request(cli, made, line, tmp_path):
     assert cli("migrate", line, "--velocity", 2000, "-o", tmp_path / "m.sgy", "--adjoint")[0] == 0
     back = ("demigrate", tmp_path / "m.sgy", "--velocity", 2000, "--like", line, "-o", tmp_path / "d.sgy")
