@@ -1,0 +1,108 @@
+"""FORGE 301 from raw records to images, by all three methods, with and without `jimg prepare`.
+
+    python experiments/land_line.py DATA_FOLDER OUTPUT_FOLDER [METHOD...]
+
+The data are from Utah FORGE, University of Utah (DOI 10.15121/1452746). Results already in the output folder
+are kept, so an interrupted run goes on.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter
+from scoring import FORGE, FORGE_REFLECTORS
+
+import jimg
+from jimg.cli.app import main
+from jimg.core.section import Section
+from jimg.io.reading import read
+from jimg.io.velocity import read_velocity
+from jimg.kirchhoff.fold import liveness, normalise
+from jimg.report import plots
+from jimg.signal.semblance import semblance_parts
+from jimg.workflows.choices import Choices
+from jimg.workflows.planning import plan_job
+
+METHODS = ("path-integral", "crs", "icube")
+VERSIONS = {"statics": ["--only", "refraction-statics", "residual-statics"], "prepared": []}
+# Both reflectors run over this part of the line; each is followed within this time of where it is expected.
+X_RANGE, SEARCH = (500.0, 2600.0), 0.06
+
+
+def run(output: Path, *arguments: object) -> dict:
+    if not output.exists() and main([*map(str, arguments), "-o", str(output)]):
+        sys.exit(f"{output.name} failed")
+    return json.loads((output / "run.json").read_text())
+
+
+def reflector_semblance(data: Path, velocity: Path, like: dict, shift: float) -> list[float]:
+    """Of the migrated gathers, in a 40 ms window that follows each reflector's strongest energy.
+
+    `like` are the settings chosen for the raw line, so that no version gains by a narrower band or spread.
+    """
+    choices = Choices(band=tuple(like["band"]), agc=like["agc"], max_offset=like["max_offset"])
+    job = plan_job(read(data), choices)
+    operator = job.operator(read_velocity(velocity, job.grid, job.geometry.line), gathers=True)
+    fold = operator.fold(job.traces)
+    coherent, total = map(
+        np.asarray, semblance_parts(normalise(operator.T(job.traces), fold), liveness(fold))
+    )
+    x, times = job.grid.x.values, job.grid.z.values
+    columns, energy = (x >= X_RANGE[0]) & (x <= X_RANGE[1]), gaussian_filter(coherent, (10, 3))
+    scores = []
+    for time, _ in FORGE_REFLECTORS:
+        track = times[np.where(np.abs(times - time - shift) <= SEARCH, energy, -np.inf).argmax(axis=1)]
+        window = (np.abs(times - track[:, None]) <= 0.0201) & columns[:, None]
+        scores.append(float(coherent[window].sum() / total[window].sum()))
+    return scores
+
+
+def mean_shift(folder: Path) -> float:
+    """How much later the statics make a trace in the scored part of the line, in seconds."""
+    survey = read(folder / "prepared.sgy")
+    scored = (survey.geometry.midpoint >= X_RANGE[0]) & (survey.geometry.midpoint <= X_RANGE[1])
+    return float(survey.origin.files["tstat"][survey.origin.live][scored].mean() / 1e3)
+
+
+def draw(output: Path, methods: list[str]) -> None:
+    figure = Figure(figsize=(16, 5 * len(methods)), layout="constrained")
+    for row, method in zip(figure.subplots(len(methods), 2, squeeze=False), methods, strict=True):
+        for axes, version in zip(row, ("raw", "prepared"), strict=True):
+            image = read(output / f"{version}_{method}" / "image.sgy")
+            x = image.geometry.midpoint
+            grid = jimg.Grid(jimg.Axis(len(x), np.ptp(x) / (len(x) - 1), x.min()), image.geometry.time)
+            plots.draw_image(axes, Section(image.traces, grid))
+            axes.set_title(f"{method}, {version}")
+    figure.suptitle("FORGE line 301 (Utah FORGE, University of Utah)")
+    figure.savefig(output / "images.png", dpi=100)
+
+
+def compare(data: Path, output: Path, methods: list[str]) -> None:
+    files, shifts = {"raw": data / FORGE}, {"raw": 0.0}
+    for version, options in VERSIONS.items():
+        record = run(output / version, "prepare", files["raw"], *options)
+        files[version], shifts[version] = output / version / "prepared.sgy", mean_shift(output / version)
+        misfit = 1e3 * record["parameters"]["tomography_misfit"]
+        print(f"{version}: {record['timings']['total']:.0f} s, picks fitted within {misfit:.1f} ms rms")
+    like, before = run(output / "raw_path-integral", "image", files["raw"])["parameters"], None
+    for version, path in files.items():
+        folder = output / f"{version}_path-integral"
+        run(folder, "image", path)
+        scores = reflector_semblance(path, folder / "velocity.sgy", like, shifts[version])
+        before = before or scores
+        gains = (f"{now:.3f} ({now / was - 1:+.0%})" for now, was in zip(scores, before, strict=True))
+        print(f"semblance along the reflectors, {version}: {', '.join(gains)}", flush=True)
+    for method in methods:
+        for version in ("raw", "prepared"):
+            run(output / f"{version}_{method}", "image", files[version], "--method", method)
+    draw(output, methods)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) < 3:
+        sys.exit(__doc__)
+    jimg.setup()
+    compare(Path(sys.argv[1]), Path(sys.argv[2]), sys.argv[3:] or list(METHODS))

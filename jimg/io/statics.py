@@ -1,0 +1,139 @@
+"""Picks and statics as tables, and the headers that say what has been done to traces."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from jimg.core.errors import InputError
+from jimg.core.survey import Survey
+from jimg.io.files import PathLike
+from jimg.io.headers import FOOT, factors
+from jimg.io.positions import coordinates
+from jimg.io.tables import read_table, write_table
+from jimg.io.timing import time_scalars
+from jimg.io.writing import write_traces
+
+_PICK_COLUMNS = ("source_x", "source_y", "receiver_x", "receiver_y", "time")
+# How far, in metres, a pick's stations may be from a trace's.
+_TOLERANCE = 1.5
+_DEAD = 2
+
+
+def world_positions(survey: Survey) -> np.ndarray:
+    """(traces, 4): the source's and the receiver's easting and northing, in metres."""
+    geometry, origin = survey.geometry, survey.origin
+    placed = np.hstack(
+        [geometry.line.to_world(*side[:, :2].T) for side in (geometry.source, geometry.receiver)]
+    )
+    if origin is not None:
+        # The way back from a crooked line is not exact, so the headers' own values are preferred.
+        stated = np.hstack([coordinates(origin.files, side)[origin.live] for side in "sg"])
+        if np.median(np.abs(stated - placed).max(axis=1)) < _TOLERANCE:
+            return stated
+    return placed
+
+
+def write_picks(path: PathLike, survey: Survey, times: np.ndarray) -> None:
+    """One row for each trace that has a pick, by world position."""
+    picked = np.isfinite(times)
+    columns = dict(zip(_PICK_COLUMNS, world_positions(survey)[picked].T.round(3), strict=False))
+    write_table(path, {**columns, "time_ms": (1e3 * times[picked]).round(2)})
+
+
+def read_picks(path: PathLike, survey: Survey) -> np.ndarray:
+    """The pick of each trace in seconds, or NaN, from a table such as `write_picks` writes.
+
+    Rows are matched to traces by position. A time of zero or less stands for no pick.
+    """
+    table = read_table(path, _PICK_COLUMNS, optional=("source_y", "receiver_y"))
+    given, times = [k for k, name in enumerate(_PICK_COLUMNS[:4]) if name in table], table["time"]
+    if np.median(times) > survey.geometry.time.end:
+        raise InputError(
+            f"Most picks in {path} come after the record's end at {survey.geometry.time.end:g} s; "
+            "if they are in milliseconds, head the column time_ms."
+        )
+    places, traces = (
+        np.column_stack([table[_PICK_COLUMNS[k]] for k in given]),
+        world_positions(survey)[:, given],
+    )
+    astray = np.asarray(KDTree(traces).query(places, p=np.inf)[0]) > _TOLERANCE
+    if astray.mean() > 0.5:
+        raise InputError(
+            f"{astray.sum()} of the {len(times)} picks in {path} match no trace; give the stations' world "
+            f"coordinates in metres, as in {', '.join(f'{value:.1f}' for value in traces[0])}."
+        )
+    gap, row = KDTree(places).query(traces, p=np.inf)
+    return np.where((np.asarray(gap) <= _TOLERANCE) & (times[row] > 0), times[row], np.nan)
+
+
+def write_statics(path: PathLike, survey: Survey, *sides: tuple[np.ndarray, np.ndarray]) -> None:
+    """`sides` are for sources, then receivers: each trace's station, and each station's shift in seconds."""
+    world, kinds, rows = world_positions(survey), [], []
+    for kind, places, (index, shifts) in zip(("source", "receiver"), np.hsplit(world, 2), sides, strict=True):
+        kinds += [kind] * len(shifts)
+        rows.append(np.column_stack([places[np.unique(index, return_index=True)[1]], 1e3 * shifts]))
+    x, y, static = np.concatenate(rows).round(3).T + 0.0
+    write_table(path, {"kind": kinds, "x": x, "y": y, "static_ms": static})
+
+
+def steps_done(survey: Survey) -> dict[str, str]:
+    """The steps of `prepare` that the files have been through, each with how that is known."""
+    if survey.origin is None:
+        return {}
+    files, live, done = survey.origin.files, survey.origin.live, {}
+    for text in {block.text for block in files.blocks}:
+        cards = "".join(text[start + 4 : start + 80] for start in range(0, len(text), 80))
+        if listed := re.search(r"Prepared:([a-z,\- ]*)\.", cards):
+            names = filter(None, listed[1].replace(" ", "").split(","))
+            done |= dict.fromkeys(names, "the text header says that it has been applied")
+    # Other programs keep trace headers and replace the text.
+    datum = files["gdel"][live]
+    on_datum = np.array_equal(datum, files["gelev"][live]) and np.array_equal(
+        files["sdel"][live], files["selev"][live]
+    )
+    if np.ptp(files["tstat"][live]) and (not done or (on_datum and datum.any())):
+        why = "byte 103 says that statics have been applied (if not, give --header-bytes tstat=239)"
+        done.setdefault("refraction-statics", why)
+    return done
+
+
+def write_prepared(
+    path: PathLike,
+    survey: Survey,
+    steps: Iterable[str],
+    *,
+    shifts: tuple[np.ndarray, np.ndarray] | None,
+    datumed: bool,
+    killed: np.ndarray | None,
+) -> None:
+    """Writes traces that were read from files, with only the headers that the steps own changed.
+
+    `shifts` are each trace's source and receiver static. `datumed` says that the geometry's elevations
+    are now those of the datum.
+    """
+    files, live, headers = survey.origin.files, survey.origin.live, {}
+    if killed is not None and killed.any():
+        headers["trid"] = np.where(killed, _DEAD, files["trid"][live])
+    if shifts is not None:
+        multiplier, divisor = factors(time_scalars(files)[live])
+        source, receiver = (1e3 * shift * divisor / multiplier for shift in shifts)
+        # Statics that were in the headers but never applied are replaced, not added to.
+        applied = files["tstat"][live].any() or bool(steps_done(survey).keys() & {"residual-statics"})
+        for name, shift in (("sstat", source), ("gstat", receiver), ("tstat", source + receiver)):
+            headers[name] = applied * files[name][live] + shift
+    if datumed:
+        headers |= _datum_headers(survey)
+    listed = ", ".join(dict.fromkeys([*steps_done(survey), *steps]))
+    write_traces(path, survey.traces, survey, headers=headers, description=f"Prepared: {listed}.")
+
+
+def _datum_headers(survey: Survey) -> dict[str, np.ndarray]:
+    files, live = survey.origin.files, survey.origin.live
+    if files.per_trace("feet").any() != files.per_trace("feet").all():
+        raise InputError("Some files are in feet and some in metres; convert them to one unit for statics.")
+    multiplier, divisor = factors(files["scalel"][live])
+    unit = multiplier / divisor * (FOOT if files.per_trace("feet").all() else 1.0)
+    source, receiver = survey.geometry.source[:, 2] / unit, survey.geometry.receiver[:, 2] / unit
+    return {"selev": source, "sdel": source, "gelev": receiver, "gdel": receiver, "sdepth": 0 * source}

@@ -1,0 +1,62 @@
+"""Running a filter over a line in pieces of one shape: it compiles once, and memory is bounded."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+_SAMPLES_AT_ONCE = 2**18
+
+
+def _in_parallel(function: Callable[[Any], Any], items: list) -> Iterable:
+    """Small kernels each use one core. The first runs alone, so that only one thread compiles."""
+    yield from map(function, items[:1])
+    with ThreadPoolExecutor(jax.local_device_count()) as pool:
+        try:
+            yield from pool.map(function, items[1:])
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def map_traces(function: Callable[[np.ndarray], Any], shape: tuple[int, int]) -> Any:
+    """`function(rows)` for batches of trace indices, joined again. It may return a tuple of arrays."""
+    count, size = shape[0], min(max(_SAMPLES_AT_ONCE // shape[1], 1), shape[0])
+    batches = [np.minimum(np.arange(start, start + size), count - 1) for start in range(0, count, size)]
+    parts = _in_parallel(lambda rows: jax.tree.map(np.asarray, function(rows)), batches)
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
+
+
+def overlapping(rows: np.ndarray, width: int) -> list[np.ndarray]:
+    """Runs of `width` rows that overlap by a third or more."""
+    count = int(np.ceil(max(len(rows) - width, 0) / (2 * width / 3))) + 1
+    return [
+        rows[start : start + width] for start in np.linspace(0, max(len(rows) - width, 0), count).astype(int)
+    ]
+
+
+def map_patches(
+    function: Callable[[np.ndarray, np.ndarray], Any],
+    traces: np.ndarray,
+    patches: list[np.ndarray],
+    width: int,
+    report: Callable[[int, int], None],
+) -> np.ndarray:
+    """`function(traces, rows)` on each patch of rows, blended where they overlap; zero where there is none.
+
+    Patches are filled out to `width` with traces of zeros.
+    """
+
+    def run(rows: np.ndarray) -> np.ndarray:
+        spare = (0, width - len(rows))
+        return np.asarray(function(np.pad(traces[rows], (spare, (0, 0))), np.pad(rows, spare, mode="edge")))
+
+    total, weight = np.zeros_like(traces), np.zeros((len(traces), 1), traces.dtype)
+    for done, (rows, result) in enumerate(zip(patches, _in_parallel(run, patches), strict=True)):
+        report(done, len(patches))
+        taper = np.sin(np.pi * (np.arange(len(rows))[:, None] + 0.5) / len(rows)) ** 2
+        total[rows] += taper * result[: len(rows)]
+        weight[rows] += taper
+    report(1, 1)
+    return np.divide(total, weight, out=total, where=weight > 0)

@@ -1,0 +1,55 @@
+"""Static shifts and normal moveout."""
+
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+from scipy.fft import next_fast_len
+
+from jimg.core.grid import Axis
+from jimg.signal.interpolation import sample_traces
+
+
+@jax.jit
+def shift_traces(traces: Float[Array, "n time"], time: Axis, shifts: Float[Array, " n"]) -> Array:
+    """Each trace later by its shift in seconds, with no loss of band. What leaves the record is lost."""
+    length, samples = (
+        cast(int, next_fast_len(2 * time.size, real=True)),
+        shifts.astype(traces.dtype)[:, None] / time.step,
+    )
+    turn = jnp.exp(-2j * jnp.pi * jnp.fft.rfftfreq(length).astype(traces.dtype) * samples)
+    moved = jnp.fft.irfft(jnp.fft.rfft(traces, length) * turn, length)[:, : time.size]
+    # Mutes move with the trace, and stay exactly zero.
+    source = jnp.arange(time.size, dtype=traces.dtype) - samples
+    return jnp.where(sample_traces((traces != 0).astype(traces.dtype), source, taps=2) > 0, moved, 0)
+
+
+def _recorded(time: Axis, offset: Array, slowness: Array) -> tuple[Array, Array]:
+    vertical = jnp.asarray(time.values.clip(1e-6), slowness.dtype)
+    return vertical, jnp.hypot(vertical, offset[:, None] * slowness)
+
+
+@jax.jit
+def normal_moveout(
+    traces: Float[Array, "n time"],
+    time: Axis,
+    offset: Array,
+    slowness: Float[Array, "n time"],
+    stretch: float,
+) -> tuple[Array, Array]:
+    """The flattened traces, and a weight that falls to zero where they are stretched by the given ratio."""
+    vertical, recorded = _recorded(time, offset, slowness)
+    weight = ((stretch - recorded / vertical) / (0.3 * (stretch - 1))).clip(0, 1) * (recorded <= time.end)
+    flat = sample_traces(traces, (recorded - time.start) / time.step, taps=6)
+    return flat, weight * (flat != 0) * (vertical > 1e-6)
+
+
+@jax.jit
+def inverse_moveout(flat: Float[Array, "n time"], time: Axis, offset: Array, slowness: Array) -> Array:
+    """Puts the moveout back. Where it folds over, the later zero-offset time is taken."""
+    vertical, recorded = _recorded(time, offset, slowness)
+    rising = jax.lax.cummin(recorded, axis=1, reverse=True)
+    index = jnp.arange(time.size, dtype=flat.dtype)
+    position = jax.vmap(lambda row: jnp.interp(vertical, row, index, left=-9.0))(rising)
+    return sample_traces(flat, position, taps=6)

@@ -1,0 +1,1 @@
+"""First arrivals, near-surface tomography, and source and receiver statics."""

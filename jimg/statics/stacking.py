@@ -1,0 +1,144 @@
+"""A moveout velocity found from the data, and the midpoint stack that it gives."""
+
+from dataclasses import dataclass
+from typing import cast
+
+import jax
+import numpy as np
+from jaxtyping import Array
+from scipy.fft import next_fast_len
+from scipy.ndimage import gaussian_filter1d
+from scipy.sparse import csr_array
+
+from jimg.core.acquisition import midpoint_spacing, offset_classes
+from jimg.core.geometry import Geometry
+from jimg.core.grid import Axis
+from jimg.kirchhoff.aperture import Aperture
+from jimg.signal.filters import Band, band_above, band_response, dominant_frequency, mean_spectrum
+from jimg.signal.gain import agc
+from jimg.signal.patches import map_traces
+from jimg.signal.shifting import normal_moveout
+from jimg.velocity.reconnaissance import reconnoitre
+
+STRETCH = 1.4
+_AGC_PERIODS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Moveout:
+    """A stacking velocity at a few places along the line, and the band in which events stack."""
+
+    x: np.ndarray
+    slowness: np.ndarray
+    """(x, time); zero for data whose moveout has been removed."""
+    band: Band
+    frequency: float
+
+    def slowness_at(self, midpoint: np.ndarray) -> np.ndarray:
+        place = np.interp(midpoint, self.x, np.arange(len(self.x)))
+        share = (place % 1).astype(np.float32)[:, None]
+        return (1 - share) * self.slowness[place.astype(int)] + share * self.slowness[
+            np.ceil(place).astype(int)
+        ]
+
+    def flatten(self, traces: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+        """Traces with their moveout removed and muted, and the mute's weight."""
+
+        def some(rows: np.ndarray) -> tuple[np.ndarray, Array]:
+            slowness, offset = (
+                self.slowness_at(geometry.midpoint[rows]),
+                geometry.offset[rows].astype(np.float32),
+            )
+            flat, weight = normal_moveout(traces[rows], geometry.time, offset, slowness, STRETCH)
+            return np.multiply(flat, weight), weight
+
+        return map_traces(some, geometry.shape)
+
+
+def balanced(traces: np.ndarray, time: Axis, band: Band, frequency: float) -> np.ndarray:
+    """Band-passed traces under automatic gain. Samples that were muted stay so."""
+    length = cast(int, next_fast_len(time.size + time.size // 2, real=True))
+    response = band_response(np.fft.rfftfreq(length, time.step), band).astype(np.float32)
+    # Windows come in powers of two, so that a slightly different frequency compiles nothing new.
+    window = 2 ** round(np.log2(max(_AGC_PERIODS / frequency / time.step, 4)))
+
+    def some(rows: np.ndarray) -> Array:
+        part = traces[rows] / np.abs(traces[rows]).max(axis=1, keepdims=True).clip(1e-36)
+        return _balance(part.astype(np.float32), response, length, window)
+
+    return map_traces(some, (len(traces), time.size))
+
+
+@jax.jit(static_argnums=(2, 3))
+def _balance(traces: Array, response: Array, length: int, window: int) -> Array:
+    filtered = jax.numpy.fft.irfft(jax.numpy.fft.rfft(traces, length) * response, length)
+    return agc(filtered[:, : traces.shape[1]] * (traces != 0), window)
+
+
+def recorded_band(traces: np.ndarray, time: Axis) -> tuple[Band, float]:
+    """The band that holds energy once each trace is levelled in time, and its dominant frequency."""
+    some = traces[:: len(traces) // 1000 + 1].astype(np.float64)
+    some /= np.abs(some).max(axis=1, keepdims=True).clip(1e-300)
+    some /= np.sqrt(gaussian_filter1d(some**2, time.size / 16, axis=1) + 1e-6)
+    frequency, amplitude = mean_spectrum(some, time.step)
+    low, high = band_above(frequency, amplitude, 0.05)
+    # White noise would pull the dominant frequency toward Nyquist.
+    dominant = dominant_frequency(frequency, (amplitude - np.quantile(amplitude, 0.25)).clip(1e-9))
+    dominant = max(dominant, 4 / (time.size * time.step))
+    return (
+        float(min(max(low, dominant / 6), dominant / 2)),
+        float(np.clip(high, 1.5 * dominant, 4 * dominant)),
+    ), dominant
+
+
+def find_moveout(traces: np.ndarray, geometry: Geometry) -> Moveout | None:
+    """From the semblance of supergathers; None if no event lines up across offset."""
+    time = geometry.time
+    if len(np.unique(np.abs(geometry.offset).round(1))) < 3 or time.size < 32 or time.end <= 0:
+        return None
+    wide, frequency = recorded_band(traces, time)
+    spacing, level = float(midpoint_spacing(geometry, 1.0)), balanced(traces, time, wide, frequency)
+    trend = reconnoitre(level, geometry, offset_classes(geometry), spacing, frequency, Aperture())
+    if not trend.support.any():
+        return None
+    places = len(trend.velocity)
+    x = np.quantile(geometry.midpoint, (np.arange(places) + 0.5) / places, method="nearest")
+    # Statics and dips make single places err; a velocity that jumps between them would act as a static.
+    weight = trend.support + 0.02 * trend.support.max()
+    total, weight = (gaussian_filter1d(v, 1.0, axis=0) for v in (weight / trend.velocity, weight))
+    smooth = gaussian_filter1d(total / weight, 2.0, axis=1, mode="nearest")
+    slowness = np.stack([np.interp(time.values, trend.time, row) for row in smooth]).astype(np.float32)
+    low = band_above(trend.frequency, trend.coherent_share, 0.3)[0]
+    high = min(
+        max(1.3 * band_above(trend.frequency, trend.coherent_share, 0.1)[1], 3 * low, frequency), wide[1]
+    )
+    band = (min(max(low, wide[0]), high / 3), high)
+    frequencies, amplitude = mean_spectrum(level, time.step)
+    frequency = dominant_frequency(frequencies, amplitude * band_response(frequencies, band) + 1e-9)
+    return Moveout(x, slowness, band, max(frequency, 4 / (time.size * time.step)))
+
+
+def midpoint_bins(geometry: Geometry) -> tuple[Axis, np.ndarray]:
+    """Natural bins centred on the midpoints, and the bin of each trace."""
+    step, midpoint = float(midpoint_spacing(geometry, 1.0)), np.asarray(geometry.midpoint)
+    step = max(step, float(np.ptp(midpoint)) / len(midpoint))
+    phase = np.angle(np.mean(np.exp(2j * np.pi * (midpoint - midpoint.min()) / step))) / (2 * np.pi)
+    index = np.rint((midpoint - midpoint.min()) / step - phase).astype(int)
+    start = midpoint.min() + (phase + index.min()) * step
+    return Axis(np.ptp(index) + 1, step, start), index - index.min()
+
+
+def summing(index: np.ndarray, size: int) -> csr_array:
+    """The matrix that adds up the rows with each index."""
+    return csr_array((np.ones(len(index), np.float32), (index, np.arange(len(index)))), (size, len(index)))
+
+
+def brute_stack(
+    traces: np.ndarray, geometry: Geometry, moveout: Moveout, band: Band
+) -> tuple[np.ndarray, float]:
+    """The (bin, time) stack of balanced traces, and the semblance of all its gathers: zero for noise."""
+    flat, weight = moveout.flatten(balanced(traces, geometry.time, band, moveout.frequency), geometry)
+    bins, index = midpoint_bins(geometry)
+    total, energy, fold = (summing(index, bins.size) @ values for values in (flat, flat**2, weight))
+    semblance = np.sum(total**2 - energy) / max(np.sum((fold - 1).clip(0) * energy), 1e-30)
+    return total / np.sqrt(np.maximum(fold, 1)), float(semblance)

@@ -1,0 +1,99 @@
+"""The distinct sources and receivers of a line, and time shifts that belong to them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from jimg.core.geometry import Geometry
+
+# Positions closer than this, in metres, are one station.
+_SAME_STATION = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Stations:
+    """The sources or the receivers, in order along the line."""
+
+    position: np.ndarray
+    """(stations, 3): local x, y and elevation."""
+    index: np.ndarray
+    """The station of each trace."""
+
+    @classmethod
+    def at(cls, positions: np.ndarray) -> "Stations":
+        distinct, index = np.unique(np.asarray(positions, np.float64), axis=0, return_inverse=True)
+        pairs = KDTree(distinct).query_pairs(_SAME_STATION, output_type="ndarray")
+        links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(distinct),) * 2)
+        label = connected_components(links, directed=False)[1]
+        return cls(distinct[np.unique(label, return_index=True)[1]], label[index.ravel()])
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    @property
+    def x(self) -> np.ndarray:
+        return self.position[:, 0]
+
+    @property
+    def fold(self) -> np.ndarray:
+        return np.bincount(self.index, minlength=len(self))
+
+    def members(self) -> list[np.ndarray]:
+        """The traces of each station."""
+        return np.split(np.argsort(self.index, kind="stable"), np.cumsum(self.fold)[:-1])
+
+    def median(self, values: np.ndarray, least: int = 1) -> np.ndarray:
+        """Over each station's traces, NaN aside; zero for a station with fewer than `least` values."""
+        count = np.bincount(self.index[np.isfinite(values)], minlength=len(self))
+        ordered, first = values[np.lexsort((values, self.index))], np.cumsum(self.fold) - self.fold
+        middle = ordered[first + np.maximum(count - 1, 0) // 2] + ordered[first + count // 2]
+        return np.where(count >= least, middle / 2, 0.0)
+
+
+def stations_of(geometry: Geometry) -> tuple[Stations, Stations]:
+    return Stations.at(geometry.source), Stations.at(geometry.receiver)
+
+
+def station_interval(geometry: Geometry) -> float:
+    """The finer of the source and the receiver interval, in metres; at least one."""
+    steps = [
+        np.diff(np.unique(np.asarray(side)[:, 0].round(1))) for side in (geometry.source, geometry.receiver)
+    ]
+    # Weighted by length, so that repeated surveys of one station do not count as an interval.
+    typical = [np.quantile(step, 0.3, weights=step, method="inverted_cdf") for step in steps if len(step)]
+    return max(float(min(typical, default=1.0)), 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Statics:
+    """A shift in seconds for each source and each receiver; positive moves events later."""
+
+    sources: Stations
+    receivers: Stations
+    source: np.ndarray
+    receiver: np.ndarray
+
+    @classmethod
+    def zero(cls, geometry: Geometry) -> "Statics":
+        sources, receivers = stations_of(geometry)
+        return cls(sources, receivers, np.zeros(len(sources)), np.zeros(len(receivers)))
+
+    @property
+    def shifts(self) -> np.ndarray:
+        """The shift of each trace."""
+        return self.source[self.sources.index] + self.receiver[self.receivers.index]
+
+    def plus(self, source: np.ndarray, receiver: np.ndarray) -> "Statics":
+        return Statics(self.sources, self.receivers, self.source + source, self.receiver + receiver)
+
+
+def station_terms(sources: Stations, receivers: Stations, delays: np.ndarray, least: int = 4) -> Statics:
+    """The surface-consistent part of each trace's delay, by alternating medians. NaN is no delay."""
+    source, receiver = np.zeros(len(sources)), np.zeros(len(receivers))
+    for _ in range(4):
+        source = sources.median(delays - receiver[receivers.index], least)
+        receiver = receivers.median(delays - source[sources.index], least)
+    return Statics(sources, receivers, source, receiver)
