@@ -10,6 +10,12 @@ from typing import Any
 __version__ = "0.1.0"
 
 _EXPORTS = {
+    "traveltime.eikonal": ["traveltimes"],
+    "kirchhoff.depth": ["KirchhoffDepth"],
+    "workflows.icube": ["icube", "migrate_section"],
+    "workflows.icube_synthesis": ["Recipe"],
+    "velocity.dix": ["dix"],
+    "velocity.time_to_depth": ["time_to_depth"],
     "core.descent": ["Stage", "descend"],
     "core.devices": ["setup"],
     "core.errors": ["InputError", "JimgWarning"],

@@ -7,12 +7,12 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 
 from cyclopts import App, CycloptsError, Parameter
 
 from jimg import __version__
-from jimg.cli.console import say, show_warning
+from jimg.cli.cluster import HELP, fail, is_shared, join_cluster, split_cluster_options
+from jimg.cli.console import show_warning
 from jimg.core.errors import InputError
 
 # Each is the function of that name in the module of that name.
@@ -34,14 +34,22 @@ def _build_app() -> App:
     app = App(
         name="jimg",
         help="Seismic imaging: shot records in, image and velocity out. Options are in SI units.",
+        help_epilogue=HELP,
         version=__version__,
         default_parameter=Parameter(negative_iterable=(), negative_none=()),
         result_action="return_value",
     )
     for position, name in enumerate(_COMMANDS):
-        if find_spec(f"jimg.cli.{name}"):
-            app.command(getattr(import_module(f"jimg.cli.{name}"), name), sort_key=position)
+        app.command(getattr(import_module(f"jimg.cli.{name}"), name), sort_key=position)
     return app
+
+
+def _run(arguments: Sequence[str]) -> None:
+    app, (cluster, rest) = _build_app(), split_cluster_options(arguments)
+    command, bound, _ = app.parse_args(rest, exit_on_error=False, print_error=False)
+    if getattr(command, "__name__", "") in _COMMANDS:
+        join_cluster(cluster, rest)
+    command(*bound.args, **bound.kwargs)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -49,19 +57,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning
-            _build_app()(arguments, exit_on_error=False, print_error=False)
+            _run(sys.argv[1:] if arguments is None else arguments)
     except CycloptsError as error:
-        say(f"jimg: {' '.join(str(error).split())} See --help.")
-        return 2
+        return fail(2, f"{' '.join(str(error).split())} See --help.")
     except InputError as error:
-        say(f"jimg: {error}")
-        return 2
+        return fail(2, str(error))
     except (OSError, MemoryError) as error:
-        say(f"jimg: {str(error) or 'out of memory'}")
-        return 1
+        return fail(1, str(error) or "out of memory")
     except KeyboardInterrupt:
-        say("jimg: interrupted")
-        return 130
+        return fail(130, "interrupted")
+    except Exception as error:
+        if not is_shared():
+            raise
+        # The usual cause is a broken connection to a process that has died.
+        return fail(1, f"a process failed; run the same command to resume. {str(error).splitlines()[:1]}")
     return 0
 
 

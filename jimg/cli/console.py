@@ -11,8 +11,18 @@ from jimg.core.progress import Progress
 _LOG_INTERVAL = 10.0
 
 
+_speaking = True
+
+
+def speak(wanted: bool) -> None:
+    """Of several processes, only the first speaks."""
+    global _speaking
+    _speaking = wanted
+
+
 def say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    if _speaking:
+        print(message, file=sys.stderr, flush=True)
 
 
 def show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
@@ -23,7 +33,7 @@ def show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 @contextmanager
 def progress_bars() -> Iterator[Progress]:
     """A progress callback that draws bars with the time left, or logs lines where there is no terminal."""
-    if not sys.stderr.isatty():
+    if not (_speaking and sys.stderr.isatty()):
         yield _ProgressLog()
         return
     from rich import progress

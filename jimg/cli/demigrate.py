@@ -52,10 +52,12 @@ def demigrate(
     setup()
     limits = (aperture or ApertureOptions()).build()
     with output_file(output, inputs=[image, velocity, *like], overwrite=overwrite) as path:
-        survey = load_survey(like, reading, keep_empty=True)
+        survey = load_survey(like, reading, keep_empty=True, lazy=True)
         geometry = survey.geometry
         check_writable(geometry.time)
         section = read_section(image, line=geometry.line, spacing=reading and reading.spacing)
+        if section.grid.y:
+            geometry = geometry.on(section.line)
         if section.grid.domain == "depth" and not adjoint:
             say("note: a depth image is demigrated by the bare operator, so amplitudes and wavelet change")
         model, datum = load_velocity(velocity, section.grid, geometry, section.datum, reading, shape)
@@ -64,5 +66,5 @@ def demigrate(
         )
         with progress_bars() as progress:
             traces = migration.demigrate(operator, section.values, adjoint, progress)
-        write_traces(path, traces, survey, description="Kirchhoff demigration")
+            write_traces(path, traces, survey, description="Kirchhoff demigration")
     say(f"wrote {output}: {len(geometry)} traces")

@@ -24,7 +24,6 @@ def demo(*, output: Output = Path("demo"), overwrite: Flag = False) -> None:
     from jimg.cli.imaging_run import run_method
     from jimg.core.devices import setup
     from jimg.io.outputs import output_folder
-    from jimg.io.reading import read
     from jimg.io.writing import write_traces
     from jimg.synthetic.gradient_line import demo_line
     from jimg.workflows.choices import Choices
@@ -35,15 +34,7 @@ def demo(*, output: Output = Path("demo"), overwrite: Flag = False) -> None:
         with record.timing("modelling"):
             made = demo_line()
             write_traces(folder / "line.sgy", made.traces, made, description="made-up shot records")
-        survey, options = read(folder / "line.sgy"), path_integral.Options()
         run_method(
-            path_integral,
-            options,
-            survey,
-            Choices(),
-            title="Demo line",
-            record=record,
-            folder=folder,
-            output=output,
+            path_integral, path_integral.Options(), made, Choices(), "Demo line", record, folder, output
         )
     say(f"wrote {output}; open {output / 'report.html'}")

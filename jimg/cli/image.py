@@ -68,16 +68,9 @@ def image(
     choices, chosen = choices_from(grid, aperture, scan), _METHODS[method]
     with output_folder(output, result_files(), inputs=data, overwrite=overwrite) as folder:
         with record.timing("reading"):
-            survey = load_survey(data, reading)
+            survey = load_survey(data, reading, lazy=True)
+        if method == "crs":
+            survey.geometry.require_line("The CRS method")
         options = given[method] or chosen.Options()
-        run_method(
-            chosen,
-            options,
-            survey,
-            choices,
-            title=title_of(data),
-            record=record,
-            folder=folder,
-            output=output,
-        )
+        run_method(chosen, options, survey, choices, title_of(data), record, folder, output)
     say(f"wrote {output}; open {output / 'report.html'}")

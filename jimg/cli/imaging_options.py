@@ -40,6 +40,10 @@ class GridOptions:
     """The image's trace spacing in metres; by default the midpoint interval."""
     x_range: tuple[float, float] | None = None
     """The image's first and last x in metres along the line; by default all the midpoints."""
+    dy: float | None = None
+    """In 3-D, the spacing of the inlines in metres."""
+    y_range: tuple[float, float] | None = None
+    """In 3-D, the first and last y in metres."""
     tmax: float | None = None
     """The image's last time in seconds; by default the record's."""
     datum: str | None = None

@@ -1,7 +1,5 @@
 """From a survey to a folder of results: what `image`, `demo` and `refine` have in common."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -10,10 +8,10 @@ import numpy as np
 
 from jimg.cli.console import progress_bars, say
 from jimg.cli.record import RunRecord
-from jimg.core.errors import InputError
+from jimg.cli.resuming import resumable
+from jimg.core.limits import check_memory
 from jimg.core.survey import Survey
-from jimg.io.checkpoint import Checkpoint, fingerprint
-from jimg.io.limits import check_memory
+from jimg.io.checkpoint import fingerprint
 from jimg.io.writing import check_writable, write_section
 from jimg.report import imaging, page
 from jimg.workflows.choices import Choices, image_grid
@@ -22,7 +20,7 @@ from jimg.workflows.planning import plan_job
 
 FILES = ("image.sgy", "velocity.sgy", "confidence.sgy", "report.html", "run.json")
 _UNITS = dict(dx="m", x_range="m", image_dt="s", tmax="s", band="Hz", agc="s", max_offset="m", dip="degrees")
-_UNITS |= dict(vmin="m/s", vmax="m/s", mute="m/s", datum="m", aperture="m")
+_UNITS |= dict(vmin="m/s", vmax="m/s", mute="m/s", datum="m", aperture="m", dy="m", y_range="m")
 # The gathers of a few velocities on each device, and the spectra, in images of four bytes a point.
 _IMAGES_IN_MEMORY = 400
 
@@ -32,7 +30,6 @@ def run_method(
     options: Any,
     survey: Survey,
     choices: Choices,
-    *,
     title: str,
     record: RunRecord,
     folder: Path,
@@ -41,16 +38,14 @@ def run_method(
     """Writes a method's results in `folder`, which will become `output`."""
     grid = image_grid(survey.geometry, choices)
     check_writable(grid)
-    check_memory(
-        4 * _IMAGES_IN_MEMORY * grid.x.size * grid.z.size, "Imaging on this grid (see --dx, --x-range)"
-    )
-    with record.timing("conditioning"):
-        job = plan_job(survey, choices)
+    check_memory(4 * _IMAGES_IN_MEMORY * grid.size, "Imaging on this grid (see --dx, --x-range)")
+    with record.timing("conditioning"), progress_bars() as progress:
+        job = plan_job(survey, choices, progress)
     settings = {name: _with_unit(name, value) for name, value in job.picked.items()}
     for name, value in settings.items():
         say(f"  {name:<15}{value}")
     name = method.__name__.rpartition(".")[2].replace("_", "-")
-    with _resumable(output, fingerprint(name, options, survey, choices)) as checkpoint:
+    with resumable(output, fingerprint(name, options, survey, choices)) as checkpoint:
         with record.timing("imaging"), progress_bars() as progress:
             result = method.run(job, options, progress, checkpoint, folder)
         for note in result.notes:
@@ -62,12 +57,13 @@ def run_method(
         with record.timing("report"):
             blocks = _report(method, survey, job, result, {"method": name, **settings, **result.parameters})
             (folder / "report.html").write_bytes(page.render(title, blocks, (*survey.notes, *result.notes)))
+        positions = {name: axis.values.round(3) for name, axis in zip("xy", job.grid.lateral, strict=False)}
         record.write(
             folder / "run.json",
             method=name,
             parameters={**job.picked, **result.parameters},
-            traces={"read": len(survey.geometry), "used": len(job.geometry)},
-            datum={"x": job.grid.x.values.round(3), "elevation": job.datum.round(2)},
+            traces={"read": len(survey.geometry), "used": len((job.whole or job).geometry)},
+            datum={**positions, "elevation": job.datum.round(2)},
             notes=[*survey.notes, *result.notes],
         )
 
@@ -89,21 +85,3 @@ def _report(
             "Settings", "As given, or as picked from the data. See --help to change them.", settings
         ),
     ]
-
-
-@contextmanager
-def _resumable(output: Path, identity: str) -> Iterator[Checkpoint]:
-    """A checkpoint that outlives an interrupt or a kill, but not a result or a mistake."""
-    output = output.resolve()
-    home = next(folder for folder in (output, *output.parents) if folder.is_dir())
-    # The output folder may have been made since the interrupted run.
-    places = [folder / f".{output.name}.checkpoint" for folder in (home, home.parent)]
-    checkpoint = Checkpoint(next((place for place in places if place.is_dir()), places[0]), identity)
-    if len(checkpoint):
-        say("resuming an interrupted run")
-    try:
-        yield checkpoint
-    except InputError:
-        checkpoint.discard()
-        raise
-    checkpoint.discard()

@@ -27,7 +27,7 @@ def migrate(
     aperture: ApertureOptions | None = None,
     reading: ReadOptions | None = None,
 ) -> None:
-    """Kirchhoff migration with a given velocity, before or after stack, in time or depth.
+    """Kirchhoff migration with a given velocity, before or after stack, in time (2-D or 3-D) or depth.
 
     No filter, gain or mute is applied unless asked for.
 
@@ -69,9 +69,11 @@ def migrate(
         if mistake:
             raise InputError(message)
 
+    from jimg.cli.resuming import resumable
     from jimg.cli.velocity_input import load_velocity
     from jimg.core.devices import setup
-    from jimg.io.limits import check_memory
+    from jimg.core.limits import check_memory
+    from jimg.io.checkpoint import fingerprint
     from jimg.io.outputs import output_file
     from jimg.io.writing import check_writable, write_section
     from jimg.workflows import migration
@@ -79,15 +81,23 @@ def migrate(
     setup()
     choices = choices_from(grid, aperture)
     with output_file(output, inputs=[*data, velocity], overwrite=overwrite) as path:
-        survey = migration.conditioned(load_survey(data, reading), choices)
+        given = load_survey(data, reading, lazy=True)
+        survey = migration.conditioned(given, choices)
         geometry = survey.geometry
         target = migration.target_grid(geometry, choices, depth, dz)
         offsets = migration.gather_classes(geometry, offset_step) if gathers else None
         check_writable(target)
-        check_memory(32 * target.x.size * target.z.size * (offsets.size if offsets else 1), "This image")
+        check_memory(32 * target.size * (offsets.size if offsets else 1), "This image")
         model, datum = load_velocity(velocity, target, geometry, choices.datum, reading, shape)
         operator = migration.operator_for(geometry, target, model, offsets, datum, choices.aperture)
-        with progress_bars() as progress:
-            section = migration.migrate(operator, survey.traces, adjoint, iterations, precondition, progress)
-        write_section(path, section, description=f"Kirchhoff {target.domain} migration")
-    say(f"wrote {output}: {target.x.size} positions {target.x.step:g} m apart, {target.z.size} samples")
+        identity = fingerprint(given, choices, target, offsets, model, datum)
+        with resumable(output, identity) as checkpoint, progress_bars() as progress:
+            if iterations:
+                section = migration.invert(operator, survey.traces, iterations, precondition, progress)
+            else:
+                section = migration.migrate(operator, survey.traces, adjoint, progress, checkpoint)
+            write_section(path, section, description=f"Kirchhoff {target.domain} migration")
+    sizes, steps = (
+        " x ".join(f"{getattr(axis, name):g}" for axis in target.lateral) for name in ("size", "step")
+    )
+    say(f"wrote {output}: {sizes} positions {steps} m apart, {target.z.size} samples")

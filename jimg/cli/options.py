@@ -41,7 +41,7 @@ class ReadOptions:
 
 
 def load_survey(
-    paths: Sequence[Path] | Path, options: ReadOptions | None, *, keep_empty: bool = False
+    paths: Sequence[Path] | Path, options: ReadOptions | None, *, keep_empty: bool = False, lazy: bool = False
 ) -> "Survey":
     """Reads the data and says what the reader assumed. `keep_empty` is for data that give only a geometry."""
     from jimg.io.reading import read
@@ -53,6 +53,7 @@ def load_survey(
         spacing=options.spacing,
         header_bytes=options.header_bytes,
         keep_empty=keep_empty,
+        lazy=lazy,
     )
     for note in survey.notes:
         say(f"note: {note}")

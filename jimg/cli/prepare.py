@@ -83,8 +83,8 @@ def prepare(
     record = RunRecord("prepare", [*data, *filter(None, [picks])])
 
     from jimg.core.devices import setup
+    from jimg.core.limits import check_memory
     from jimg.io import statics
-    from jimg.io.limits import check_memory
     from jimg.io.outputs import output_folder
     from jimg.io.writing import check_writable
     from jimg.report import page

@@ -58,20 +58,12 @@ def refine(
     record.head["starting_velocity"] = velocity
     with output_folder(output, result_files(), inputs=[*data, velocity], overwrite=overwrite) as folder:
         with record.timing("reading"):
-            survey = load_survey(data, reading)
+            survey = load_survey(data, reading, lazy=True)
+            survey.geometry.require_line("Refinement")
             target = image_grid(survey.geometry, choices)
             start, datum = load_velocity(velocity, target, survey.geometry, choices.datum, reading, shape)
         if datum.min() == datum.max():
             choices = replace(choices, datum=float(datum[0]))
         options = method.Options(Section(start, target), iterations, stiffness)
-        run_method(
-            method,
-            options,
-            survey,
-            choices,
-            title=title_of(data),
-            record=record,
-            folder=folder,
-            output=output,
-        )
+        run_method(method, options, survey, choices, title_of(data), record, folder, output)
     say(f"wrote {output}; open {output / 'report.html'}")

@@ -12,7 +12,7 @@ from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Grid
 from jimg.io.sections import read_section
-from jimg.io.velocity import read_velocity
+from jimg.io.velocity import columns_at, read_velocity
 
 
 def load_velocity(
@@ -30,8 +30,8 @@ def load_velocity(
     if datum is None and shape is None and (datum := _datum_of(Path(spec), grid, geometry)) is not None:
         say("note: the datum is the velocity file's")
     if datum is None or isinstance(datum, str):
-        return velocity, floating_datum(geometry, grid.x)
-    return velocity, np.full(grid.x.size, datum, np.float64)
+        return velocity, floating_datum(geometry, *grid.lateral)
+    return velocity, np.full(grid.shape[:-1], datum, np.float64)
 
 
 def _datum_of(path: Path, grid: Grid, geometry: Geometry) -> np.ndarray | None:
@@ -41,4 +41,4 @@ def _datum_of(path: Path, grid: Grid, geometry: Geometry) -> np.ndarray | None:
             section = read_section(path, line=geometry.line, domain=grid.domain)
     except InputError:
         return None  # A number, an array or picks.
-    return None if section.datum is None else np.interp(grid.x.values, section.grid.x.values, section.datum)
+    return None if section.datum is None else columns_at(section, section.datum, grid, geometry.line)[0]

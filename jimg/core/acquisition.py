@@ -3,11 +3,15 @@
 `midpoint_spacing` and `floating_datum` also take a traced geometry, for operators built under `jit`.
 """
 
+import math
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
+from jimg.core.area import Area
 from jimg.core.arrays import concrete
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis
@@ -16,6 +20,7 @@ from jimg.core.grid import Axis
 _SAME_PLACE = 0.02
 # Streamers, air guns and the stations of a modelled survey lie no deeper than this below zero.
 _DEEPEST_TOW = 50.0
+_FEWEST_CLASSES, _SECTORS = 6, 6
 
 
 def _arrays(geometry: Geometry) -> Any:
@@ -32,7 +37,12 @@ def _median_step(xp: Any, group: Any, position: Any) -> Any:
 
 
 def midpoint_spacing(geometry: Geometry, fallback: float) -> Any:
-    """The natural bin size: the midpoint step within shots or receiver gathers, or else between traces."""
+    """The natural bin size: the midpoint step within shots or receiver gathers, or else between traces.
+
+    In 3-D it is a pair, for x and y.
+    """
+    if isinstance(geometry.line, Area):
+        return np.array(geometry.line.bin)
     xp, midpoint = _arrays(geometry), geometry.midpoint
     gathers = xp.minimum(*(_median_step(xp, s[:, 0], midpoint) for s in (geometry.source, geometry.receiver)))
     section = _median_step(xp, xp.zeros_like(midpoint), midpoint)
@@ -41,6 +51,9 @@ def midpoint_spacing(geometry: Geometry, fallback: float) -> Any:
 
 def gather_spacing(geometry: Geometry) -> float:
     """The larger of the source and the receiver interval: how far apart traces of one offset lie."""
+    if isinstance(geometry.line, Area):
+        # The side of the square that holds a trace of each offset class.
+        return math.sqrt(math.prod(geometry.line.bin) * max(_FEWEST_CLASSES / _mean_fold(geometry), 4))
     steps = [
         _median_step(np, np.zeros(len(geometry)), np.asarray(station[:, 0]))
         for station in (geometry.source, geometry.receiver)
@@ -48,34 +61,54 @@ def gather_spacing(geometry: Geometry) -> float:
     return max((float(step) for step in steps if np.isfinite(step)), default=0.0)
 
 
-def floating_datum(geometry: Geometry, x: Axis) -> Any:
-    """The stations' elevation smoothed over about a spread, at each x; sea level for a marine line."""
-    xp = _arrays(geometry)
+def _mean_fold(geometry: Geometry) -> float:
+    x, y = (
+        np.rint(m / step) for m, step in zip(geometry.midpoints, midpoint_spacing(geometry, 1), strict=True)
+    )
+    return len(geometry) / len(np.unique(x + 1j * y))
+
+
+def bin_of(positions: Sequence[Any], axes: Sequence[Axis], xp: Any = np) -> tuple[Any, Any]:
+    """The flat index of the bin nearest each position, and whether the position lies within it."""
+    flat, inside = 0, True
+    for position, axis in zip(positions, axes, strict=True):
+        index = xp.rint((position - axis.start) / axis.step)
+        flat = flat * axis.size + xp.clip(index, 0, axis.size - 1).astype(int)
+        inside &= (index >= 0) & (index < axis.size)
+    return flat, inside
+
+
+def floating_datum(geometry: Geometry, *lateral: Axis) -> Any:
+    """The stations' elevation smoothed over about a spread, at each x (and y); sea level if marine."""
+    xp, shape = _arrays(geometry), [axis.size for axis in lateral]
     stations = xp.concatenate([geometry.source, geometry.receiver])
-    elevation = stations[:, 2]
-    cell = xp.clip(xp.rint((stations[:, 0] - x.start) / x.step), 0, x.size - 1).astype(int)
-    length = {"minlength": x.size} if xp is np else {"length": x.size}
+    elevation, cell = stations[:, 2], bin_of(stations.T[: len(lateral)], lateral, xp)[0]
+    length = {"minlength" if xp is np else "length": math.prod(shape)}
     count = xp.bincount(cell, **length)
     mean = elevation.mean()
     height = xp.bincount(cell, elevation - mean, **length) / xp.maximum(count, 1)
-    width = xp.maximum(xp.median(xp.abs(geometry.offset)) / 4, x.step) / x.step
-    lag = xp.arange(1 - x.size, x.size) / width
-    # The long tails carry the surface across gaps and past the ends.
-    window = xp.exp(-0.5 * lag**2) + 1e-6 / (1 + lag**4)
+    sums = xp.stack([height, 1.0 * (count > 0)]).reshape(2, *shape)
     precision = {} if xp is np else {"precision": "highest"}
-    total, weight = (xp.convolve(window, v, "valid", **precision) for v in (height, 1.0 * (count > 0)))
+    for k, axis in enumerate(lateral, 1):
+        width = xp.maximum(xp.median(xp.abs(geometry.offset)) / 4, axis.step) / axis.step
+        lag = xp.arange(1 - axis.size, axis.size) / width
+        # The long tails carry the surface across gaps and past the ends.
+        window = xp.exp(-0.5 * lag**2) + 1e-6 / (1 + lag**4)
+        sums = xp.apply_along_axis(partial(xp.convolve, window, mode="valid", **precision), k, sums)
     marine = (elevation.max() <= 0) & (elevation.min() >= -_DEEPEST_TOW)
-    return xp.where(marine, 0.0, mean + total / weight)
+    return xp.where(marine, 0.0, mean + sums[0] / sums[1])
 
 
 def offset_classes(geometry: Geometry, most: int = 24) -> Axis:
     """Centres of at most `most` classes of absolute offset, wide enough to have a trace in every bin."""
     offsets = np.abs(np.asarray(geometry.offset))
     span = float(np.ptp(offsets)) * (1 + 1e-6)
-    interval = 2 * gather_spacing(geometry) or span / most or 1.0
+    interval = span / _mean_fold(geometry) if geometry.areal else 2 * gather_spacing(geometry)
+    interval = interval or span / most or 1.0
     width = interval * max(np.ceil(span / most / interval), 1)
-    if span < 6 * width:
-        width = max(span / 6, 1.0)  # Few shots: holes in the classes beat having no moveout to look at.
+    if span < _FEWEST_CLASSES * width:
+        # Few shots: holes in the classes beat having no moveout to look at.
+        width = max(span / _FEWEST_CLASSES, 1.0)
     count = int(span // width) + 1
     return Axis(count, width, (offsets.min() + offsets.max() - (count - 1) * width) / 2)
 
@@ -84,3 +117,12 @@ def class_of(offset: Any, classes: Axis) -> tuple[Any, Any]:
     """The index of the class nearest each absolute offset, and whether the offset lies within it."""
     index = ((abs(offset) - classes.start) / classes.step + 0.5) // 1
     return index.clip(0, classes.size - 1).astype("int32"), (index >= 0) & (index < classes.size)
+
+
+def azimuth_sectors(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+    """Each trace's sector of half a turn, since reciprocal traces are alike, and its azimuth from x."""
+    if not geometry.areal:
+        return np.zeros(len(geometry), int), np.zeros(len(geometry))
+    x, y, _ = np.asarray(geometry.receiver - geometry.source).T
+    azimuth = np.arctan2(y, x)
+    return np.rint(azimuth / np.pi * _SECTORS).astype(int) % _SECTORS, azimuth

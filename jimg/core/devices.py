@@ -8,9 +8,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import AxisType, Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jimg.core.errors import JimgWarning
+from jimg.core.processes import join
 
 _AXIS = "device"
 _XLA_FLAGS = (
@@ -24,10 +25,21 @@ _XLA_FLAGS = (
 )
 
 
-def setup(*, cores: int | None = None, cache: bool = True) -> None:
+def setup(
+    *,
+    cores: int | None = None,
+    cache: bool = True,
+    coordinator: str | None = None,
+    processes: int | None = None,
+    process: int | None = None,
+) -> None:
     """Makes each CPU core a JAX device and keeps compiled kernels on disk, as the command line does.
 
     Call it before the first JAX computation. Settings already made, in code or in the environment, stay.
+
+    Several `processes` share the work of every operator, each with its own `process` number from 0 and the
+    first one's "host:port" as `coordinator`. Under `srun` or `mpirun` those come from the launcher, and
+    `processes=1` keeps each on its own.
     """
     flags = os.environ.get("XLA_FLAGS", "")
     missing = (flag for flag in _XLA_FLAGS if flag.partition("=")[0] not in flags)
@@ -42,6 +54,7 @@ def setup(*, cores: int | None = None, cache: bool = True) -> None:
             warnings.warn(message, JimgWarning, stacklevel=2)
     if cache and settings["jax_compilation_cache_dir"] is None:
         _cache_kernels()
+    join(coordinator, processes, process)
 
 
 def _usable_cores() -> int:
@@ -63,14 +76,34 @@ def map_devices(function: Callable[[Any, Any], Any], split: Any, shared: Any) ->
 
     Each leaf of `split` has a first axis of length `jax.device_count()`; a device's part lacks that axis.
     """
+    return _in_every_process(_mapped(function, split, shared))
 
+
+def sum_devices(function: Callable[[Any, Any], Any], split: Any, shared: Any) -> Any:
+    """`map_devices`, summed over the devices without any of them holding all the terms."""
+    return _in_every_process(jax.tree.map(lambda leaf: leaf.sum(axis=0), _mapped(function, split, shared)))
+
+
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), (_AXIS,), axis_types=(AxisType.Auto,))
+
+
+def _in_every_process(result: Any) -> Any:
+    """A process can read only an array that it holds whole. Under `grad` this binds the gradient too."""
+    if jax.process_count() == 1:
+        return result
+    return jax.lax.with_sharding_constraint(result, NamedSharding(_mesh(), PartitionSpec()))
+
+
+def _mapped(function: Callable[[Any, Any], Any], split: Any, shared: Any) -> Any:
     def on_device(part: Any, shared: Any) -> Any:
         result = function(jax.tree.map(lambda leaf: leaf[0], part), shared)
         return jax.tree.map(lambda leaf: leaf[None], result)
 
     if jax.device_count() == 1:
         return on_device(split, shared)
-    mesh = Mesh(np.array(jax.devices()), (_AXIS,), axis_types=(AxisType.Auto,))
     spread, whole = PartitionSpec(_AXIS), PartitionSpec()
-    mapped = jax.shard_map(on_device, mesh=mesh, in_specs=(spread, whole), out_specs=spread, check_vma=False)
-    return mapped(split, shared)
+    mapped = jax.shard_map(
+        on_device, mesh=_mesh(), in_specs=(spread, whole), out_specs=spread, check_vma=False
+    )
+    return mapped(_in_every_process(split), shared)

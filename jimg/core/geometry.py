@@ -1,5 +1,6 @@
 """Where and when each trace was recorded."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -7,13 +8,14 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jimg.core.area import Area
 from jimg.core.errors import InputError
 from jimg.core.grid import Axis
 from jimg.core.line import Line
 
 
 class Geometry(eqx.Module):
-    """A flat list of traces in any order. Build one with `along_line` or `from_world`.
+    """A flat list of traces in any order. Build one with `along_line`, `over_area` or `from_world`.
 
     Positions are local to `line`, in metres: x along it, y to its left, elevation up. On a crooked line
     the midpoint and the offset do not follow from the stations' x, so they are kept too.
@@ -67,6 +69,38 @@ class Geometry(eqx.Module):
         direction = np.where(local_receiver[:, 0] < local_source[:, 0], -1.0, 1.0)
         offset = direction * np.hypot(*(receiver - source)[:, :2].T)
         return cls(local_source, local_receiver, midpoint, offset, time, line)
+
+    @classmethod
+    def over_area(cls, source: ArrayLike, receiver: ArrayLike, time: Axis) -> "Geometry":
+        """A 3-D survey. Stations are (traces, 3) x, y and elevation, in the coordinates of the grids."""
+        placed = cls.from_world(source, receiver, time, line=Line())
+        source, receiver = placed.source[:, :2], placed.receiver[:, :2]
+        return replace(placed, line=Area(bin=Area.fit(source, receiver).bin))
+
+    def on(self, line: Line) -> "Geometry":
+        """The same stations, in the local coordinates of another line or area."""
+        source, receiver = (
+            np.column_stack([self.line.to_world(*station[:, :2].T), station[:, 2]])
+            for station in (self.source, self.receiver)
+        )
+        return Geometry.from_world(source, receiver, self.time, line=line)
+
+    @property
+    def areal(self) -> bool:
+        """Whether this is a 3-D survey."""
+        return isinstance(self.line, Area)
+
+    @property
+    def midpoints(self) -> tuple[np.ndarray, ...]:
+        """The midpoints' x, and in 3-D their y."""
+        return (self.midpoint, (self.source[:, 1] + self.receiver[:, 1]) / 2)[: 1 + self.areal]
+
+    def require_line(self, what: str) -> None:
+        if self.areal:
+            raise InputError(
+                f"{what} is 2-D only, and these midpoints cover an area. Extract one line, or use what "
+                "takes 3-D data: time migration, and the path-integral and icube methods."
+            )
 
     def __len__(self) -> int:
         return self.midpoint.shape[0]

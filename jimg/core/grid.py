@@ -1,6 +1,7 @@
 """Regular axes and the grids of images and velocity models."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -51,16 +52,45 @@ class Axis:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Grid:
-    """A section: `x` along the line, and `z` down from the datum, as two-way time or as depth."""
+    """A section: `x` along the line, and `z` down from the datum, as two-way time or as depth.
+
+    With `y` it is a volume, whose arrays are (x, y, z).
+    """
 
     x: Axis
     z: Axis
     domain: Literal["time", "depth"] = "time"
+    y: Axis | None = None
 
     def __post_init__(self) -> None:
         if self.domain not in ("time", "depth"):
             raise InputError(f"A grid's domain is 'time' or 'depth', not {self.domain!r}.")
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return (self.x.size, self.z.size)
+    def lateral(self) -> tuple[Axis, ...]:
+        """The horizontal axes."""
+        return (self.x,) if self.y is None else (self.x, self.y)
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        return (*self.lateral, self.z)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def with_axes(self, axes: Iterable[Axis]) -> "Grid":
+        """A grid in the same domain, from axes in the order of its arrays."""
+        x, *y, z = axes
+        return Grid(x, z, self.domain, *y)
+
+
+def nominal(spacing: float) -> float:
+    """The planned interval of a measured one: surveyed stations are never quite where they were meant."""
+    unit = 10.0 ** math.floor(math.log10(spacing))
+    planned = round(spacing / unit * 8) / 8 * unit
+    return planned if abs(planned / spacing - 1) < 0.01 else float(f"{spacing:.4g}")

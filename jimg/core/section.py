@@ -1,6 +1,6 @@
 """An image, gathers or a velocity model, with its place in the world."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from jimg.core.line import Line
 
 @dataclass(frozen=True, eq=False)
 class Section:
-    """Values on a grid: (x, z), or (x, offset, z) for gathers."""
+    """Values on a grid: (x, z), or (x, offset, z) for gathers. In a volume, y follows x."""
 
     values: np.ndarray
     grid: Grid
@@ -22,16 +22,24 @@ class Section:
     """The centres in m of the gathers' offset classes."""
 
     def __post_init__(self) -> None:
-        columns, samples = self.grid.shape
-        expected = (columns, samples) if self.offsets is None else (columns, len(self.offsets), samples)
+        *columns, samples = self.grid.shape
+        expected = (*columns, *(() if self.offsets is None else (len(self.offsets),)), samples)
         if np.shape(self.values) != expected:
             raise InputError(
                 f"The section has shape {np.shape(self.values)}, not {expected}; give (x, z) on the grid, "
                 "or (x, offset, z) with `offsets`."
             )
         if self.datum is not None:
-            if np.shape(self.datum) not in ((), (columns,)):
+            if np.shape(self.datum) not in ((), tuple(columns)):
                 raise InputError(
-                    f"The datum has shape {np.shape(self.datum)}; give one elevation, or {columns}."
+                    f"The datum has shape {np.shape(self.datum)}; give one elevation, or {tuple(columns)}."
                 )
             object.__setattr__(self, "datum", np.full(columns, self.datum, np.float64))
+
+    def inline(self, index: int | None = None) -> "Section":
+        """One y of a volume, by default the middle one. A section is its own."""
+        if self.grid.y is None:
+            return self
+        index = self.grid.y.size // 2 if index is None else index
+        datum = None if self.datum is None else self.datum[:, index]
+        return replace(self, values=self.values[:, index], grid=replace(self.grid, y=None), datum=datum)

@@ -3,17 +3,16 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """The live seismic traces of a line, (traces, samples), on the host."""
+    """The live seismic traces of a line or an area, (traces, samples), on the host."""
 
-    traces: np.ndarray
+    traces: Any
+    """A NumPy array; from `read(lazy=True)`, a stand-in whose `traces[rows]` come from disk."""
     geometry: Geometry
     notes: tuple[str, ...] = ()
     """What the reader assumed, corrected or left out."""

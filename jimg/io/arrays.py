@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from jimg.core.errors import InputError
-from jimg.io.limits import check_memory
+from jimg.core.limits import check_memory
 
 
 def _head(path: Path) -> bytes:

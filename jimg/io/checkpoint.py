@@ -16,6 +16,8 @@ import numpy as np
 
 from jimg import __version__
 from jimg.core.errors import InputError
+from jimg.core.processes import is_first, is_shared, summed
+from jimg.core.streaming import LazyTraces
 
 FORMAT_VERSION = 1
 _MANIFEST = "checkpoint.json"
@@ -33,6 +35,8 @@ def fingerprint(*arrays_and_parameters: Any) -> str:
                 digest.update(hashlib.file_digest(file, "sha256").digest())
         elif value is None or isinstance(value, str | bytes | bool | int | float | os.PathLike):
             digest.update(f"{value!r};".encode())
+        elif isinstance(value, LazyTraces):
+            feed(value.digest or np.asarray(value))
         elif dataclasses.is_dataclass(value):
             # A survey's origin and notes say where it came from, not what it is.
             names = [f.name for f in dataclasses.fields(value) if f.name not in ("origin", "notes")]
@@ -58,7 +62,8 @@ class Checkpoint(MutableMapping[str, np.ndarray]):
     """A mapping whose every entry is on disk whole or not at all.
 
     Entries stored under another fingerprint or format version are dropped, and so are damaged ones.
-    The folder is made by the first write. Other files in it are never touched.
+    The folder is made by the first write. Other files in it are never touched. Of several processes, all
+    read the folder and the first writes it.
     """
 
     def __init__(self, folder: str | os.PathLike[str], fingerprint: str) -> None:
@@ -66,12 +71,14 @@ class Checkpoint(MutableMapping[str, np.ndarray]):
         self._manifest = json.dumps({"format_version": FORMAT_VERSION, "fingerprint": fingerprint}).encode()
         if self.folder.exists() and not self.folder.is_dir():
             raise InputError(f"{self.folder} is a file, where the checkpoint's folder belongs; move it.")
-        if not self._is_ours():
-            self._empty()
-        self._remove(_PARTIAL)
-        for key in list(self):
-            if not _intact(self._path(key)):
-                del self[key]
+        if is_first():
+            if not self._is_ours():
+                self._empty()
+            self._remove(_PARTIAL)
+            for path in [self._path(key) for key in self]:
+                if not _intact(path):
+                    path.unlink()
+        self._agree()
 
     def __getitem__(self, key: str) -> np.ndarray:
         if key not in self:
@@ -80,6 +87,21 @@ class Checkpoint(MutableMapping[str, np.ndarray]):
             return stored["array"]
 
     def __setitem__(self, key: str, value: np.ndarray) -> None:
+        self._agree()
+        if is_first():
+            self._write(key, value)
+        self._agree()
+
+    def _agree(self) -> None:
+        """Waits for the other processes. If they saw other entries, they would part ways and hang."""
+        if is_shared():
+            processes = summed(np.ones(1, np.int32))[0]
+            if summed(np.array([len(self)], np.int32))[0] != processes * len(self):
+                raise InputError(
+                    f"Not every process sees {self.folder}; write to a file system that all share."
+                )
+
+    def _write(self, key: str, value: np.ndarray) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
         if not self._is_ours():
             self._empty()
@@ -95,7 +117,10 @@ class Checkpoint(MutableMapping[str, np.ndarray]):
     def __delitem__(self, key: str) -> None:
         if key not in self:
             raise KeyError(key)
-        self._path(key).unlink()
+        self._agree()
+        if is_first():
+            self._path(key).unlink()
+        self._agree()
 
     def __contains__(self, key: object) -> bool:
         return isinstance(key, str) and self._path(key).exists() and self._is_ours()
@@ -109,9 +134,11 @@ class Checkpoint(MutableMapping[str, np.ndarray]):
 
     def discard(self) -> None:
         """Removes the checkpoint, once the result is safe."""
-        self._empty()
-        with suppress(OSError):
-            self.folder.rmdir()
+        self._agree()
+        if is_first():
+            self._empty()
+            with suppress(OSError):
+                self.folder.rmdir()
 
     def _path(self, key: str) -> Path:
         return self.folder / (quote(key, safe="") + _SUFFIX)

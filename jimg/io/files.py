@@ -1,5 +1,6 @@
 """One or many SEG-Y and SU files as a single list of traces."""
 
+import itertools
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -8,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from jimg.core.errors import InputError
+from jimg.core.limits import check_memory
 from jimg.io.headers import (
     FIELDS,
     FOOT,
@@ -19,7 +21,6 @@ from jimg.io.headers import (
     to_big_endian,
 )
 from jimg.io.layout import IBM, Block, NotSeismicError, find_blocks
-from jimg.io.limits import check_memory
 from jimg.io.samples import read_headers, read_samples, unnormalised_share
 from jimg.io.stamp import read_facts
 
@@ -29,6 +30,7 @@ Paths = PathLike | Sequence[PathLike]
 _SEISMIC_SUFFIXES = (".sgy", ".segy", ".seg", ".su")
 _SU_ONLY_BYTES = slice(180, 212)
 _LISTED = 5
+_SHORT_GAP, _LONGEST_READ = 64, 2048
 
 
 class TraceFiles:
@@ -89,6 +91,18 @@ class TraceFiles:
         self.read_into(out, start)
         return out
 
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        """The samples of any traces, as `read` gives them."""
+        wanted, back = np.unique(rows, return_inverse=True)
+        out = self.allocate(len(wanted))
+        # Reading across a short gap is quicker than a new read.
+        stretch = (np.cumsum(np.diff(wanted, prepend=0) > _SHORT_GAP), wanted // _LONGEST_READ)
+        starts = np.flatnonzero(np.diff(stretch, prepend=-1).any(axis=0))
+        for start, stop in itertools.pairwise([*starts, len(wanted)]):
+            first, last = int(wanted[start]), int(wanted[stop - 1])
+            out[start:stop] = self.read(first, last + 1)[wanted[start:stop] - first]
+        return out[back]
+
     def allocate(self, count: int) -> np.ndarray:
         check_memory(count * self.samples * self.dtype.itemsize, f"The traces of {self.name}")
         return np.zeros((count, self.samples), self.dtype)
@@ -103,8 +117,8 @@ class TraceFiles:
             read_samples(block, first - offset, out[first - start : last - start, : block.samples])
 
     def batches(self) -> Iterator[slice]:
-        """Ranges that cover the traces, a few tens of megabytes each."""
-        step = max(2**23 // self.samples, 1)
+        """Ranges that cover the traces, of about 16 MB each."""
+        step = max(2**22 // self.samples, 1)
         return (slice(start, min(start + step, len(self))) for start in range(0, len(self), step))
 
     def describe(self, chosen: np.ndarray) -> str:

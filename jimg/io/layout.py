@@ -13,8 +13,8 @@ from typing import BinaryIO
 import numpy as np
 
 from jimg.core.errors import InputError
+from jimg.core.limits import MAX_SAMPLES
 from jimg.io.headers import FIELDS, HEADER_SIZE
-from jimg.io.limits import MAX_SAMPLES
 
 TEXT_SIZE = 3200
 FILE_HEADER_SIZE = 3600

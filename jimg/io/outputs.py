@@ -1,4 +1,4 @@
-"""Outputs that appear whole or not at all, and never replace an input."""
+"""Outputs that appear whole or not at all, and never replace an input. Only a job's first process has any."""
 
 import os
 import shutil
@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from jimg.core.errors import InputError
+from jimg.core.processes import is_first
 
 _STORE_MARKS = ("zarr.json", ".zgroup", ".zarray")
 
@@ -23,6 +24,10 @@ def output_file(
     Entries of `inputs` that are not existing paths are ignored. `size` is the bytes that must be free.
     """
     target, inputs = _resolved(path), list(inputs)
+    if not is_first():
+        with tempfile.TemporaryDirectory() as unused:
+            yield Path(unused) / target.name
+        return
     _check_replaceable(target, inputs, overwrite)
     with _staging(target.parent, target.name, size) as staging:
         yield staging / "new" / target.name
@@ -44,6 +49,10 @@ def output_folder(
     `names` are all that a result can hold, so none of an older result outlives it. Other files are kept.
     """
     target, inputs = _resolved(path), list(inputs)
+    if not is_first():
+        with tempfile.TemporaryDirectory() as unused:
+            yield Path(unused)
+        return
     if os.path.exists(target) and not target.is_dir():
         raise InputError(f"{target} is a file, and the output is a folder; choose another name.")
     for name in names:

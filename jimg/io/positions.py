@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from jimg.core.area import Area
 from jimg.core.errors import InputError
 from jimg.core.line import Line
 from jimg.io.files import TraceFiles
@@ -50,6 +51,15 @@ def locate(files: TraceFiles, live: np.ndarray, spacing: float | None) -> Positi
     if not good.all():
         files.notes.append(f"Left out {files.describe(live & ~placed)} with wild or missing coordinates.")
     return Positions(source.compress(good, axis=0), receiver.compress(good, axis=0), placed, basis)
+
+
+def area_of(files: TraceFiles, placed: np.ndarray, source: np.ndarray, receiver: np.ndarray) -> Area:
+    """The bins of a 3-D survey with (n, 2) stations: those of its headers, or else natural ones."""
+    area = Area.numbered((source + receiver) / 2, files["iline"][placed], files["xline"][placed])
+    basis = "its inline and crossline numbers" if area else "its station intervals"
+    area = area or Area.fit(source, receiver)
+    files.notes.append(f"{files.name} is 3-D, with bins of {area.bin[0]:g} x {area.bin[1]:g} m from {basis}.")
+    return area
 
 
 def coordinates(files: TraceFiles, prefix: str) -> np.ndarray:
@@ -145,7 +155,7 @@ def _numbered(
     if min(inlines, crosslines) > 1 and inlines * crosslines == len(cdp):
         raise InputError(
             f"{files.name} has no geometry in metres, and its inline and crossline numbers make it a 3-D "
-            "volume. Imaging is 2-D only; extract one line."
+            "volume. Point --header-bytes at its coordinates, as in cdpx=181,cdpy=185."
         )
     if _varies(cdp):
         if _repeats(cdp) and not _varies(offset):

@@ -1,5 +1,6 @@
 """SEG-Y and SU files as a survey."""
 
+import hashlib
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -7,11 +8,13 @@ import numpy as np
 
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
+from jimg.core.limits import check_memory
+from jimg.core.processes import own_share, summed
+from jimg.core.streaming import LazyTraces
 from jimg.core.survey import Survey
 from jimg.io.files import Paths, TraceFiles
 from jimg.io.headers import HeaderBytes
-from jimg.io.limits import check_memory
-from jimg.io.positions import locate
+from jimg.io.positions import area_of, locate
 from jimg.io.spacing import Spacing, split_spacing
 from jimg.io.timing import common_axis, delayed, require_interval
 
@@ -39,6 +42,7 @@ def read(
     spacing: Spacing = None,
     header_bytes: HeaderBytes = None,
     keep_empty: bool = False,
+    lazy: bool = False,
 ) -> Survey:
     """The live seismic traces of SEG-Y or SU files, or of a folder of them, in SI units.
 
@@ -48,6 +52,7 @@ def read(
         spacing: Metres between CDP numbers or stacked traces; used only if there are no coordinates.
         header_bytes: Fields in other places than the standard's, as {"sx": 181} or "sx=181,gx=185:f4".
         keep_empty: Keep traces that are all zeros, as when only the geometry is wanted.
+        lazy: Check the samples but leave them on disk, until `survey.traces[rows]` asks for some.
 
     Whatever is assumed, corrected or left out is in the survey's `notes`.
     """
@@ -59,13 +64,17 @@ def read(
     # On a large file, placing the traces takes as long as reading them.
     with ThreadPoolExecutor(1) as helper:
         placing = helper.submit(_place, files, live, step, split_spacing(spacing)[0])
-        traces, strength = _all_samples(files, placing)
+        samples, strength = _digest(files, placing) if lazy else _all_samples(files, placing)
         geometry, placed, lags = placing.result()
     live = _usable(files, strength, placed, keep_empty or not geometry.offset.any())
-    check_memory(int(live.sum()) * geometry.time.size * traces.itemsize, f"The traces of {files.name}")
-    traces = delayed(_compacted(traces, live), lags[live], geometry.time.size)
-    geometry = geometry if len(traces) == len(geometry) else geometry[live[placed]]
-    return Survey(traces, geometry, tuple(files.notes), Origin(files, live, lags))
+    geometry = geometry if live.sum() == len(geometry) else geometry[live[placed]]
+    origin = Origin(files, live, lags)
+    if isinstance(samples, str):
+        traces = _on_disk(origin, geometry, samples)
+    else:
+        check_memory(len(geometry) * geometry.time.size * samples.itemsize, f"The traces of {files.name}")
+        traces = delayed(_compacted(samples, live), lags[live], geometry.time.size)
+    return Survey(traces, geometry, tuple(files.notes), origin)
 
 
 def _place(
@@ -73,13 +82,32 @@ def _place(
 ) -> tuple[Geometry, np.ndarray, np.ndarray]:
     """From the headers alone: the geometry, which traces it describes, and every trace's lag."""
     positions = locate(files, live, spacing)
-    if positions.is_3d:
-        raise InputError(
-            f"{files.name} is a 3-D survey: its midpoints cover an area. Imaging is 2-D only; "
-            "extract one line."
-        )
-    time, lags = common_axis(files, positions.placed, step)
-    return Geometry.from_world(positions.source, positions.receiver, time), positions.placed, lags
+    source, receiver, placed = positions.source, positions.receiver, positions.placed
+    area = area_of(files, placed, source[:, :2], receiver[:, :2]) if positions.is_3d else None
+    time, lags = common_axis(files, placed, step)
+    return Geometry.from_world(source, receiver, time, line=area), placed, lags
+
+
+def _digest(files: TraceFiles, placing: Future) -> tuple[str, np.ndarray]:
+    """A digest of the samples, and each trace's strength, from one pass that the processes share."""
+    ranges = list(files.batches())
+    digests, strength = np.zeros((len(ranges), 32), np.uint8), np.zeros(len(files))
+    for index, rows in own_share(list(enumerate(ranges))):
+        if placing.done():
+            placing.result()
+        batch = files.read(rows.start, rows.stop)
+        digests[index], strength[rows] = list(hashlib.sha256(batch.data).digest()), _strength(batch)
+    return hashlib.sha256(summed(digests).data).hexdigest(), summed(strength)
+
+
+def _on_disk(origin: Origin, geometry: Geometry, digest: str) -> LazyTraces:
+    files, stored = origin.files, np.flatnonzero(origin.live)
+
+    def fetch(rows: np.ndarray) -> np.ndarray:
+        return delayed(files.take(stored[rows]), origin.lags[stored[rows]], geometry.time.size)
+
+    digest = hashlib.sha256(digest.encode() + stored.tobytes() + origin.lags.tobytes()).hexdigest()
+    return LazyTraces(fetch, geometry.shape, files.dtype, digest)
 
 
 def _all_samples(files: TraceFiles, placing: Future) -> tuple[np.ndarray, np.ndarray]:

@@ -5,18 +5,20 @@ from typing import Literal
 
 import numpy as np
 
+from jimg.core.area import Area
 from jimg.core.errors import InputError, JimgWarning
 from jimg.core.grid import Axis, Grid
+from jimg.core.limits import check_grid_size, check_memory
 from jimg.core.line import Line
 from jimg.core.section import Section
 from jimg.io.files import Paths, TraceFiles
 from jimg.io.headers import FOOT, HeaderBytes
-from jimg.io.limits import check_grid_size, check_memory
 from jimg.io.plausibility import covers_area, length, wild
 from jimg.io.positions import coordinates, locate, refuse_angles
 from jimg.io.reading import seismic_traces
 from jimg.io.spacing import Spacing, split_spacing
 from jimg.io.timing import common_axis, delayed, require_interval, sample_interval
+from jimg.io.volumes import volume_of
 from jimg.io.writing import EXACT_OFFSET
 
 Domain = Literal["time", "depth"]
@@ -36,6 +38,8 @@ def read_section(
     header_bytes: HeaderBytes = None,
 ) -> Section:
     """A stacked section, a velocity section, or gathers that jimg wrote, on a regular grid.
+
+    A 3-D volume comes in a frame of its own, whatever `line` is.
 
     Args:
         path: The SEG-Y or SU file.
@@ -77,6 +81,18 @@ def section_of(
     if files.facts.get("CONTENT") == "gathers":
         values, offsets = _gathers(files, placed, values)
         points, datum = points[:: len(offsets)], None if datum is None else datum[:: len(offsets)]
+    if points.ndim == 2 and (
+        "Y STEP (M)" in files.facts or (not files.facts and covers_area(points, points))
+    ):
+        headers = np.flatnonzero(placed)[:: 1 if offsets is None else len(offsets)]
+        section = volume_of(
+            files,
+            headers,
+            points,
+            Section(values, Grid(Axis(len(values), 1), z, domain), Line(), datum, offsets),
+        )
+        _warn(files)
+        return section
     if points.ndim == 1 and like and len(points) == like.size and np.allclose(np.diff(points), like.step):
         x, line = like.values, line or Line()
         files.notes.append(f"{files.name} has no coordinates; its traces are taken to be those of the grid.")
@@ -86,12 +102,16 @@ def section_of(
     else:
         x, line = _along(files, points, line)
     axis, weights = _regular_axis(files, x)
-    check_grid_size(axis.size, z.size, files.name)
+    check_grid_size((axis.size, z.size), files.name)
     check_memory(axis.size * values[0].nbytes, files.name)
-    for note in files.notes:
-        warnings.warn(note, JimgWarning, stacklevel=3)
+    _warn(files)
     datum = None if datum is None else interpolate(datum, weights)
     return Section(interpolate(values, weights), Grid(axis, z, domain), line, datum, offsets)
+
+
+def _warn(files: TraceFiles) -> None:
+    for note in files.notes:
+        warnings.warn(note, JimgWarning, stacklevel=4)
 
 
 def interpolate(values: np.ndarray, weights: tuple[np.ndarray, np.ndarray, np.ndarray]) -> np.ndarray:
@@ -198,8 +218,8 @@ def _along(files: TraceFiles, points: np.ndarray, line: Line | None) -> tuple[np
     """The x of world positions, and the line that it is measured along."""
     if line is None and (ours := _our_line(files, points)):
         return ours
-    if not files.facts and covers_area(points, points):
-        raise InputError(f"{files.name} is a 3-D volume, and imaging is 2-D only; extract one line.")
+    if isinstance(line, Area):
+        raise InputError(f"{files.name} is a 2-D section and the data are 3-D; give a volume.")
     fitted = line or Line.fit(points, points)
     x, y = fitted.to_local(points).T
     span = float(length(points - points[0]).max())

@@ -4,8 +4,12 @@ import re
 import textwrap
 from collections.abc import Mapping
 
+import numpy as np
+
 from jimg import __version__
 from jimg.core.errors import InputError
+from jimg.core.grid import Axis
+from jimg.core.line import Line
 from jimg.io.layout import Block
 
 FORMAT_VERSION = 1
@@ -23,6 +27,18 @@ def text_header(facts: Mapping[str, object], description: str) -> bytes:
     ][:38]
     cards += [""] * (38 - len(cards)) + ["SEG Y REV1", "END TEXTUAL HEADER"]
     return "".join(f"C{row:2} {card:{_WIDTH}}" for row, card in enumerate(cards, 1)).encode("cp037")
+
+
+def volume_facts(y: Axis, frame: Line) -> dict[str, str]:
+    """What a volume adds to a section's facts. Its frame is kept to more digits than coordinates hold."""
+    (east, north), (next_east, next_north) = frame.to_world(np.array([0.0, 1e4])).tolist()
+    return {
+        "Y START (M)": repr(y.start),
+        "Y STEP (M)": repr(y.step),
+        "ORIGIN (M)": f"{east!r} {north!r}",
+        "AT X 10000 M": f"{next_east!r} {next_north!r}",
+        "NUMBERS": "inline at byte 189, crossline at 193",
+    }
 
 
 def read_facts(block: Block) -> dict[str, str]:

@@ -14,7 +14,7 @@ import zarr
 from jimg import __version__
 from jimg.core.errors import InputError
 from jimg.core.grid import Axis
-from jimg.io.limits import check_memory
+from jimg.core.limits import check_memory
 
 FORMAT_VERSION = 1
 _CHUNK_SAMPLES = 2**20

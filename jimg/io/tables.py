@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from jimg.core.errors import InputError
-from jimg.io.limits import MAX_TABLE_BYTES
+from jimg.core.limits import MAX_TABLE_BYTES
 from jimg.io.outputs import output_file
 
 Row = tuple[int, list[str]]

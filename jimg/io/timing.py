@@ -5,9 +5,9 @@ from scipy.ndimage import correlate1d
 
 from jimg.core.errors import InputError
 from jimg.core.grid import Axis
+from jimg.core.limits import MAX_SAMPLES
 from jimg.io.files import TraceFiles
 from jimg.io.headers import factors
-from jimg.io.limits import MAX_SAMPLES
 
 LONGEST_INTERVAL = 0.1
 _SINC_HALF_LENGTH = 12

@@ -11,6 +11,7 @@ import numpy as np
 
 from jimg.core.errors import InputError, JimgWarning
 from jimg.core.grid import Axis, Grid
+from jimg.core.limits import check_grid_size
 from jimg.core.line import Line
 from jimg.core.section import Section
 from jimg.core.velocity import check_velocity
@@ -18,10 +19,10 @@ from jimg.io.arrays import fits_raw, is_npy, is_text, read_npy, read_raw
 from jimg.io.files import PathLike, TraceFiles
 from jimg.io.headers import FOOT
 from jimg.io.layout import NotSeismicError
-from jimg.io.limits import check_grid_size
 from jimg.io.sections import Domain, interpolate, linear_weights, section_of
 from jimg.io.spacing import Spacing, split_spacing
 from jimg.io.tables import read_table
+from jimg.io.volumes import nearest_live
 
 _FASTEST = 20_000.0
 # The share of the grid's width that may lie beyond the model's sides, and of its height that must be in it.
@@ -50,7 +51,7 @@ def read_velocity(
         spacing: An array's steps along the line and down. One with the grid's shape needs none.
         shape: A raw file's (x, z) size.
     """
-    check_grid_size(*grid.shape, "The grid")
+    check_grid_size(grid.shape, "The grid")
     if (constant := as_number(spec)) is not None:
         _check(np.asarray(constant), None)
         return np.full(grid.shape, constant, np.float32)
@@ -58,10 +59,34 @@ def read_velocity(
     if is_text(path) and not (shape is not None and fits_raw(path, shape)):
         return _from_picks(path, grid).astype(np.float32)
     model = _read_model(path, grid.domain, line, spacing, shape, grid)
-    _check_coverage(path, model.grid, grid)
-    values = interpolate(model.values, linear_weights(model.grid.x.values, grid.x.values))
+    if model.grid.y and not grid.y:
+        raise InputError(f"{path} is a 3-D volume and the data are a line; give the section along it.")
+    if grid.y and not model.grid.y and model.grid.x.size > 1:
+        raise InputError(f"{path} is a 2-D section and the data are 3-D; give a volume or one profile.")
+    values, outside = columns_at(model, model.values, grid, line)
+    _check_coverage(path, model.grid, grid, outside)
     values = interpolate(values.T, linear_weights(model.grid.z.values, grid.z.values)).T
     return np.ascontiguousarray(values, np.float32)
+
+
+def columns_at(model: Section, values: np.ndarray, grid: Grid, line: Line) -> tuple[np.ndarray, float]:
+    """`values`, on the model's columns, at those of a grid; and the share of those beyond its sides."""
+    if model.grid.x.size == 1 and not model.grid.y:  # A profile holds everywhere.
+        return np.broadcast_to(values[0], grid.shape[:-1] + values.shape[1:]), 0.0
+    at = [mesh.ravel() for mesh in np.meshgrid(*(axis.values for axis in grid.lateral), indexing="ij")]
+    if grid.y:
+        at = model.line.to_local(line.to_world(*at)).T
+    pairs = list(zip(model.grid.lateral, at, strict=True))
+    beyond = np.any([(x < axis.start - axis.step) | (x > axis.end + axis.step) for axis, x in pairs], axis=0)
+    weights = [linear_weights(axis.values, x) for axis, x in pairs]
+    if not grid.y:
+        return interpolate(values, weights[0]), float(beyond.mean())
+    (left, right, share), (near, far, up), rows = *weights, values.reshape(-1, *values.shape[2:])
+    first, second = (
+        interpolate(rows, (k * values.shape[1] + near, k * values.shape[1] + far, up)) for k in (left, right)
+    )
+    first += share.astype(first.dtype).reshape(-1, *[1] * (first.ndim - 1)) * (second - first)
+    return first.reshape(grid.shape[:-1] + values.shape[2:]), float(beyond.mean())
 
 
 def read_velocity_model(
@@ -126,8 +151,10 @@ def _read_model(
         on_grid, step = len(values) == grid.z.size and step_z is None, step_z or step_x
         z = grid.z if on_grid else _array_grid(path, (1, len(values)), domain, step and (step, step), None).z
         return Section(values[None], Grid(Axis(1, 1.0), z, domain))
+    if values.ndim == 3:
+        return Section(values, _volume_grid(path, values.shape, domain, spacing, grid), line or Line())
     if values.ndim != 2:
-        raise InputError(f"{path} has shape {values.shape}; give a 2-D array, (x, {domain}).")
+        raise InputError(f"{path} has shape {values.shape}; give (x, {domain}), or (x, y, {domain}) in 3-D.")
     if not (shape is not None and tuple(shape) == values.shape and is_npy(path)):
         _check_orientation(path, values, domain, grid)
     return Section(values, _array_grid(path, values.shape, domain, spacing, grid), line or Line())
@@ -139,6 +166,11 @@ def _from_traces(
     section, path = section_of(files, line, spacing, domain, like=grid.x if grid else None), files.paths[0]
     if section.offsets is not None:
         raise InputError(f"{path} holds gathers; give a velocity section.")
+    if section.grid.y and section.values.any():
+        # A survey's outline leaves the corners of its volume empty.
+        section = replace(
+            section, values=section.values[nearest_live(np.abs(section.values).max(axis=-1) > 0)]
+        )
     if files.blocks[0].feet:
         warnings.warn(f"{path} is in feet, so its velocities are taken as ft/s.", JimgWarning, stacklevel=4)
         section = replace(section, values=section.values * FOOT)
@@ -176,6 +208,18 @@ def _array_grid(
     return Grid(Axis(shape[0], step_x), Axis(shape[1], step_z), domain)
 
 
+def _volume_grid(
+    path: Path, shape: Sequence[int], domain: Domain, spacing: Spacing, grid: Grid | None
+) -> Grid:
+    """One spacing serves both x and y."""
+    if grid and tuple(shape) == grid.shape and spacing is None:
+        return grid
+    if grid and tuple(shape) != grid.shape and sorted(shape) == sorted(grid.shape):
+        raise InputError(f"{path} has shape {tuple(shape)}, not {grid.shape}; save it as (x, y, {domain}).")
+    section = _array_grid(path, (shape[0], shape[2]), domain, spacing, None)
+    return replace(section, y=Axis(shape[1], section.x.step))
+
+
 def _check_orientation(path: Path, values: np.ndarray, domain: Domain, grid: Grid | None) -> None:
     def rise(profile: np.ndarray) -> float:
         third = max(len(profile) // 3, 1)
@@ -199,12 +243,11 @@ def _span(axis: Axis) -> str:
     return f"{axis.start:.6g} to {axis.end:.6g}"
 
 
-def _check_coverage(path: Path, model: Grid, grid: Grid) -> None:
-    x, z, unit = model.x, model.z, _UNITS[grid.domain]
-    beyond = (grid.x.values < x.start - x.step) | (grid.x.values > x.end + x.step)
-    # A single trace is a profile, which holds for the whole line.
-    outside = beyond.mean() if x.size > 1 else 0.0
-    spans = f"{path} covers x = {_span(x)} m and the grid {_span(grid.x)} m"
+def _check_coverage(path: Path, model: Grid, grid: Grid, outside: float) -> None:
+    z, unit = model.z, _UNITS[grid.domain]
+    spans = f"{path} covers x = {_span(model.x)} m and the grid {_span(grid.x)} m"
+    if grid.y:
+        spans = f"{path} misses {outside:.0%} of the grid's area"
     if outside > _LARGEST_EXTENSION:
         raise InputError(
             f"{spans}; give a velocity for the whole line, or check its spacing and coordinates."
@@ -260,4 +303,10 @@ def _from_picks(path: Path, grid: Grid) -> np.ndarray:
                 "keep one, or give each location its own value in a column headed x."
             )
         profiles.append(np.interp(grid.z.values, levels, speeds))
+    if grid.y:
+        if len(locations) > 1:
+            raise InputError(
+                f"{path} has picks along a line and the data are 3-D; give a volume or one profile."
+            )
+        return np.broadcast_to(profiles[0], grid.shape)
     return interpolate(np.array(profiles), linear_weights(locations, grid.x.values))

@@ -2,23 +2,26 @@
 
 import os
 import struct
+from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jimg.core.area import Area
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
+from jimg.core.limits import check_grid_size
+from jimg.core.processes import is_first
 from jimg.core.section import Section
 from jimg.core.survey import Survey
 from jimg.io.files import PathLike
 from jimg.io.headers import FIELDS, HEADER_SIZE, get, keyword, put, put_scaled
 from jimg.io.layout import FILE_HEADER_SIZE, IEEE, TEXT_SIZE
-from jimg.io.limits import check_grid_size
 from jimg.io.outputs import output_file
 from jimg.io.reading import Origin
-from jimg.io.stamp import text_header
+from jimg.io.stamp import text_header, volume_facts
 from jimg.io.timing import delayed, time_scalars
 
 # Revision 1 has signed 2-byte fields, and other readers take it at its word.
@@ -33,7 +36,7 @@ EXACT_OFFSET = "uint1"
 def check_writable(grid_or_time_axis: Grid | Axis) -> None:
     """Refuses, before any work is done, a grid or a time axis that SEG-Y cannot hold."""
     if isinstance(grid_or_time_axis, Grid):
-        check_grid_size(*grid_or_time_axis.shape, "The grid")
+        check_grid_size(grid_or_time_axis.shape, "The grid")
         _axis_fields(grid_or_time_axis.z, grid_or_time_axis.domain)
     else:
         _axis_fields(grid_or_time_axis, "time")
@@ -46,7 +49,7 @@ def segy_size(traces: int, samples: int) -> int:
 
 def write_traces(
     path: PathLike,
-    traces: ArrayLike,
+    traces: ArrayLike | Iterator[np.ndarray],
     like: Survey,
     *,
     headers: Mapping[str, ArrayLike] | None = None,
@@ -56,18 +59,21 @@ def write_traces(
 
     Traces that the reader left out are written as zeros. A survey that came from no file gets headers
     from its geometry. `headers` overwrites fields of the live traces with values as they are stored, by
-    Seismic Unix keyword or segyio name.
+    Seismic Unix keyword or segyio name. `traces` may be an iterator over consecutive batches of them.
     """
-    traces, time, origin = np.asarray(traces), like.geometry.time, like.origin
-    if traces.shape != like.geometry.shape:
-        raise InputError(
-            f"The traces have shape {traces.shape}; give {like.geometry.shape}, as the survey has."
-        )
+    count, time, origin = len(like.geometry), like.geometry.time, like.origin
+    if not isinstance(traces, Iterator):
+        traces = np.asarray(traces)
+        if traces.shape != like.geometry.shape:
+            raise InputError(
+                f"The traces have shape {traces.shape}; give {like.geometry.shape}, as the survey has."
+            )
+        traces = iter([traces])
     if origin is None:
-        table, live, feet = _geometry_headers(like.geometry), np.ones(len(traces), bool), False
-        fields, batches = _axis_fields(time, "time"), _batches(traces)
+        table, live, feet = _geometry_headers(like.geometry), np.ones(count, bool), False
+        fields, batches = _axis_fields(time, "time"), _regrouped(traces, live, time.size)
     else:
-        if origin.live.sum() != len(traces):
+        if origin.live.sum() != count:
             raise InputError("The survey no longer has the traces of its files; set its origin to None.")
         if any(
             os.path.exists(path) and os.path.exists(given) and given.samefile(path)
@@ -76,11 +82,12 @@ def write_traces(
             raise InputError(f"Writing {path} would replace an input; choose another output.")
         (table, feet), live = _original_headers(origin), origin.live
         fields = _axis_fields(Axis(origin.files.samples, time.step), "time")
-        fields, batches = {name: fields[name] for name in ("ns", "dt")}, _as_recorded(traces, origin)
+        fields = {name: fields[name] for name in ("ns", "dt")}
+        batches = _as_recorded(_regrouped(traces, live, time.size), origin)
     for name, value in fields.items():
         put(table, name, value)
     for name, values in (headers or {}).items():
-        if np.shape(values) not in ((), (len(traces),)):
+        if np.shape(values) not in ((), (count,)):
             raise InputError(
                 f"The header {name} has shape {np.shape(values)}; give one value for each trace."
             )
@@ -91,25 +98,34 @@ def write_traces(
 
 
 def write_section(path: PathLike, section: Section, *, description: str = "") -> None:
-    """Writes an image, a velocity model or gathers, with CDP numbers, world coordinates and the datum."""
-    grid, gathers = section.grid, section.offsets is not None
+    """Writes an image, a velocity model or gathers, with CDP numbers, world coordinates and the datum.
+
+    A volume is written inline by inline.
+    """
+    grid, line, gathers = section.grid, section.line, section.offsets is not None
     check_writable(grid)
     offsets = np.asarray(section.offsets if gathers else [0], np.float64)
-    column = np.repeat(np.arange(grid.x.size), len(offsets))
-    x, offset = grid.x.values[column], np.tile(offsets, grid.x.size)
-    centre = section.line.to_world(x)
-    half = (section.line.to_world(x + 0.5) - section.line.to_world(x - 0.5)) * offset[:, None] / 2
+    across = grid.y or Axis(1, 1.0)
+    row, column, member = np.indices((across.size, grid.x.size, len(offsets))).reshape(3, -1)
+    x, y, offset = grid.x.values[column], across.values[row], offsets[member]
+    centre = line.to_world(x, y)
+    half = (line.to_world(x + 0.5) - line.to_world(x - 0.5)) * offset[:, None] / 2
     table = _new_headers(centre - half, centre + half, offset)
     fields = _axis_fields(grid.z, grid.domain)
     numbers = {
-        "cdp": column + 1,
-        "cdpt": np.arange(len(x)) % len(offsets) + 1,
-        "iline": 1,
+        "cdp": row * grid.x.size + column + 1,
+        "cdpt": member + 1,
+        "iline": row + 1,
         "xline": column + 1,
     }
+    if isinstance(line, Area):
+        numbers |= {
+            "xline": line.numbers(grid.x.values, 0)[column],
+            "iline": line.numbers(across.values, 1)[row],
+        }
     for name, value in {**fields, **numbers, EXACT_OFFSET: offset * 1000}.items():
         put(table, name, value)
-    datum = np.zeros(len(x)) if section.datum is None else section.datum[column]
+    datum = np.zeros(len(x)) if section.datum is None else section.datum.reshape(-1, across.size)[column, row]
     put_scaled(table, "scalel", dict.fromkeys(("gelev", "selev", "gdel", "sdel"), datum))
     facts = {
         "CONTENT": "gathers" if gathers else "section",
@@ -117,14 +133,16 @@ def write_section(path: PathLike, section: Section, *, description: str = "") ->
         "TRACES": len(table),
         "X START (M)": repr(grid.x.start),
         "X STEP (M)": repr(grid.x.step),
+        **(volume_facts(grid.y, line) if grid.y else {}),
         "Z START (S OR M)": repr(grid.z.start),
         "Z STEP (S OR M)": repr(grid.z.step),
         "DATUM": "none" if section.datum is None else "elevation at byte 53, scalar at 69",
         "POSITION": "CDP at byte 21, X and Y at 181 and 185, scalar at 71",
     }
     binary = _binary_header(fields, len(offsets), sorting=2 if gathers else 4, feet=False)
-    values = np.asarray(section.values).reshape(len(x), -1)
-    _write(path, text_header(facts, description) + binary, table, _batches(values))
+    values = np.asarray(section.values).reshape(grid.x.size, across.size, len(offsets), -1)
+    blocks = (values[index] for index in zip(_batches(column), _batches(row), _batches(member), strict=True))
+    _write(path, text_header(facts, description) + binary, table, blocks)
 
 
 def _axis_fields(axis: Axis, domain: str) -> dict[str, int]:
@@ -194,13 +212,29 @@ def _batches(traces: np.ndarray) -> Iterator[np.ndarray]:
     return (traces[start : start + _ROWS_AT_ONCE] for start in range(0, len(traces), _ROWS_AT_ONCE))
 
 
-def _as_recorded(traces: np.ndarray, origin: Origin) -> Iterator[np.ndarray]:
+def _regrouped(blocks: Iterator[np.ndarray], live: np.ndarray, samples: int) -> Iterator[np.ndarray]:
+    """The live traces of each batch that is written, from blocks of any size."""
+    held = np.zeros((0, samples), np.float32)
+    mistake = InputError(
+        f"The batches do not add up to the survey's {live.sum()} traces of {samples} samples."
+    )
+    for wanted in map(np.count_nonzero, _batches(live)):
+        while len(held) < wanted:
+            block = np.asarray(next(blocks, ()))
+            if block.shape[1:] != (samples,):
+                raise mistake
+            held = np.concatenate([held, block]) if len(held) else block
+        yield held[:wanted]
+        held = held[wanted:]
+    if len(held) or next(blocks, None) is not None:
+        raise mistake
+
+
+def _as_recorded(groups: Iterator[np.ndarray], origin: Origin) -> Iterator[np.ndarray]:
     """Every trace of the files, each from its own start time."""
-    done = 0
-    for live, lags in zip(_batches(origin.live), _batches(origin.lags), strict=True):
+    for traces, live, lags in zip(groups, _batches(origin.live), _batches(origin.lags), strict=True):
         batch = np.zeros((len(live), origin.files.samples), np.result_type(traces, np.float32))
-        batch[live] = delayed(traces[done : done + live.sum()], -lags[live], origin.files.samples)
-        done += live.sum()
+        batch[live] = delayed(traces, -lags[live], origin.files.samples)
         yield batch
 
 
@@ -222,6 +256,9 @@ def _binary_header(fields: Mapping[str, int], ensemble: int, *, sorting: int, fe
 
 
 def _write(path: PathLike, file_header: bytes, table: np.ndarray, batches: Iterable[np.ndarray]) -> None:
+    if not is_first():
+        deque(batches, 0)  # Making the batches may need every process.
+        return
     size = segy_size(len(table), int(get(table[:1], FIELDS["ns"])[0]))
     with output_file(path, overwrite=True, size=size) as staged, staged.open("wb") as file:
         file.write(file_header)

@@ -29,6 +29,8 @@ _LATE, _NEXT = np.array([False, True, False, True]), np.array([False, False, Tru
 class Bank:
     time: Axis
     antialias: bool
+    lateral_axes: int = 1
+    """Two in 3-D, which takes the derivative's half and the spreading twice."""
 
     def __post_init__(self) -> None:
         if self.levels * self.cells >= 2**23:
@@ -53,8 +55,8 @@ class Bank:
         low_pass = np.sin(np.pi / 2 * np.clip((1.15 - relative / cutoff) / 0.45, 0, 1)) ** 2
         low_pass[0] = np.sin(np.pi / 2 * np.clip((1 - relative) / 0.1, 0, 1)) ** 2
         # Summing along a diffraction curve half-integrates; linear interpolation droops as sinc².
-        half_derivative = np.sqrt(-2j * np.pi * frequency)
-        return _OVERSAMPLING * low_pass * half_derivative / np.sinc(relative / 2 / _OVERSAMPLING) ** 2
+        derivative = np.sqrt(-2j * np.pi * frequency) ** self.lateral_axes
+        return _OVERSAMPLING * low_pass * derivative / np.sinc(relative / 2 / _OVERSAMPLING) ** 2
 
     def _copies(self, traces: Float[Array, "trace time"]) -> Float[Array, "trace level cell-2"]:
         length = 2 * fast_length(int(self.time.size * 0.52) + 8)
@@ -62,7 +64,8 @@ class Bank:
         spectra = spectra[:, None] * jnp.asarray(self._responses(length), spectra.dtype)
         copies = jnp.fft.irfft(spectra, length * _OVERSAMPLING)[..., : self.cells - 2]
         times = np.linspace(self.time.start, self.time.end, self.cells - 2)
-        return copies * jnp.asarray((2 * np.pi * np.maximum(times, 2 * self.time.step)) ** -0.5, copies.dtype)
+        spreading = (2 * np.pi * np.maximum(times, 2 * self.time.step)) ** (-0.5 * self.lateral_axes)
+        return copies * jnp.asarray(spreading, copies.dtype)
 
     def build(self, traces: Float[Array, "trace time"], stored: Callable) -> Float[Array, "cell 4"]:
         """The cells of all the traces, one after another. `stored` evaluates a function into memory."""

@@ -8,7 +8,7 @@ of those, and each velocity adds only its residual moveout and its Stolt migrati
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -17,8 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jimg.core.acquisition import class_of
-from jimg.core.arrays import as_float, fast_length, pad_to_multiple, safe_sqrt
+from jimg.core.arrays import as_float
 from jimg.core.devices import map_devices
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
@@ -26,23 +25,11 @@ from jimg.core.grid import Axis, Grid
 from jimg.core.progress import Progress, silent
 from jimg.core.velocity import check_velocity
 from jimg.kirchhoff.aperture import Aperture
-from jimg.kirchhoff.fold import Coverage, refine_classes
-from jimg.kirchhoff.stolt import dip_moveout, stolt
-from jimg.kirchhoff.time import datum_on, spacing_of
-from jimg.signal.interpolation import sample_rows, sample_traces
+from jimg.kirchhoff.operator import check_dimensions, datum_on, spacing_of
+from jimg.kirchhoff.panels import Binned, Panel
 
 # The velocities of a block differ by at most this ratio, and are at most this many.
 _BLOCK_RATIO, _BLOCK_SIZE = 1.06, 12
-_TRACES_AT_ONCE = 64
-
-
-class Panel(NamedTuple):
-    """One velocity's migration: a section, or (x, offset, time) gathers."""
-
-    velocity: Array
-    image: Array
-    fold: Array
-
 
 Summary = Callable[[Panel, Any], tuple[Any, Any]]
 """From a panel and the caller's parameters: a pytree to sum over velocity, and one to keep for each."""
@@ -51,7 +38,7 @@ Summary = Callable[[Panel, Any], tuple[Any, Any]]
 class VelocityCube(eqx.Module):
     """What `KirchhoffTime(geometry, grid, v).T` gives for each constant v of `velocities`, ascending.
 
-    Call it on traces for the whole (velocity, x, [offset,] time) cube, or use `reduce` to stream over
+    Call it on traces for the whole (velocity, x, [y,] [offset,] time) cube, or use `reduce` to stream over
     velocity in the memory of a few panels. Both are differentiable in the traces. The other arguments are
     `KirchhoffTime`'s, except that an aperture's distance does not apply.
     """
@@ -59,8 +46,8 @@ class VelocityCube(eqx.Module):
     geometry: Geometry
     grid: Grid
     velocities: tuple[float, ...] = eqx.field(static=True)
-    datum: Float[Array, " x"]
-    trace_spacing: Float[Array, ""]
+    datum: Float[Array, "*x"]
+    trace_spacing: Array
     offsets: Axis | None
     aperture: Aperture
 
@@ -83,15 +70,12 @@ class VelocityCube(eqx.Module):
         check_velocity(values)
         if grid.domain != "time" or grid.z.end <= 0:
             raise InputError("A constant-velocity cube needs a grid in two-way time that reaches past zero.")
-        self.geometry, self.grid, self.offsets, self.aperture = (
-            geometry,
-            grid,
-            offsets,
-            aperture or Aperture(),
-        )
+        check_dimensions(geometry, grid)
+        self.geometry, self.grid, self.offsets = geometry, grid, offsets
+        self.aperture = aperture or Aperture()
         self.velocities = tuple(values.tolist())
-        self.datum = datum_on(geometry, grid.x, datum)
-        self.trace_spacing = spacing_of(geometry, grid.x, trace_spacing)
+        self.datum = datum_on(geometry, grid, datum)
+        self.trace_spacing = spacing_of(geometry, grid, trace_spacing)
 
     def __call__(self, traces: ArrayLike) -> Array:
         return self.reduce(traces, _keep_image)[1]
@@ -117,7 +101,7 @@ class VelocityCube(eqx.Module):
             raise InputError(
                 f"The traces have shape {traces.shape}; the geometry describes {self.geometry.shape}."
             )
-        work = _Work.of(self, traces)
+        work = Binned.of(self, traces)
         for blocks in _blocks(self.velocities):
             summed, kept = _round(summary, blocks.astype(traces.dtype), work, parameters)
             yield int(np.count_nonzero(blocks)), summed, kept
@@ -153,122 +137,10 @@ def _collect(rounds: list[Any], order: Array) -> Any:
     )
 
 
-class _Work(eqx.Module):
-    """The traces, sorted out for a padded grid that starts near time zero."""
-
-    traces: Float[Array, "trace time"]
-    offset: Float[Array, " trace"]
-    lift: Float[Array, " trace"]
-    """The heights of source and receiver above the datum, added."""
-    bins: Array
-    shares: Array
-    """Each trace goes to two neighbouring bins of its offset class."""
-    coverage: Coverage
-    padded: Grid
-    grid: Grid
-    aperture: Aperture
-    gathers: int | None = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, cube: VelocityCube, traces: Array) -> "_Work":
-        geometry, x, z = cube.geometry, cube.grid.x, cube.grid.z
-        classes, _ = refine_classes(geometry, cube.offsets)
-        midpoint = np.asarray(geometry.midpoint)
-        reach = cube.velocities[-1] * geometry.time.end / 2
-        before = math.ceil(np.clip(x.start - midpoint.min(), 0, reach) / x.step)
-        used = before + x.size + math.ceil(np.clip(midpoint.max() - x.end, 0, reach) / x.step) + 1
-        # Only steep, over-migrated energy travels farther than the padding and wraps around.
-        size = 2 * fast_length(math.ceil((used + min(reach / x.step, max(used / 3, 64))) / 2))
-        time = Axis.covering((z.start / z.step + 1e-6) % 1 * z.step, max(z.end, geometry.time.end), z.step)
-        padded = Grid(Axis(size, x.step, x.start - before * x.step), time)
-        position = (midpoint - padded.x.start) / x.step
-        member, inside = class_of(np.asarray(geometry.offset), classes)
-        inside &= (position > -1e-6) & (position < used - 1)
-        left = np.clip(np.floor(position), 0, used - 2).astype(np.int32)
-        shares = inside[:, None] * np.column_stack([1 - (position - left), position - left]) / x.step
-        bins = (member * size + left)[:, None] + np.arange(2, dtype=np.int32)
-        datum = jnp.interp(midpoint, x.values, cube.datum)
-        lift = geometry.source[:, 2] + geometry.receiver[:, 2] - 2 * datum
-        offset, lift, shares = (
-            jnp.asarray(v, traces.dtype) for v in (geometry.offset, lift, shares * cube.trace_spacing)
-        )
-        coverage = Coverage.of(geometry, x, classes, cube.trace_spacing, traces)
-        gathers = cube.offsets and cube.offsets.size
-        return cls(
-            traces,
-            offset,
-            lift,
-            jnp.asarray(bins),
-            shares,
-            coverage,
-            padded,
-            cube.grid,
-            cube.aperture,
-            gathers,
-        )
-
-    @property
-    def wavenumber(self) -> Array:
-        return jnp.asarray(
-            2 * np.pi * np.fft.rfftfreq(self.padded.x.size, self.padded.x.step), self.traces.dtype
-        )
-
-    def zero_offset_sections(self, velocity: Array) -> Array:
-        """(offset class, time, wavenumber) after normal and dip moveout."""
-        record, time, dtype = self.coverage.record, self.padded.z, self.traces.dtype
-        vertical = jnp.asarray(time.values, dtype)
-
-        def add(sections: Array, batch: tuple[Array, ...]) -> tuple[Array, None]:
-            traces, offset, lift, bins, shares = batch
-            down = vertical + lift[:, None] / velocity
-            recorded = jnp.sqrt(down**2 + (offset[:, None] / velocity) ** 2)
-            flat = (down >= 0) * sample_traces(traces, (recorded - record.start) / record.step)
-            return sections.at[bins].add(shares[..., None] * flat[:, None]), None
-
-        batches = tuple(
-            pad_to_multiple(values, _TRACES_AT_ONCE).reshape(-1, _TRACES_AT_ONCE, *values.shape[1:])
-            for values in (self.traces, self.offset, self.lift, self.bins, self.shares)
-        )
-        empty = jnp.zeros((len(self.coverage.offset) * self.padded.x.size, time.size), dtype)
-        sections = lax.scan(add, empty, batches)[0].reshape(-1, *self.padded.shape)
-
-        def move(inputs: tuple[Array, Array]) -> Array:
-            return dip_moveout(jnp.fft.rfft(inputs[0].T), time, self.wavenumber, inputs[1] / 2)
-
-        return lax.map(move, (sections, self.coverage.offset.astype(dtype)))
-
-    def panel(self, sections: Array, reference: Array, velocity: Array) -> Panel:
-        """The migration at `velocity` of sections that were moved out at `reference`."""
-        time, (x, z) = self.padded.z, (self.grid.x, self.grid.z)
-        vertical = jnp.asarray(np.maximum(time.values, 1e-6), velocity.dtype)
-        migrate = stolt(time, self.wavenumber, velocity, self.aperture)
-        left, top = round((x.start - self.padded.x.start) / x.step), round((z.start - time.start) / z.step)
-
-        def add_class(total: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
-            section, offset = inputs
-            recorded = vertical**2 + (offset / velocity) ** 2
-            earlier = safe_sqrt(recorded - (offset / reference) ** 2)
-            gain = (earlier > 0) * self.aperture.stretch_weight(2 * vertical**2 / recorded - 1)
-            return total + sample_rows(section, (earlier - time.start) / time.step, gain=gain), None
-
-        def image(inputs: tuple[Array, Array]) -> Array:
-            stacked = lax.scan(add_class, jnp.zeros_like(inputs[0][0]), inputs)[0]
-            whole = jnp.fft.irfft(migrate(stacked).T, self.padded.x.size)[:, left : left + x.size].T
-            return jnp.pad(whole, ((0, 0), (max(-top, 0), 0)))[:, max(top, 0) :][:, : z.size]
-
-        count = self.gathers or 1
-        offsets = self.coverage.offset.astype(velocity.dtype).reshape(count, -1)
-        images = lax.map(image, (sections.reshape(*offsets.shape, *sections.shape[1:]), offsets)).swapaxes(
-            0, 1
-        )
-        fold = self.coverage.fold(z, velocity, self.aperture).reshape(x.size, count, -1, z.size).sum(axis=2)
-        return Panel(velocity, *(values if self.gathers else values[:, 0] for values in (images, fold)))
-
-
 @partial(jax.jit, static_argnums=0)
-def _round(summary: Summary, blocks: Array, work: _Work, parameters: Any) -> tuple[Any, Any]:
+def _round(summary: Summary, blocks: Array, work: Binned, parameters: Any) -> tuple[Any, Any]:
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
-    def on_device(block: Array, shared: tuple[_Work, Any]) -> tuple[Any, Any]:
+    def on_device(block: Array, shared: tuple[Binned, Any]) -> tuple[Any, Any]:
         work, parameters = shared
         fastest = jnp.maximum(block.max(), 1)
         reference = jnp.sqrt(jnp.where(block[0] > 0, block[0], 1) * fastest)

@@ -136,7 +136,9 @@ class Rounds(eqx.Module):
     """Which of the round's tables serve the source and the receiver."""
 
     @classmethod
-    def of(cls, table: np.ndarray, grid: Grid) -> "Rounds":
+    def of(cls, table: np.ndarray, grid: Grid, *, standard: bool = False) -> "Rounds":
+        """`standard` rounds the shapes up, so that the batches of a survey share a few compilations."""
+        distinct, table = np.unique(table, return_inverse=True)
         count, most = table.max() + 1, max(_POINTS_AT_ONCE // math.prod(grid.shape), 8)
         # A group is the traces between two blocks of neighbouring tables.
         block = count if count <= most else math.ceil(count / math.ceil(count / (most // 2)))
@@ -146,10 +148,13 @@ class Rounds(eqx.Module):
         size = min(max(map(len, groups)), math.ceil(2 * len(table) / len(groups)))
         groups = [group[start : start + size] for group in groups for start in range(0, len(group), size)]
         needed = [np.unique(table[group], return_inverse=True) for group in groups]
+        width = max(len(own) for own, _ in needed)
+        if standard:
+            size, width = size + -size % 256, most
         traces = np.full((len(groups), size), len(table), np.int32)
-        tables = np.zeros((len(groups), max(len(own) for own, _ in needed)), np.int32)
+        tables = np.zeros((len(groups), width), np.int32)
         ends = np.zeros((*traces.shape, 2), np.int32)
         for k, (group, (own, index)) in enumerate(zip(groups, needed, strict=True)):
-            traces[k, : len(group)], tables[k, : len(own)] = group, own
+            traces[k, : len(group)], tables[k, : len(own)] = group, distinct[own]
             ends[k, : len(group)] = index.reshape(-1, 2)
         return cls(*map(jnp.asarray, (traces, tables, ends)))

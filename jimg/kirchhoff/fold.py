@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jimg.core.acquisition import class_of, gather_spacing, offset_classes
+from jimg.core.acquisition import bin_of, class_of, gather_spacing, offset_classes
 from jimg.core.arrays import concrete, safe_divide
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
-from jimg.core.grid import Axis
+from jimg.core.grid import Axis, Grid
 from jimg.kirchhoff.aperture import Aperture
 from jimg.signal.smoothing import gaussian
 
@@ -22,22 +22,33 @@ _FINE_CLASSES = 20
 _LOW_FOLD = 0.25
 
 
-def refine_classes(geometry: Geometry, offsets: Axis | None) -> tuple[Axis, int]:
-    """Narrow offset classes that split each of `offsets` (or all offsets) evenly, and how many to each."""
+def refine_classes(geometry: Geometry, offsets: Axis | None) -> Axis:
+    """Narrow offset classes that split each of `offsets` (or all offsets) evenly."""
     if concrete(geometry.offset) is None:
         raise InputError("Offset classes need a known geometry; close over it instead of passing it to jit.")
     if offsets is None:
-        classes = offset_classes(geometry)
-        return classes, classes.size
+        return offset_classes(geometry)
     split = max(1, math.floor(_FINE_CLASSES / offsets.size + 0.5))
     step = offsets.step / split
-    return Axis(offsets.size * split, step, offsets.start - (offsets.step - step) / 2), split
+    return Axis(offsets.size * split, step, offsets.start - (offsets.step - step) / 2)
+
+
+def class_shares(geometry: Geometry, classes: Axis) -> tuple[np.ndarray, np.ndarray]:
+    """Each trace's offset class, and its share of that class: zero outside them all."""
+    member, inside = class_of(np.asarray(geometry.offset), classes)
+    count = np.bincount(member, inside, classes.size)
+    return member, (inside / np.maximum(count, 1)[member]).astype(np.float32)
+
+
+def unmuted_shares(member: Array, shares: Array, traces: Array | None, classes: int) -> Array:
+    live = shares[:, None] if traces is None else shares[:, None] * (traces != 0)
+    return jax.ops.segment_sum(live, member, classes)
 
 
 class Coverage(eqx.Module):
-    """The fold of each offset class, as a factor along the line times a factor in recorded time."""
+    """The fold of each offset class, as a lateral factor times a factor in recorded time."""
 
-    along_line: Float[Array, "x offset"]
+    lateral: Float[Array, "*x offset"]
     unmuted: Float[Array, "offset time"]
     offset: Float[Array, " offset"]
     """The rms offset of each class's traces."""
@@ -45,45 +56,49 @@ class Coverage(eqx.Module):
 
     @classmethod
     def of(
-        cls, geometry: Geometry, x: Axis, classes: Axis, spacing: ArrayLike, traces: ArrayLike | None
+        cls, geometry: Geometry, grid: Grid, classes: Axis, spacing: ArrayLike, traces: ArrayLike | None
     ) -> "Coverage":
-        member, inside = class_of(np.asarray(geometry.offset), classes)
-        count = np.bincount(member, inside, classes.size)
-        squares = np.bincount(member, inside * np.square(geometry.offset), classes.size)
-        offset = np.where(count > 0, np.sqrt(squares / np.maximum(count, 1)), classes.values)
-        cell = np.rint((np.asarray(geometry.midpoint) - x.start) / x.step).astype(int)
-        on_grid = inside & (cell >= 0) & (cell < x.size)
-        hits = np.zeros((x.size, classes.size), np.float32)
-        np.add.at(hits, (cell[on_grid], member[on_grid]), 1)
+        member, shares = class_shares(geometry, classes)
+        squares = np.bincount(member, shares * np.square(geometry.offset), classes.size)
+        offset = np.where(np.bincount(member, shares, classes.size) > 0, np.sqrt(squares), classes.values)
+        cell, on_grid = bin_of([np.asarray(values) for values in geometry.midpoints], grid.lateral)
+        hits = np.bincount(
+            cell * classes.size + member, on_grid & (shares > 0), grid.size // grid.z.size * classes.size
+        )
+        hits = hits.astype(np.float32).reshape(*grid.shape[:-1], -1)
         # Migration draws on a Fresnel zone, and so bridges the bins that a class misses.
-        width = max(gather_spacing(geometry), 2 * x.step) / x.step
-        shares = (inside / np.maximum(count, 1)[member]).astype(np.float32)
-        along_line, unmuted = _coverage(hits, width, spacing / np.float32(x.step), member, shares, traces)
+        steps = np.array([axis.step for axis in grid.lateral], np.float32)
+        widths = np.maximum(gather_spacing(geometry) / steps, 2)
+        lateral, unmuted = _coverage(hits, widths, spacing / steps, member, shares, traces)
         unmuted = jnp.broadcast_to(unmuted, (classes.size, geometry.time.size))
-        return cls(along_line, unmuted, jnp.asarray(offset, jnp.float32), geometry.time)
+        return cls(lateral, unmuted, jnp.asarray(offset, jnp.float32), geometry.time)
 
     @jax.jit
-    def fold(self, time: Axis, velocity: Array, aperture: Aperture) -> Float[Array, "x offset time"]:
-        """The fold of flat reflectors, for a velocity that is a number or a section."""
+    def fold(self, time: Axis, velocity: Array, aperture: Aperture) -> Float[Array, "*x offset time"]:
+        """The fold of flat reflectors, for a velocity that is a number or an array on the grid."""
         vertical = jnp.asarray(np.maximum(time.values, 1e-6), velocity.dtype)
-        slant = self.offset[:, None] / (velocity[:, None] if velocity.ndim else velocity[None, None, None])
-        recorded = jnp.hypot(vertical, slant)
+        recorded = jnp.hypot(vertical, self.offset[:, None] / jnp.atleast_1d(velocity)[..., None, :])
+        return self.at(recorded, aperture.stretch_weight(2 * (vertical / recorded) ** 2 - 1))
+
+    def at(self, recorded: Float[Array, "*x offset z"], weight: Array | float) -> Array:
+        """The fold of image points that each class records at these times."""
         position = (recorded - self.record.start) / self.record.step
-        samples = jnp.arange(self.record.size, dtype=position.dtype)
-        live = jax.vmap(lambda at, share: jnp.interp(at, samples, share, 0, 0), (1, 0), 1)(
-            position, self.unmuted
+        left = jnp.clip(jnp.floor(position), 0, max(self.record.size - 2, 0))
+        first, second = (
+            self.unmuted.at[np.arange(len(self.offset))[:, None], left.astype(jnp.int32) + k].get(mode="clip")
+            for k in (0, 1)
         )
-        return self.along_line[..., None] * (
-            live * aperture.stretch_weight(2 * (vertical / recorded) ** 2 - 1)
+        live = (first + (position - left) * (second - first)) * (
+            (position >= 0) & (position <= self.record.size - 1)
         )
+        return self.lateral[..., None] * (live * weight)
 
 
 @jax.jit
 def _coverage(
-    hits: Array, width: float, scale: Array, member: Array, shares: Array, traces: Array | None
+    hits: Array, widths: Array, scale: Array, member: Array, shares: Array, traces: Array | None
 ) -> tuple[Array, Array]:
-    live = shares[:, None] if traces is None else shares[:, None] * (traces != 0)
-    return gaussian(hits, (width, None)) * scale, jax.ops.segment_sum(live, member, hits.shape[1])
+    return gaussian(hits, list(widths)) * scale.prod(), unmuted_shares(member, shares, traces, hits.shape[-1])
 
 
 def full_fold(fold: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,33 +10,62 @@ from jaxtyping import Array
 
 from jimg.core.arrays import at_least, safe_divide
 from jimg.kirchhoff import primitive
+from jimg.kirchhoff.area_rays import AreaRays
 from jimg.kirchhoff.fold import normalise
-from jimg.kirchhoff.straight_rays import Points, Stations, StraightRays
+from jimg.kirchhoff.straight_rays import StraightRays
 from jimg.kirchhoff.summation import Arrival
 from jimg.kirchhoff.tiles import Tiling
 from jimg.kirchhoff.time import KirchhoffTime
 
 
+def _beylkin(across: list[list[Array]], down: list[Array], trend: Array, dt: float) -> Array:
+    """Beylkin's determinant over the squared obliquity, from each ray's lateral and vertical times."""
+    axes = range(len(across[0]))
+    # The traveltime's gradient at the image point, and its change with the midpoint.
+    by_time = obliquity = 0.0
+    by_x: list[Any] = [0.0 for _ in axes]
+    turn_time: list[Any] = [0.0 for _ in axes]
+    turn_x: list[list[Any]] = [[0.0 for _ in axes] for _ in axes]
+    for lateral, vertical in zip(across, down, strict=True):
+        square = sum(part * part for part in lateral)
+        inverse = jax.lax.rsqrt(square + (vertical * vertical + dt**2))
+        sin, cos = [part * inverse for part in lateral], vertical * inverse
+        by_time += cos / 2 + trend * square * inverse
+        obliquity += cos
+        for i in axes:
+            by_x[i] += sin[i]
+            turn_time[i] += sin[i] * (trend * (1 + cos * cos) - cos * inverse / 2)
+            for j in axes:
+                turn_x[i][j] += ((i == j) - sin[i] * sin[j]) * inverse
+    if len(axes) == 1:
+        determinant = by_time * turn_x[0][0] - by_x[0] * turn_time[0]
+    else:
+        (a, b), (_, d) = turn_x
+        determinant = by_time * (a * d - b * b) - turn_time[0] * (d * by_x[0] - b * by_x[1])
+        determinant -= turn_time[1] * (a * by_x[1] - b * by_x[0])
+    return at_least(determinant, 0) / (obliquity * obliquity + 1e-4)
+
+
 @dataclass(frozen=True)
-class _InverseRays(StraightRays):
+class _InverseRays:
     """Weights whose product with migration's is Beylkin's determinant, so that the pair is the identity."""
 
-    def arrival(self, trace: Stations, tile: Points, medium: Sequence[Array]) -> Arrival:
+    rays: StraightRays | AreaRays
+
+    def arrival(self, trace: Any, tile: Any, medium: Sequence[Array]) -> Arrival:
         slowness, trend = medium
-        time, moveout, weight = super().arrival(trace, tile, [slowness])
-        # The traveltime's gradient at the image point, and its change with the midpoint.
-        by_x = by_time = turn_x = turn_time = obliquity = 0.0
-        for end in (0, 1):
-            across = (trace.x[end] - tile.x) * slowness
-            down = at_least(tile.one_way_time + (trace.elevation[end] - tile.datum) * slowness, 0)
-            inverse = jax.lax.rsqrt(across * across + (down * down + self.record.step**2))
-            sin, cos = across * inverse, down * inverse
-            by_x, turn_x = by_x + sin, turn_x + cos * cos * inverse
-            by_time += cos / 2 + trend * across * sin
-            turn_time += sin * (trend * (1 + cos * cos) - cos * inverse / 2)
-            obliquity += cos
-        determinant = at_least(by_time * turn_x - by_x * turn_time, 0)
-        return Arrival(time, moveout, weight * time * determinant / (obliquity * obliquity + 1e-4))
+        time, moveout, weight = self.rays.arrival(trace, tile, [slowness])
+        areal = isinstance(self.rays, AreaRays)
+        pairs = [(trace.x, tile.x), (trace.y, tile.y)] if areal else [(trace.x, tile.x)]
+        across = [[(own[end] - at) * slowness for own, at in pairs] for end in (0, 1)]
+        down = [
+            at_least(tile.one_way_time + (trace.elevation[end] - tile.datum) * slowness, 0) for end in (0, 1)
+        ]
+        weight *= (time * time / 4 if areal else time) * _beylkin(across, down, trend, self.rays.record.step)
+        return Arrival(time, moveout, weight)
+
+    def reaches(self, trace: Any, tiles: Any) -> Array:
+        return self.rays.reaches(trace, tiles)
 
 
 @jax.jit
@@ -43,17 +73,18 @@ def inverse_migration(operator: KirchhoffTime, image: Array) -> Array:
     """The traces that `operator.migrate` would turn into `image`, to leading order in frequency."""
     grid, tiling = operator.grid, Tiling(operator.grid.shape)
     plan, layout, slowness = operator._summation(image.dtype)
-    logarithm = jnp.pad(-jnp.log(operator.velocity.astype(image.dtype)), ((0, 0), (1, 1)), "edge")
-    trend = tiling.cut((logarithm[:, 2:] - logarithm[:, :-2]) / (2 * grid.z.step), mode="edge")
+    ends = [*[(0, 0)] * len(grid.lateral), (1, 1)]
+    logarithm = jnp.pad(-jnp.log(operator.velocity.astype(image.dtype)), ends, "edge")
+    trend = tiling.cut((logarithm[..., 2:] - logarithm[..., :-2]) / (2 * grid.z.step), mode="edge")
     # This sum runs over image points, so it is their spacing that sets its weights and its aliasing.
-    stations = layout.traces._replace(spacing=jnp.full_like(layout.traces.spacing, grid.x.step))
+    steps = jnp.array([axis.step for axis in grid.lateral], image.dtype).reshape(operator.trace_spacing.shape)
+    stations = layout.traces._replace(spacing=jnp.broadcast_to(steps, layout.traces.spacing.shape))
     layout = layout._replace(traces=stations, layers=layout.layers + jnp.arange(2, dtype=jnp.int32))
-    aperture, images = operator.aperture, image[None]
-    if operator.offsets is not None:
-        # Gathers already bear migration's stretch mute; a second one would narrow it.
-        aperture, images = replace(aperture, stretch=None), _with_mute(operator, image).swapaxes(0, 1)
-    plan = replace(plan, rays=_InverseRays(aperture, operator.geometry.time))
-    traces = primitive.demigrate(plan, layout, jnp.concatenate([slowness, trend[None]]), tiling.cut(images))
+    # Gathers already bear migration's stretch mute; a second one would narrow it.
+    aperture = operator.aperture if operator.offsets is None else replace(operator.aperture, stretch=None)
+    rays = (AreaRays if grid.y else StraightRays)(aperture, operator.geometry.time)
+    medium, images = jnp.concatenate([slowness, trend[None]]), operator._cut(_with_mute(operator, image))
+    traces = primitive.demigrate(replace(plan, rays=_InverseRays(rays)), layout, medium, images)
     return traces * (grid.z.step / operator.geometry.time.step)
 
 
@@ -62,7 +93,7 @@ def _with_mute(operator: KirchhoffTime, gathers: Array) -> Array:
     if operator.offsets is None or operator.aperture.stretch is None:
         return gathers
     vertical, offset = (jnp.asarray(a.values, gathers.dtype) for a in (operator.grid.z, operator.offsets))
-    recorded = vertical**2 + (offset[:, None] / operator.velocity.astype(gathers.dtype)[:, None]) ** 2
+    recorded = vertical**2 + (offset[:, None] / operator.velocity.astype(gathers.dtype)[..., None, :]) ** 2
     kept = operator.aperture.stretch_weight(2 * safe_divide(vertical**2, recorded) - 1)
     ones = jnp.ones_like(gathers)
     return safe_divide(gathers, normalise(ones, ones * kept))

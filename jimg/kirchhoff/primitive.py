@@ -15,7 +15,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from jimg.core.arrays import pad_to_multiple
-from jimg.core.devices import map_devices
+from jimg.core.devices import map_devices, sum_devices
 from jimg.core.errors import InputError
 from jimg.kirchhoff.bank import Bank
 from jimg.kirchhoff.summation import IMAGE, TRACES, Layout, Plan, Rays, contract, result_shape
@@ -34,7 +34,7 @@ def migrate(plan: Plan, layout: Layout, medium: Array, traces: Array) -> Array:
         return _bind(plan, IMAGE, part[0]._replace(tiles=shared[0]), shared[1], [part[1]])
 
     parts = _deal(plan, (layout._replace(tiles=None), traces))
-    return map_devices(on_device, parts, (layout.tiles, medium)).sum(axis=0)
+    return sum_devices(on_device, parts, (layout.tiles, medium))
 
 
 def demigrate(plan: Plan, layout: Layout, medium: Array, image: Array) -> Array:

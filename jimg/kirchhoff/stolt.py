@@ -1,10 +1,10 @@
 """Constant-velocity zero-offset migration in the Fourier domain (Stolt), and dip moveout before it.
 
-Both take sections as (time, wavenumber): transformed along the line, with wavenumbers from zero up.
+Both take sections as (time, wavenumber): transformed laterally, with the wavenumbers in one flat list.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,11 +23,30 @@ _EARLIEST = 1 / 25
 _LATE_BAND = 0.8
 
 
+def wavenumbers(lateral: Sequence[Axis], dtype: jnp.dtype) -> Float[Array, "axis k"]:
+    """The vectors that go with `to_wavenumbers`."""
+    *first, last = lateral
+    each = [*(np.fft.fftfreq(axis.size, axis.step) for axis in first), np.fft.rfftfreq(last.size, last.step)]
+    return jnp.asarray(2 * np.pi * np.reshape(np.meshgrid(*each, indexing="ij"), (len(each), -1)), dtype)
+
+
+def to_wavenumbers(values: Float[Array, "*x time"], lateral: Sequence[Axis]) -> Section:
+    """Zeros pad the values to the lateral axes' sizes."""
+    return jnp.fft.rfftn(jnp.moveaxis(values, -1, 0), [axis.size for axis in lateral]).reshape(
+        values.shape[-1], -1
+    )
+
+
+def to_space(image: Complex[Array, "k time"], lateral: Sequence[Axis]) -> Float[Array, "time *x"]:
+    sizes = [axis.size for axis in lateral]
+    return jnp.fft.irfftn(image.T.reshape(image.shape[1], *sizes[:-1], -1), sizes)
+
+
 def dip_moveout(section: Section, time: Axis, wavenumber: Float[Array, " k"], half_offset: Array) -> Section:
     """Takes a common-offset section from normal-moveout time to zero-offset time.
 
     In logarithmic time the operator's ellipse is the same everywhere, so it is a phase shift: the
-    ellipse's stationary phase.
+    ellipse's stationary phase. `wavenumber` is the part along the offset's direction.
     """
     first, dtype = max(time.end * _EARLIEST, time.step), wavenumber.dtype
     step = time.step / max(time.end, first) / _LATE_BAND

@@ -76,8 +76,8 @@ class StraightRays:
         (left, right), (low, high), (top, bottom), slowness = tiles.ranges
         earliest, least, most = 0.0, [], []
         for end in (0, 1):
-            across = _product((trace.x[end] - right, trace.x[end] - left), slowness)
-            lift = _product((trace.elevation[end] - high, trace.elevation[end] - low), slowness)
+            across = interval_product((trace.x[end] - right, trace.x[end] - left), slowness)
+            lift = interval_product((trace.elevation[end] - high, trace.elevation[end] - low), slowness)
             down = jnp.maximum(top + lift[0], 0), jnp.maximum(bottom + lift[1], 0)
             earliest += jnp.hypot(_nearest_zero(*across), down[0])
             least.append(jnp.arctan2(across[0], jnp.where(across[0] < 0, *down)))
@@ -93,7 +93,7 @@ class StraightRays:
         )
 
 
-def _product(values: Range, positive: Range) -> Range:
+def interval_product(values: Range, positive: Range) -> Range:
     low, high = values
     return low * jnp.where(low > 0, *positive), high * jnp.where(high < 0, *positive)
 

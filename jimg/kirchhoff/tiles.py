@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jimg.core.arrays import pad_to_multiple
@@ -16,45 +17,54 @@ _VECTOR = 16
 
 @dataclass(frozen=True)
 class Tiling:
-    image_shape: tuple[int, int]
+    """A tile is (columns, samples). In a volume its columns come from a block that is nearly square."""
+
+    image_shape: tuple[int, ...]
+
+    @property
+    def block(self) -> tuple[int, ...]:
+        """A tile's extent along each axis: whole vectors high, and with the least padding."""
+        *lateral, samples = self.image_shape
+        height = min(min(_HEIGHTS, key=lambda height: -samples % height), samples + -samples % _VECTOR)
+        side = (_POINTS / height) ** (1 / len(lateral))
+        return (*(math.ceil(size / math.ceil(size / side)) for size in lateral), height)
 
     @property
     def shape(self) -> tuple[int, int]:
-        """One tile's shape: whole vectors high, and with the least padding."""
-        columns, samples = self.image_shape
-        height = min(min(_HEIGHTS, key=lambda height: -samples % height), samples + -samples % _VECTOR)
-        return math.ceil(columns / math.ceil(columns * height / _POINTS)), height
+        return math.prod(self.block[:-1]), self.block[-1]
 
     @property
-    def counts(self) -> tuple[int, int]:
-        across, down = (
-            math.ceil(size / step) for size, step in zip(self.image_shape, self.shape, strict=True)
-        )
-        return across, down
+    def counts(self) -> tuple[int, ...]:
+        return tuple(math.ceil(size / step) for size, step in zip(self.image_shape, self.block, strict=True))
 
-    def cut(self, images: Float[Array, "*n x z"], mode: str = "constant") -> Float[Array, "*n tile x z"]:
-        (across, down), (width, height) = self.counts, self.shape
-        padded = pad_to_multiple(pad_to_multiple(images, across * width, -2, mode), down * height, -1, mode)
-        batch = images.shape[:-2]
-        blocks = padded.reshape(*batch, across, width, down, height).swapaxes(-3, -2)
-        return blocks.reshape(*batch, across * down, width, height)
+    def cut(self, images: Float[Array, "..."], mode: str = "constant") -> Float[Array, "*n tile x z"]:
+        return _cut(images, self.block, mode)
 
-    def join(self, tiles: Float[Array, "*n tile x z"]) -> Float[Array, "*n x z"]:
+    def join(self, tiles: Float[Array, "*n tile x z"]) -> Float[Array, "..."]:
         """The transpose of `cut`."""
-        (across, down), (width, height) = self.counts, self.shape
-        batch = tiles.shape[:-3]
-        blocks = tiles.reshape(*batch, across, down, width, height).swapaxes(-3, -2)
-        whole = blocks.reshape(*batch, across * width, down * height)
-        return whole[..., : self.image_shape[0], : self.image_shape[1]]
+        batch, rank = tiles.shape[:-3], len(self.block)
+        blocks = tiles.reshape(-1, *self.counts, *self.block).transpose(np.argsort(_order(rank)))
+        whole = blocks.reshape(*batch, *np.multiply(self.counts, self.block))
+        return whole[(..., *map(slice, self.image_shape))]
 
-    def columns(self, values: Float[Array, " x"]) -> Float[Array, "tile x 1"]:
-        """Each tile's share of values that vary only along the line."""
-        (across, down), (width, _) = self.counts, self.shape
-        columns = pad_to_multiple(values, across * width, mode="edge").reshape(across, width, 1)
-        return jnp.repeat(columns, down, axis=0)
+    def columns(self, values: Float[Array, "*x"]) -> Float[Array, "tile x 1"]:
+        """Each tile's share of values that vary only laterally."""
+        return jnp.repeat(_cut(values[..., None], (*self.block[:-1], 1), "edge"), self.counts[-1], axis=0)
 
     def rows(self, values: Float[Array, " z"]) -> Float[Array, "tile 1 z"]:
         """Each tile's share of values that vary only downward."""
-        (across, down), (_, height) = self.counts, self.shape
-        rows = pad_to_multiple(values, down * height, mode="edge").reshape(down, 1, height)
-        return jnp.tile(rows, (across, 1, 1))
+        return jnp.tile(_cut(values, self.block[-1:], "edge"), (math.prod(self.counts[:-1]), 1, 1))
+
+
+def _order(rank: int) -> list[int]:
+    """From (batch, count, size, count, size ...) to the counts, then the sizes."""
+    return [0, *range(1, 2 * rank, 2), *range(2, 2 * rank + 1, 2)]
+
+
+def _cut(values: Array, block: tuple[int, ...], mode: str) -> Array:
+    batch, split = values.shape[: -len(block)], []
+    for axis, size in enumerate(block, -len(block)):
+        values = pad_to_multiple(values, size, axis, mode)
+        split += [values.shape[axis] // size, size]
+    blocks = values.reshape(-1, *split).transpose(_order(len(block)))
+    return blocks.reshape(*batch, -1, math.prod(block[:-1]), block[-1])

@@ -8,44 +8,51 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jimg.core.grid import Grid
+from jimg.core.arrays import fast_length
+from jimg.core.grid import Axis, Grid
 from jimg.kirchhoff.aperture import Aperture
-from jimg.kirchhoff.stolt import stolt
-from jimg.signal.fft_length import fast_length
+from jimg.kirchhoff.stolt import stolt, to_space, to_wavenumbers, wavenumbers
 
-Image = Float[Array, "x time"]
+Image = Float[Array, "*x time"]
 
 # The inverse divides by the cosine of the dip, but by no less than this.
 _LEAST_COSINE = 0.3
 
 
-def _padded_width(grid: Grid) -> int:
-    """Only steep energy travels farther than this padding and wraps around."""
-    return 2 * fast_length(math.ceil((grid.x.size + max(grid.x.size / 2, 64)) / 2))
+def _padded(grid: Grid) -> list[Axis]:
+    """Only steep energy travels farther than this lateral padding and wraps around."""
+    least = 64 if grid.y is None else 24
+    return [
+        Axis(2 * fast_length(math.ceil((axis.size + max(axis.size / 2, least)) / 2)), axis.step)
+        for axis in grid.lateral
+    ]
+
+
+def _spectrum_shape(grid: Grid) -> list[int]:
+    return [*(axis.size for axis in _padded(grid)), fast_length(grid.z.size + grid.z.size // 8)]
 
 
 def spectrum_of(image: Image, grid: Grid, velocity: Array) -> tuple[Array, Array, Array]:
     """An image's padded spectrum, with each component's zero-offset frequency in Hz and cosine of dip."""
-    shape = _padded_width(grid), fast_length(grid.z.size + grid.z.size // 8)
-    across = jnp.asarray(np.fft.fftfreq(shape[0], grid.x.step)[:, None], image.dtype)
-    vertical = jnp.asarray(np.fft.rfftfreq(shape[1], grid.z.step) + 1e-6, image.dtype)
+    shape, each = _spectrum_shape(grid), (np.fft.fftfreq(axis.size, axis.step) for axis in _padded(grid))
+    across = jnp.asarray(np.linalg.norm(np.meshgrid(*each, indexing="ij"), axis=0)[..., None], image.dtype)
+    vertical = jnp.asarray(np.fft.rfftfreq(shape[-1], grid.z.step) + 1e-6, image.dtype)
     frequency = jnp.hypot(vertical, velocity / 2 * across)
-    return jnp.fft.rfft2(image, shape), frequency, vertical / frequency
+    return jnp.fft.rfftn(image, shape), frequency, vertical / frequency
 
 
 def image_of(spectrum: Array, grid: Grid) -> Image:
     """The inverse of `spectrum_of`."""
-    shape = len(spectrum), fast_length(grid.z.size + grid.z.size // 8)
-    return jnp.fft.irfft2(spectrum, shape)[: grid.x.size, : grid.z.size]
+    return jnp.fft.irfftn(spectrum, _spectrum_shape(grid))[tuple(map(slice, grid.shape))]
 
 
 @jax.jit
 def migrate(section: Image, grid: Grid, velocity: Array) -> Image:
     """Stolt migration, of all dips."""
-    size = _padded_width(grid)
-    wavenumber = jnp.asarray(2 * np.pi * np.fft.rfftfreq(size, grid.x.step), section.dtype)
-    image = stolt(grid.z, wavenumber, velocity, Aperture(None, None))(jnp.fft.rfft(section.T, size))
-    return jnp.fft.irfft(image.T, size)[:, : grid.x.size].T
+    lateral = _padded(grid)
+    wavenumber = jnp.linalg.norm(wavenumbers(lateral, section.dtype), axis=0)
+    image = stolt(grid.z, wavenumber, velocity, Aperture(None, None))(to_wavenumbers(section, lateral))
+    return jnp.moveaxis(to_space(image, lateral), 0, -1)[tuple(map(slice, grid.shape))]
 
 
 @partial(jax.jit, static_argnames="inverse")

@@ -33,7 +33,7 @@ def focus_velocities(
     dtype, record = cube.dtype, coverage.record
     vertical = jnp.asarray(np.maximum(time.values, 1e-6), dtype)
     offsets, samples = coverage.offset.astype(dtype), jnp.asarray(record.values, dtype)
-    fold = (coverage.unmuted[..., None] * coverage.along_line.T[:, None]).astype(dtype)
+    fold = (coverage.unmuted[..., None] * coverage.lateral.T[:, None]).astype(dtype)
 
     def stack(gathers: Float[Array, "offset record x"]) -> Float[Array, "velocity time x"]:
         def at(velocity: Array) -> Array:

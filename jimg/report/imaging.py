@@ -3,8 +3,9 @@
 import numpy as np
 
 from jimg.core.geometry import Geometry
-from jimg.core.grid import Grid
+from jimg.core.grid import Axis, Grid
 from jimg.core.section import Section
+from jimg.core.streaming import Traces
 from jimg.report import plots
 from jimg.report.page import Block, figure_block
 from jimg.signal.filters import mean_spectrum
@@ -22,20 +23,35 @@ def result_blocks(image: Section, velocity: Section, confidence: Section, gather
     plots.draw_field(axes, velocity, "Rms velocity (m/s)", alpha=0.45)
     trust, (axes,) = plots.panels(height=4.5)
     plots.draw_field(axes, confidence, "Confidence (0 to 1)", cmap="viridis", vmin=0, vmax=1)
+    where = " This and the other sections are the middle inline." if image.grid.y else ""
     return [
-        image_block("Image", "Prestack time migration, from the datum. Positive amplitudes are dark.", image),
+        image_block(
+            "Image", f"The time migration, from the datum. Positive amplitudes are dark.{where}", image
+        ),
+        *([_volume_block(image, image.grid.y)] if image.grid.y else []),
         figure_block("Velocity", "The rms velocity that made the image, over it.", overlay),
         figure_block("Confidence", "Where it is low, the velocity is carried over from elsewhere.", trust),
         figure_block("Gathers", "Events are flat where the velocity is right.", plots.gather_figure(gathers)),
     ]
 
 
-def input_blocks(
-    raw: np.ndarray, geometry: Geometry, used: np.ndarray, dt: float, image: Section
-) -> list[Block]:
+def _volume_block(image: Section, y: Axis) -> Block:
+    figure, (crossline, plan) = plots.panels(1, 2)
+    x, z, clip = image.grid.x, image.grid.z, plots.clip_level(image.inline().values)
+    plots.draw_image(crossline, Section(image.values[x.size // 2], Grid(y, z)), clip)
+    crossline.set(xlabel="y (m)", title=f"x = {x.values[x.size // 2]:.0f} m")
+    level = int(np.abs(image.inline().values).sum(axis=0).argmax())
+    plots.draw_map(plan, image.values[..., level], x, y, cmap="gray_r", vmin=-clip, vmax=clip)
+    plan.set_title(f"{z.values[level]:.3f} s")
+    return figure_block("Crossline and time slice", "The middle crossline, and the strongest time.", figure)
+
+
+def input_blocks(raw: Traces, geometry: Geometry, used: np.ndarray, dt: float, image: Section) -> list[Block]:
     """`raw` are the traces as read, with their geometry; `used` are the conditioned ones, `dt` apart."""
     spectra = {
-        "as read": mean_spectrum(raw, geometry.time.step),
+        "as read": mean_spectrum(
+            raw[np.unique(np.linspace(0, len(raw) - 1, 1000).astype(int))], geometry.time.step
+        ),
         "conditioned": mean_spectrum(used, dt),
         "image": mean_spectrum(image.values, image.grid.z.step),
     }
@@ -49,6 +65,7 @@ def input_blocks(
 
 def semblance_block(semblance: np.ndarray, coarse: Grid, velocities: np.ndarray, velocity: Section) -> Block:
     """(x, time, velocity) spectra on a coarse grid, at four places, with the velocity found."""
+    semblance, velocity = semblance[:, coarse.y.size // 2] if coarse.y else semblance, velocity.inline()
     figure, axes = plots.panels(1, 4, sharey=True)
     columns = np.linspace(0, coarse.x.size - 1, 6).astype(int)[1:-1]
     top = max(float(np.quantile(semblance[columns], 0.999)), 1e-3)

@@ -40,6 +40,7 @@ def clip_level(values: np.ndarray) -> float:
 
 
 def _show(axes: Axes, section: Section, **style: Any) -> AxesImage:
+    section = section.inline()
     grid = section.grid
     axes.set(xlabel=DISTANCE, ylabel=vertical_label(grid))
     return axes.imshow(section.values.T, extent=(*edges(grid.x), *_downward(grid.z)), aspect="auto", **style)
@@ -47,7 +48,7 @@ def _show(axes: Axes, section: Section, **style: Any) -> AxesImage:
 
 def draw_image(axes: Axes, section: Section, clip: float | None = None) -> None:
     """Amplitudes in grey, with positive ones dark."""
-    clip = clip or clip_level(section.values)
+    clip = clip or clip_level(section.inline().values)
     _show(axes, section, cmap="gray_r", vmin=-clip, vmax=clip)
 
 
@@ -59,6 +60,7 @@ def draw_field(axes: Axes, section: Section, label: str, **style: Any) -> None:
 
 def gather_figure(gathers: Section, positions: np.ndarray | None = None) -> Figure:
     """Image gathers at the given x, or at six places along the line."""
+    gathers = gathers.inline()
     x, offsets = gathers.grid.x, np.asarray(gathers.offsets)
     positions = np.linspace(x.start, x.end, 8)[1:-1] if positions is None else positions
     columns = np.rint((positions - x.start) / x.step).astype(int).clip(0, x.size - 1)
@@ -87,6 +89,8 @@ def spectra_figure(spectra: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Figu
 
 def geometry_figure(geometry: Geometry, section: Section) -> Figure:
     """A map, the elevations with the section's datum, offsets against midpoint, and the fold of its bins."""
+    if section.grid.y:
+        return _area_figure(geometry, section.grid.x, section.grid.y)
     figure, (plan, heights, offsets, fold) = panels(2, 2, height=6.5)
     x, line = section.grid.x, geometry.line
     for name, stations, marks in (
@@ -112,3 +116,29 @@ def geometry_figure(geometry: Geometry, section: Section) -> Figure:
     fold.stairs(*np.histogram(geometry.midpoint, x.size, edges(x)), fill=True)
     fold.set(xlabel=DISTANCE, ylabel=f"Traces in each {x.step:g} m bin")
     return figure
+
+
+def _area_figure(geometry: Geometry, x: Axis, y: Axis) -> Figure:
+    figure, (plan, fold) = panels(1, 2)
+    for name, stations, marks in (
+        ("receivers", geometry.receiver, "C0."),
+        ("sources", geometry.source, "C3x"),
+    ):
+        stations = np.unique(stations[:, 0] + 1j * stations[:, 1])
+        plan.plot(*geometry.line.to_world(stations.real, stations.imag).T, marks, markersize=3, label=name)
+    plan.set(xlabel="Easting (m)", ylabel="Northing (m)", aspect="equal")
+    plan.ticklabel_format(useOffset=False, style="plain")
+    plan.locator_params(nbins=4)
+    plan.legend(loc="upper right")
+    counts = np.histogram2d(
+        geometry.midpoints[0], geometry.midpoints[1], (x.size, y.size), (edges(x), edges(y))
+    )[0]
+    figure.colorbar(
+        draw_map(fold, counts, x, y), ax=fold, label=f"Traces in each {x.step:g} x {y.step:g} m bin"
+    )
+    return figure
+
+
+def draw_map(axes: Axes, values: np.ndarray, x: Axis, y: Axis, **style: Any) -> AxesImage:
+    axes.set(xlabel="x, along the inlines (m)", ylabel="y (m)")
+    return axes.imshow(values.T, origin="lower", extent=(*edges(x), *edges(y)), **style)

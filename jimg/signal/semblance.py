@@ -1,4 +1,4 @@
-"""Measures of how flat gathers are. Gathers are (x, offset, time)."""
+"""Measures of how flat gathers are. Gathers are (x, [y,] offset, time)."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 from jimg.core.arrays import safe_divide, safe_sqrt
 from jimg.signal.smoothing import window_sum
 
-Gathers = Float[Array, "x offset time"]
+Gathers = Float[Array, "*x offset time"]
 
 
 def semblance_parts(gathers: Gathers, live: Gathers) -> tuple[Array, Array]:
@@ -16,8 +16,8 @@ def semblance_parts(gathers: Gathers, live: Gathers) -> tuple[Array, Array]:
     zero whatever the fold. One phantom trace in the denominator keeps a low fold from scoring high.
     """
     weighted = live * gathers
-    own, energy = jnp.sum(weighted**2, axis=1), jnp.sum(weighted * gathers, axis=1)
-    return weighted.sum(axis=1) ** 2 - own, (live.sum(axis=1) + 1) * energy - own
+    own, energy = jnp.sum(weighted**2, axis=-2), jnp.sum(weighted * gathers, axis=-2)
+    return weighted.sum(axis=-2) ** 2 - own, (live.sum(axis=-2) + 1) * energy - own
 
 
 def mean_slope(gathers: Gathers, live: Gathers, window: int) -> tuple[Array, Array]:
@@ -28,9 +28,12 @@ def mean_slope(gathers: Gathers, live: Gathers, window: int) -> tuple[Array, Arr
     """
     # Both differences are centred between the same four samples, so their errors largely cancel.
     later = jnp.concatenate([gathers[..., 1:], gathers[..., -1:]], axis=-1)
-    across, down = jnp.diff(later + gathers, axis=1), (later - gathers)[:, 1:] + (later - gathers)[:, :-1]
+    across, down = (
+        jnp.diff(later + gathers, axis=-2),
+        (later - gathers)[..., 1:, :] + (later - gathers)[..., :-1, :],
+    )
     across, down = (window_sum(change**2, window) for change in (across, down))
     audible = safe_divide(down, down + 1e-4 * down.mean())
-    pairs = (live[:, 1:] * live[:, :-1]) ** 2 * audible
+    pairs = (live[..., 1:, :] * live[..., :-1, :]) ** 2 * audible
     slope = safe_sqrt(safe_divide(across, down + 1e-8 * down.mean()))
-    return safe_divide(jnp.sum(pairs * slope, axis=1), pairs.sum(axis=1)), pairs.sum(axis=1)
+    return safe_divide(jnp.sum(pairs * slope, axis=-2), pairs.sum(axis=-2)), pairs.sum(axis=-2)

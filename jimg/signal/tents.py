@@ -14,8 +14,8 @@ def tent_matrix(at: np.ndarray, axis: Axis, width: float, dtype: jnp.dtype) -> A
     return jnp.asarray(weights / weights.sum(axis=1, keepdims=True), dtype)
 
 
-def onto_grid(values: Float[Array, "x z"], source: Grid, target: Grid) -> Array:
+def onto_grid(values: Float[Array, "*x z"], source: Grid, target: Grid) -> Array:
     """Linear interpolation, holding the edges."""
-    for k, (old, new) in enumerate(((source.x, target.x), (source.z, target.z))):
+    for k, (old, new) in enumerate(zip(source.axes, target.axes, strict=True)):
         values = along(tent_matrix(new.values, old, old.step, values.dtype), values, k)
     return values

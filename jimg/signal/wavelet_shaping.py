@@ -6,10 +6,9 @@ from jaxtyping import Array, ArrayLike
 from scipy.signal import correlate, hilbert
 from scipy.signal.windows import tukey
 
-from jimg.core.arrays import as_float, safe_divide
+from jimg.core.arrays import as_float, fast_length, safe_divide
 from jimg.core.errors import InputError
 from jimg.core.grid import Axis
-from jimg.signal.fft_length import fast_length
 from jimg.signal.wavelets import Wavelet
 
 _ALIGNMENTS = 3

@@ -19,7 +19,7 @@ from jimg.core.grid import Axis, Grid
 from jimg.core.progress import Progress, silent
 from jimg.core.velocity import velocity_on
 from jimg.kirchhoff.aperture import Aperture
-from jimg.kirchhoff.time import datum_on
+from jimg.kirchhoff.operator import datum_on
 from jimg.signal.filters import dominant_frequency, mean_spectrum
 from jimg.traveltime.crs import Wavefront
 from jimg.velocity.crs_scan import coarse_scan
@@ -102,6 +102,7 @@ def search_crs(
     """
     search, traces = search or CrsSearch(), np.asarray(traces)
     guide = np.asarray(velocity_on(grid, guide), np.float32)
+    geometry.require_line("The CRS search")
     live, peak = _checked(traces, geometry, grid, frequency)
     frequency = frequency or dominant_frequency(*mean_spectrum(traces[live] / peak, geometry.time.step))
     half_width = search.half_width or default_half_width(geometry, grid, guide, frequency)
@@ -119,7 +120,7 @@ def search_crs(
     )
     # Attributes are not defined at time zero, so the first sample stands a little later.
     time = np.maximum(grid.z.values, grid.z.step / 2)
-    columns = grid.x.values[:, None], np.asarray(datum_on(geometry, grid.x, datum))[:, None]
+    columns = grid.x.values[:, None], np.asarray(datum_on(geometry, grid, datum))[:, None]
     samples = Sample(*(v.astype(np.float32) for v in np.broadcast_arrays(*columns, time, guide)))
     line = _sorted_line(traces[live] / peak, geometry[live], oversampling)
 

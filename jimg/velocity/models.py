@@ -31,6 +31,8 @@ class SplineVelocity(eqx.Module):
     ) -> Self:
         """The model closest to a velocity, with knots `spacing` apart along the line and down."""
         check_velocity(np.asarray(bounds))
+        if grid.y is not None:
+            raise InputError("Spline velocity models are 2-D only; give a grid without a y axis.")
         if not (bounds[0] < bounds[1] and min(spacing) > 0):
             raise InputError(
                 f"Give bounds as (lowest, highest) and positive spacings, not {bounds} and {spacing}."
@@ -38,8 +40,7 @@ class SplineVelocity(eqx.Module):
         values = cls._spline_values(velocity_on(grid, velocity), grid)
         share = jnp.log(jnp.clip(values, *bounds) / bounds[0]) / float(np.log(bounds[1] / bounds[0]))
         free = jax.scipy.special.logit(jnp.clip(share, _MARGIN, 1 - _MARGIN))
-        bases = splines.basis(grid.x, spacing[0]), splines.basis(grid.z, spacing[1])
-        coefficients = jax.jit(splines.fit)(free, jnp.ones_like(free), *bases, 1e-4)
+        coefficients = jax.jit(splines.fit)(free, jnp.ones_like(free), splines.bases(grid, spacing), 1e-4)
         return cls(
             coefficients, grid, (float(spacing[0]), float(spacing[1])), (float(bounds[0]), float(bounds[1]))
         )

@@ -21,7 +21,7 @@ from jimg.core.progress import Progress, silent
 from jimg.kirchhoff.cube import Panel, VelocityCube
 from jimg.kirchhoff.fold import liveness, normalise
 from jimg.signal.semblance import semblance_parts
-from jimg.signal.smoothing import along, gaussian, gaussian_matrix
+from jimg.signal.smoothing import gaussian, gaussian_matrix
 from jimg.velocity import splines
 from jimg.velocity.paths import mean_and_spread, path_weights, transitions
 
@@ -38,8 +38,8 @@ _TREND_WEIGHT = 0.003
 class Spectra(eqx.Module):
     """Semblance of migrated gathers over velocity, on a coarse grid, before its division."""
 
-    coherent: Float[Array, "x time v"]
-    total: Float[Array, "x time v"]
+    coherent: Float[Array, "*x time v"]
+    total: Float[Array, "*x time v"]
     grid: Grid = eqx.field(static=True)
     """The image's grid."""
     velocities: tuple[float, ...] = eqx.field(static=True)
@@ -70,18 +70,20 @@ class PathWeight(NamedTuple):
 
 
 class Extraction(NamedTuple):
-    velocity: Float[Array, "x time"]
-    confidence: Float[Array, "x time"]
+    velocity: Float[Array, "*x time"]
+    confidence: Float[Array, "*x time"]
     """From 0 to 1: high where a coherent event fixes the velocity and the fit agrees with it."""
-    weights: Float[Array, "x time v"]
+    weights: Float[Array, "*x time v"]
     """On the spectra's coarse grid."""
-    semblance: Float[Array, "x time v"]
+    semblance: Float[Array, "*x time v"]
 
 
 def _coarse_grid(grid: Grid, period: float) -> Grid:
     stride = max(round(period / 3 / grid.z.step), 1)
-    x, z = (Axis.covering(a.start, a.end, a.step * n) for a, n in ((grid.x, _COLUMN_STEP), (grid.z, stride)))
-    return Grid(x, z)
+    strides = [*[_COLUMN_STEP] * len(grid.lateral), stride]
+    return grid.with_axes(
+        Axis.covering(a.start, a.end, a.step * n) for a, n in zip(grid.axes, strides, strict=True)
+    )
 
 
 def _resampling(source: Axis, target: Axis, width: float, dtype: jnp.dtype) -> Array:
@@ -95,16 +97,18 @@ def scan(cube: VelocityCube, traces: ArrayLike, frequency: float, progress: Prog
     if cube.offsets is None or cube.offsets.size < 3 or len(cube.velocities) < 3:
         raise InputError("The path integral needs a cube with 3 or more offset classes and velocities.")
     traces, grid, coarse = as_float(traces), cube.grid, _coarse_grid(cube.grid, 1 / frequency)
-    across = _resampling(grid.x, coarse.x, coarse.x.step / 2, traces.dtype)
+    across = [
+        _resampling(a, b, b.step / 2, traces.dtype) for a, b in zip(grid.lateral, coarse.lateral, strict=True)
+    ]
     down = _resampling(grid.z, coarse.z, max(0.4 / frequency, grid.z.step), traces.dtype)
     unit = safe_divide(traces, jnp.abs(jax.lax.stop_gradient(traces)).max())
-    parts = cube.reduce(unit, _measure, (across, down), progress)[1]
+    parts = cube.reduce(unit, _measure, (*across, down), progress)[1]
     return Spectra.of(cube, frequency, jnp.moveaxis(parts, 0, -1))
 
 
-def _measure(panel: Panel, smoothing: tuple[Array, Array]) -> tuple[None, Array]:
-    parts = jnp.stack(semblance_parts(normalise(panel.image, panel.fold), liveness(panel.fold)))
-    return None, along(smoothing[1], along(smoothing[0], parts, 1), 2)
+def _measure(panel: Panel, smoothing: tuple[Array, ...]) -> tuple[None, Array]:
+    parts = semblance_parts(normalise(panel.image, panel.fold), liveness(panel.fold))
+    return None, jnp.stack([splines.evaluate(part, *smoothing) for part in parts])
 
 
 def semblance_evidence(coherent: Array, total: Array) -> tuple[Array, Array]:
@@ -125,14 +129,37 @@ def semblance_evidence(coherent: Array, total: Array) -> tuple[Array, Array]:
     return coherent / (total + 1e-4), jnp.log1p(3 * safe_divide(evidence, typical)) / math.log(4)
 
 
+def smoothed_evidence(spectra: Spectra, lateral: ArrayLike) -> tuple[Array, Array, Array]:
+    """The semblance, its evidence, and that evidence with the neighbours', which steadies a noisy stretch."""
+    widths = [
+        lateral * jnp.asarray(spectra.spread / axis.step, spectra.total.dtype)
+        for axis in spectra.coarse.lateral
+    ]
+    semblance, local = semblance_evidence(*(gaussian(v, widths) for v in (spectra.coherent, spectra.total)))
+    return semblance, local, (local + gaussian(local, [4 * width for width in widths])) / 2
+
+
+def robust_surface(
+    spectra: Spectra, level: Array, support: Array, stiffness: ArrayLike
+) -> tuple[Array, Array]:
+    """The smooth velocity through log velocities on the coarse grid, and how well each of those agrees."""
+    knots = (spectra.spread / 2, _KNOT_PERIODS * spectra.period)
+    bases = splines.bases(spectra.grid, knots, spectra.coarse)
+
+    def fit_without_outliers(agreement: Array, _: None) -> tuple[Array, Array]:
+        fitted = splines.fit(level, (support**2 + _TREND_WEIGHT) * agreement, bases, stiffness)
+        return 1 / (1 + ((level - splines.evaluate(fitted, *bases)) / _OUTLIER) ** 2), fitted
+
+    agreement, fits = jax.lax.scan(fit_without_outliers, jnp.ones_like(level), length=3)
+    surface = splines.evaluate(fits[-1], *splines.bases(spectra.grid, knots))
+    return jnp.clip(jnp.exp(surface), spectra.velocities[0], spectra.velocities[-1]), agreement
+
+
 @jax.jit
 def extract(spectra: Spectra, weight: PathWeight | None = None) -> Extraction:
     """The velocity and its confidence on the image's grid."""
-    weight, grid, coarse, dtype = weight or PathWeight(), spectra.grid, spectra.coarse, spectra.total.dtype
-    width = weight.lateral * jnp.asarray(spectra.spread / coarse.x.step, dtype)
-    semblance, local = semblance_evidence(*(gaussian(v, (width,)) for v in (spectra.coherent, spectra.total)))
-    # Neighbours have a say in the path, so that a noisy stretch of the line follows them.
-    evidence = (local + gaussian(local, (4 * width,))) / 2
+    weight, coarse, dtype = weight or PathWeight(), spectra.coarse, spectra.total.dtype
+    semblance, local, evidence = smoothed_evidence(spectra, weight.lateral)
     steps = jnp.asarray(transitions(np.array(spectra.velocities), coarse.z.size), dtype)
     weights = path_weights(weight.sharpness * evidence * (coarse.z.step / spectra.period), steps)
     # The paths choose the peak. Its own likelihood, narrow where the data are clean, then places it: the
@@ -146,47 +173,28 @@ def extract(spectra: Spectra, weight: PathWeight | None = None) -> Extraction:
     weights = jax.nn.softmax(jnp.log(weights) + likelihood, axis=-1)
     level, spread = mean_and_spread(weights, np.array(spectra.velocities))
     support = jnp.tanh(jax.nn.relu(jnp.sum(weights * local, axis=-1))) / (1 + (spread / _SHARP) ** 2)
-
-    knots = (spectra.spread / 2, _KNOT_PERIODS * spectra.period)
-    across, down = (
-        splines.basis(grid.x, knots[0], coarse.x.values),
-        splines.basis(grid.z, knots[1], coarse.z.values),
+    velocity, agreement = robust_surface(
+        spectra, level, support, weight.stiffness * jnp.asarray([1, 0.05], dtype)
     )
-    stiffness = weight.stiffness * jnp.asarray([1.0, 0.05], dtype)
-
-    def fit_without_outliers(agreement: Array, _: None) -> tuple[Array, Array]:
-        coefficients = splines.fit(level, (support**2 + _TREND_WEIGHT) * agreement, across, down, stiffness)
-        return 1 / (
-            1 + ((level - splines.evaluate(coefficients, across, down)) / _OUTLIER) ** 2
-        ), coefficients
-
-    agreement, fits = jax.lax.scan(fit_without_outliers, jnp.ones_like(level), length=3)
-    surface = splines.evaluate(fits[-1], splines.basis(grid.x, knots[0]), splines.basis(grid.z, knots[1]))
-    velocity = jnp.clip(jnp.exp(surface), spectra.velocities[0], spectra.velocities[-1])
-    return Extraction(velocity, _refined(support * agreement, *_refining(spectra)), weights, semblance)
-
-
-def _refining(spectra: Spectra) -> tuple[Array, Array]:
-    coarse, grid, dtype = spectra.coarse, spectra.grid, spectra.total.dtype
-    across, down = (
-        _resampling(a, b, 0.6 * a.step, dtype) for a, b in ((coarse.x, grid.x), (coarse.z, grid.z))
+    return Extraction(
+        velocity, splines.evaluate(support * agreement, *_refining(spectra)), weights, semblance
     )
-    return across, down
 
 
-def _refined(coarse: Array, across: Array, down: Array) -> Array:
-    return along(across, along(down, coarse, 1), 0)
+def _refining(spectra: Spectra) -> list[Array]:
+    pairs = zip(spectra.coarse.axes, spectra.grid.axes, strict=True)
+    return [_resampling(a, b, 0.6 * a.step, spectra.total.dtype) for a, b in pairs]
 
 
 def weighted_image(
     cube: VelocityCube, traces: ArrayLike, spectra: Spectra, weights: Array, progress: Progress = silent
-) -> Float[Array, "x time"]:
+) -> Float[Array, "*x time"]:
     """The path-integral image (eq. 1): a stacked cube summed with the weights, using no velocity model."""
     velocities = jnp.asarray(spectra.velocities, weights.dtype)
     return cube.reduce(traces, _weigh, (weights, velocities, *_refining(spectra)), progress)[0]
 
 
 def _weigh(panel: Panel, parameters: tuple[Array, ...]) -> tuple[Array, None]:
-    weights, velocities, across, down = parameters
+    weights, velocities, *refining = parameters
     own = weights[..., jnp.argmin(jnp.abs(velocities - panel.velocity))]
-    return _refined(own, across, down) * normalise(panel.image, panel.fold), None
+    return splines.evaluate(own, *refining) * normalise(panel.image, panel.fold), None

@@ -9,10 +9,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jimg.core.arrays import safe_divide
-from jimg.signal.smoothing import gaussian
 from jimg.signal.tents import onto_grid
-from jimg.velocity import splines
-from jimg.velocity.path_integral import Spectra, semblance_evidence
+from jimg.velocity.path_integral import PathWeight, Spectra, robust_surface, smoothed_evidence
 
 # Over this change of log velocity a path is as long as over the whole record.
 _ASPECT = 3.0
@@ -20,10 +18,6 @@ _ASPECT = 3.0
 _REWARD = 3.0
 # A fall counts this many times its length: rms velocities seldom fall.
 _FALL = 6.0
-# The distance from the smooth surface, in log velocity, at which a pick counts half.
-_OUTLIER = 0.03
-# The weight of picks between events: enough to carry the paths across silence.
-_LEAST_WEIGHT = 0.003
 
 
 class Picks(NamedTuple):
@@ -76,23 +70,11 @@ def pick_velocities(spectra: Spectra, smoothing: float = 1.0) -> Picks:
 
     `smoothing` scales the lateral stiffness; at 1 the velocity varies over about a spread.
     """
-    grid, coarse, dtype = spectra.grid, spectra.coarse, spectra.total.dtype
-    width = 0.1 * spectra.spread / coarse.x.step
-    semblance, local = semblance_evidence(*(gaussian(v, (width,)) for v in (spectra.coherent, spectra.total)))
-    # Neighbours have a say in the path, so that a noisy stretch of the line follows them.
-    paths = best_path(_REWARD * (local + gaussian(local, (4 * width,))) / 2, np.array(spectra.velocities))
-    trial = jnp.asarray(spectra.velocities, dtype)
+    semblance, local, evidence = smoothed_evidence(spectra, PathWeight().lateral)
+    columns = evidence.reshape(-1, *evidence.shape[-2:])
+    paths = best_path(_REWARD * columns, np.array(spectra.velocities)).reshape(evidence.shape[:-1])
+    trial = jnp.asarray(spectra.velocities, local.dtype)
     support = jnp.tanh(jnp.vectorize(jnp.interp, signature="(),(v),(v)->()")(paths, trial, local))
-
-    knots = (spectra.spread / 2, 4 * spectra.period)
-    fine = [splines.basis(axis, step) for axis, step in zip((grid.x, grid.z), knots, strict=True)]
-    bases = splines.basis(grid.x, knots[0], coarse.x.values), splines.basis(grid.z, knots[1], coarse.z.values)
-    level, stiffness = jnp.log(paths), jnp.asarray([smoothing, 0.05], dtype)
-
-    def refit(agreement: Array, _: None) -> tuple[Array, Array]:
-        fitted = splines.fit(level, (support**2 + _LEAST_WEIGHT) * agreement, *bases, stiffness)
-        return 1 / (1 + ((level - splines.evaluate(fitted, *bases)) / _OUTLIER) ** 2), fitted
-
-    agreement, fits = lax.scan(refit, jnp.ones_like(level), length=3)
-    velocity = jnp.clip(jnp.exp(splines.evaluate(fits[-1], *fine)), trial[0], trial[-1])
-    return Picks(velocity, onto_grid(support * agreement, coarse, grid), paths, semblance)
+    stiffness = jnp.asarray([smoothing, 0.05], local.dtype)
+    velocity, agreement = robust_surface(spectra, jnp.log(paths), support, stiffness)
+    return Picks(velocity, onto_grid(support * agreement, spectra.coarse, spectra.grid), paths, semblance)

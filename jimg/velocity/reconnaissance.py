@@ -12,6 +12,7 @@ from scipy.ndimage import gaussian_filter1d
 from jimg.core.acquisition import class_of
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis
+from jimg.core.streaming import Traces
 from jimg.kirchhoff.aperture import Aperture
 from jimg.signal.interpolation import sample_traces
 from jimg.signal.semblance import semblance_parts
@@ -46,10 +47,10 @@ class _Supergathers(NamedTuple):
 
 
 def reconnoitre(
-    traces: np.ndarray,
+    traces: Traces,
     geometry: Geometry,
     classes: Axis,
-    spacing: float,
+    spacing: float | list[float],
     frequency: float,
     aperture: Aperture,
     limits: tuple[float, float] = WIDEST_RANGE,
@@ -82,13 +83,22 @@ def reconnoitre(
     return Trend(time.values[coarse], velocity, support, rfftfreq(time.size, time.step), share)
 
 
-def _supergathers(traces: np.ndarray, geometry: Geometry, classes: Axis, spacing: float) -> _Supergathers:
+def _supergathers(
+    traces: Traces, geometry: Geometry, classes: Axis, spacing: float | list[float]
+) -> _Supergathers:
     member, inside = class_of(geometry.offset, classes)
-    centres = np.quantile(geometry.midpoint, (np.arange(_POSITIONS) + 0.5) / _POSITIONS, method="nearest")
-    distance = np.where(inside, np.abs(geometry.midpoint - centres[:, None]), np.inf)
-    # Ties go by offset and not by the order of the file.
-    chosen = np.stack([np.lexsort((geometry.offset, row.round(2)))[:_TRACES_EACH] for row in distance])
-    near = np.take_along_axis(distance, chosen, 1) <= (_HALF_WIDTH + 0.25) * spacing
+    bins = (np.array(geometry.midpoints).T / spacing).round(3)
+    order = np.lexsort(bins.T[::-1])
+    chosen, near = [], []
+    for centre in bins[order[((np.arange(_POSITIONS) + 0.5) / _POSITIONS * len(order)).astype(int)]]:
+        distance = np.where(inside, np.linalg.norm(bins - centre, axis=1), np.inf)
+        # Ties go by offset and not by the order of the file.
+        nearest = np.lexsort((geometry.offset, distance.round(3)))
+        # Where the fold is high, the nearest traces are thinned rather than cut short at some offset.
+        count = np.count_nonzero(distance <= max(np.sort(distance)[:_TRACES_EACH][-1], 0.5))
+        chosen.append(nearest[np.linspace(0, count - 1, min(_TRACES_EACH, len(order))).round().astype(int)])
+        near.append(distance[chosen[-1]] <= _HALF_WIDTH + 0.25)
+    chosen, near = np.array(chosen), np.array(near)
     membership = (member[chosen][:, None] == np.arange(classes.size)[:, None]) & near[:, None]
     membership = membership / np.maximum(membership.sum(axis=-1, keepdims=True), 1)
     return _Supergathers(

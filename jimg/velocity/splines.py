@@ -1,12 +1,17 @@
 """Cubic B-spline surfaces, fitted by regularised least squares."""
 
+import math
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve
-from jaxtyping import Array, ArrayLike, Float
+from jax.scipy.sparse.linalg import cg
+from jaxtyping import Array, ArrayLike
 from scipy.interpolate import BSpline
 
 from jimg.core.grid import Axis, Grid
+from jimg.signal.smoothing import along
 
 # The normal equations are dense, so an axis has no more knot intervals than this.
 _MOST_INTERVALS = 56
@@ -22,32 +27,60 @@ def basis(axis: Axis, spacing: float, at: np.ndarray | None = None) -> np.ndarra
     return BSpline.design_matrix(position, np.arange(-3.0, intervals + 4), 3).toarray()
 
 
-def evaluate(coefficients: Float[Array, "i j"], across: ArrayLike, down: ArrayLike) -> Float[Array, "x z"]:
-    across, down = (jnp.asarray(values, coefficients.dtype) for values in (across, down))
-    return jnp.einsum("xi,ij,zj->xz", across, coefficients, down, precision="highest")
+def bases(grid: Grid, spacing: tuple[float, float], at: Grid | None = None) -> list[np.ndarray]:
+    """A basis for each axis, with a lateral and a vertical knot spacing, on the grid or on `at`."""
+    steps = [*[spacing[0]] * len(grid.lateral), spacing[1]]
+    return [basis(a, step, b.values) for a, step, b in zip(grid.axes, steps, (at or grid).axes, strict=True)]
 
 
-def fit(values: Array, weights: Array, across: ArrayLike, down: ArrayLike, stiffness: ArrayLike) -> Array:
+def evaluate(coefficients: Array, *bases: ArrayLike) -> Array:
+    """With one basis for each axis."""
+    for axis, matrix in enumerate(bases):
+        coefficients = along(jnp.asarray(matrix, coefficients.dtype), coefficients, axis)
+    return coefficients
+
+
+def fit(values: Array, weights: Array, bases: Sequence[ArrayLike], stiffness: ArrayLike) -> Array:
     """The coefficients that best fit weighted values. Where the weight is zero the value is ignored.
 
-    `stiffness`, one number or one for each axis, weighs the coefficients' second differences against the
-    mean weight of the data.
+    `stiffness`, one number or a lateral and a vertical one, weighs the coefficients' second differences
+    against the mean weight of the data.
     """
     dtype = values.dtype
-    across, down = jnp.asarray(across, dtype), jnp.asarray(down, dtype)
-    m, n = across.shape[1], down.shape[1]
-    weights = weights * (m * n / (weights.sum() + 1e-30))
+    matrices = [jnp.asarray(matrix, dtype) for matrix in bases]
+    count = math.prod(matrix.shape[1] for matrix in matrices)
+    weights = weights * (count / (weights.sum() + 1e-30))
     known = jnp.where(weights > 0, values, 0)
     # Fitting about the mean keeps float32's digits for the variation.
-    mean = jnp.sum(weights * known) / (m * n)
+    mean = jnp.sum(weights * known) / count
+    lateral, downward = jnp.broadcast_to(jnp.asarray(stiffness, dtype), (2,))
+    scales = [*[lateral] * (len(matrices) - 1), downward]
+    penalties = [scale * _roughness(m.shape[1], dtype) for scale, m in zip(scales, matrices, strict=True)]
+    right = evaluate(weights * (known - mean), *(matrix.T for matrix in matrices))
+    return mean + (_solve_surface if len(matrices) == 2 else _solve_volume)(
+        weights, matrices, penalties, right
+    )
+
+
+def _solve_surface(weights: Array, bases: list[Array], penalties: list[Array], right: Array) -> Array:
+    (across, down), (m, n), dtype = bases, right.shape, right.dtype
     vertical = jnp.einsum("xz,zjl->xjl", weights, down[:, :, None] * down[:, None], precision="highest")
     normal = jnp.einsum("xik,xjl->ijkl", across[:, :, None] * across[:, None], vertical, precision="highest")
-    lateral, downward = jnp.broadcast_to(jnp.asarray(stiffness, dtype), (2,))
-    penalty = lateral * jnp.kron(_roughness(m, dtype), jnp.eye(n, dtype=dtype))
-    penalty += downward * jnp.kron(jnp.eye(m, dtype=dtype), _roughness(n, dtype))
+    penalty = jnp.kron(penalties[0], jnp.eye(n, dtype=dtype)) + jnp.kron(
+        jnp.eye(m, dtype=dtype), penalties[1]
+    )
     matrix = normal.reshape(m * n, m * n) + penalty + 1e-6 * jnp.eye(m * n, dtype=dtype)
-    right = jnp.einsum("xi,xz,zj->ij", across, weights * (known - mean), down, precision="highest")
-    return mean + solve(matrix, right.ravel(), assume_a="pos").reshape(m, n)
+    return solve(matrix, right.ravel(), assume_a="pos").reshape(m, n)
+
+
+def _solve_volume(weights: Array, bases: list[Array], penalties: list[Array], right: Array) -> Array:
+    """By conjugate gradients: a volume's normal equations would not fit in memory."""
+
+    def normal(coefficients: Array) -> Array:
+        fitted = evaluate(weights * evaluate(coefficients, *bases), *(matrix.T for matrix in bases))
+        return fitted + sum(along(p, coefficients, k) for k, p in enumerate(penalties)) + 1e-6 * coefficients
+
+    return cg(normal, right, tol=1e-5, maxiter=400)[0]
 
 
 def _roughness(size: int, dtype: jnp.dtype) -> Array:
@@ -59,5 +92,5 @@ def spline_smooth(
     values: Array, weights: Array, grid: Grid, spacing: tuple[float, float], stiffness: ArrayLike = 0.1
 ) -> Array:
     """The smooth surface through weighted values on a grid; `spacing` is the knots', in its units."""
-    across, down = basis(grid.x, spacing[0]), basis(grid.z, spacing[1])
-    return evaluate(fit(values, weights, across, down, stiffness), across, down)
+    each = bases(grid, spacing)
+    return evaluate(fit(values, weights, each, stiffness), *each)

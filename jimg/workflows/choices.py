@@ -9,7 +9,7 @@ import numpy as np
 from jimg.core.acquisition import floating_datum, midpoint_spacing
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
-from jimg.core.grid import Axis, Grid
+from jimg.core.grid import Axis, Grid, nominal
 from jimg.core.velocity import check_velocity
 from jimg.kirchhoff.aperture import Aperture
 from jimg.signal.filters import Band
@@ -21,6 +21,8 @@ class Choices:
 
     dx: float | None = None
     x_range: tuple[float, float] | None = None
+    dy: float | None = None
+    y_range: tuple[float, float] | None = None
     tmax: float | None = None
     datum: float | Literal["floating"] | None = None
     max_offset: float | None = None
@@ -35,7 +37,7 @@ class Choices:
     aperture: Aperture | None = None
 
     def __post_init__(self) -> None:
-        for name in ("dx", "tmax", "max_offset", "vmin", "vmax", "dv", "agc", "mute"):
+        for name in ("dx", "dy", "tmax", "max_offset", "vmin", "vmax", "dv", "agc", "mute"):
             value, may_be_zero = getattr(self, name), name in ("agc", "mute")
             if value is not None and not (0 < value < math.inf or (may_be_zero and value == 0)):
                 raise InputError(
@@ -43,7 +45,7 @@ class Choices:
                 )
         for velocity in filter(None, (self.vmin, self.vmax, self.mute)):
             check_velocity(velocity)
-        for name, pair in (("x-range", self.x_range), ("band", self.band)):
+        for name, pair in (("x-range", self.x_range), ("y-range", self.y_range), ("band", self.band)):
             if pair is not None and not -math.inf < pair[0] < pair[1] < math.inf:
                 raise InputError(f"--{name} is {pair[0]:g} {pair[1]:g}; give the lower end first.")
         if self.vmin and self.vmax and self.vmin >= self.vmax:
@@ -52,25 +54,31 @@ class Choices:
 
 def image_grid(geometry: Geometry, choices: Choices) -> Grid:
     """Natural bins over all the midpoints, from time zero to the record's end."""
-    first, last = float(geometry.midpoint.min()), float(geometry.midpoint.max())
-    start, end = choices.x_range or (first, last)
-    if end < first or start > last:
-        raise InputError(f"--x-range misses the data, whose midpoints lie from {first:g} to {last:g} m.")
+    if not geometry.areal and (choices.dy or choices.y_range):
+        raise InputError("--dy and --y-range are for 3-D data, and this is a line; drop them.")
     if geometry.time.end <= 0:
         raise InputError("The record ends before time zero; check the delay in the trace headers.")
-    step = choices.dx or _rounded(float(midpoint_spacing(geometry, 1.0)))
-    x = Axis(round((end - start) / step) + 1, step, start)
-    return Grid(x, Axis.covering(0, choices.tmax or geometry.time.end, geometry.time.step))
-
-
-def _rounded(spacing: float) -> float:
-    """The nominal interval of a measured one: surveyed stations are never quite where they were planned."""
-    unit = 10.0 ** math.floor(math.log10(spacing))
-    nominal = round(spacing / unit * 8) / 8 * unit
-    return nominal if abs(nominal / spacing - 1) < 0.01 else float(f"{spacing:.4g}")
+    natural, lateral = np.atleast_1d(midpoint_spacing(geometry, 1.0)), []
+    for k, midpoint in enumerate(geometry.midpoints):
+        step, given = ((choices.dx, choices.x_range), (choices.dy, choices.y_range))[k]
+        step = step or (float(natural[k]) if geometry.areal else nominal(float(natural[k])))
+        first, last = float(midpoint.min()), float(midpoint.max())
+        start, end = given or (first, last)
+        if end < first or start > last:
+            raise InputError(
+                f"--{'xy'[k]}-range misses the data, whose midpoints lie from {first:g} to {last:g} m."
+            )
+        start = round(start / step) * step if geometry.areal else start
+        lateral.append(Axis(max(round((end - start) / step), 0) + 1, step, start))
+    return Grid(
+        lateral[0],
+        Axis.covering(0, choices.tmax or geometry.time.end, geometry.time.step),
+        "time",
+        *lateral[1:],
+    )
 
 
 def datum_for(geometry: Geometry, grid: Grid, choices: Choices) -> np.ndarray:
     if choices.datum in (None, "floating"):
-        return floating_datum(geometry, grid.x)
-    return np.full(grid.x.size, choices.datum, np.float64)
+        return floating_datum(geometry, *grid.lateral)
+    return np.full(grid.shape[:-1], choices.datum, np.float64)

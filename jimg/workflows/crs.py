@@ -55,6 +55,7 @@ def crs_imaging(
         near_surface_velocity: fixes the velocity at time zero, and turns slopes and curvatures into
             angles and radii. By default it is read from the top of the refined velocity.
     """
+    job.geometry.require_line("The CRS method")
     search = search or CrsSearch()
     check_threshold(threshold)
     if near_surface_velocity is not None:

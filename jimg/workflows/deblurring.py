@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal.windows import tukey
 
-from jimg.core.arrays import safe_divide
+from jimg.core.arrays import fast_length, safe_divide
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Grid
@@ -22,7 +22,6 @@ from jimg.kirchhoff.cube import Panel
 from jimg.kirchhoff.fold import normalise
 from jimg.kirchhoff.straight_rays import Points, Stations, StraightRays
 from jimg.kirchhoff.unmigration import image_of, migrate, spectrum_of, unmigrate
-from jimg.signal.fft_length import fast_length
 from jimg.signal.interpolation import lagrange_taps
 from jimg.signal.matching import MatchingFilters, fit_matching_filters
 from jimg.workflows.job import ImagingJob

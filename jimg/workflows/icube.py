@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jimg.core.area import Area
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
+from jimg.core.line import Line
 from jimg.core.progress import Progress, silent
 from jimg.core.section import Section
 from jimg.kirchhoff.aperture import Aperture
@@ -23,7 +25,7 @@ from jimg.signal.wavelets import Wavelet
 from jimg.velocity.dix import dix
 from jimg.velocity.picking import Picks, pick_velocities
 from jimg.velocity.time_to_depth import depths, time_to_depth
-from jimg.workflows.icube_synthesis import Cubes, Recipe, synthesise
+from jimg.workflows.icube_synthesis import Cubes, Recipe, default_recipe, synthesise
 from jimg.workflows.job import Checkpoint, ImagingJob, ImagingResult, remembered
 from jimg.workflows.path_integral import scan_spectra
 
@@ -55,7 +57,7 @@ def icube(
 
     `details.cubes` holds up to `panels` panels of each cube; `len(job.velocities)` keeps them whole.
     """
-    recipe, time = recipe or Recipe(), job.grid.z
+    recipe, time = recipe or default_recipe(job), job.grid.z
     spectra = scan_spectra(job, progress, checkpoint)
     picks = pick_velocities(spectra)
 
@@ -72,17 +74,22 @@ def icube(
     progress("poststack migrations", 0, 2)
     principal = migrate_section(zero_offset, picks.velocity, job.aperture)
     progress("poststack migrations", 1, 2)
-    trusted = gaussian(
-        jnp.maximum(picks.confidence - _NOISE_CONFIDENCE, 0) ** 2, (spectra.spread / 2 / job.grid.x.step,)
-    )
+    widths = [spectra.spread / 2 / axis.step for axis in job.grid.lateral]
+    trusted = gaussian(jnp.maximum(picks.confidence - _NOISE_CONFIDENCE, 0) ** 2, widths)
     interval = dix(picks.velocity, time, weights=trusted)
     step = float(f"{float(np.min(interval.velocity)) * time.step / 2:.1g}")
     depth = Axis.covering(0, float(np.max(depths(interval.velocity, time))), step)
     model = time_to_depth(interval.velocity, interval.velocity, time, depth, hold=True)
-    auxiliary = migrate_section(zero_offset, model, job.aperture, depth)
+    notes = _doubts(job, picks, np.asarray(interval.imaginary))
+    if job.geometry.areal:
+        stretched = np.asarray(time_to_depth(principal.values, interval.velocity, time, depth))
+        auxiliary = replace(principal, values=stretched, grid=replace(job.grid, z=depth, domain="depth"))
+        notes += ("Depth migration is 2-D only, so the depth image is the time image, stretched vertically.",)
+    else:
+        auxiliary = migrate_section(zero_offset, model, job.aperture, depth)
     progress("poststack migrations", 2, 2)
 
-    prestack, gathers = job.migrate(picks.velocity, progress)
+    prestack, gathers = job.migrate(picks.velocity, progress, checkpoint)
     return ImagingResult(
         principal,
         job.section(picks.velocity),
@@ -93,7 +100,7 @@ def icube(
             "depth_image": auxiliary,
             "interval_velocity": replace(auxiliary, values=np.asarray(model)),
         },
-        notes=_doubts(job, picks, np.asarray(interval.imaginary)),
+        notes=notes,
         parameters={**asdict(recipe), "imaginary_share": float(np.mean(interval.imaginary))},
         details=Details(cubes, picks, spectra.coarse, prestack),
     )
@@ -103,13 +110,20 @@ def migrate_section(
     section: Section, velocity: ArrayLike, aperture: Aperture | None = None, depth: Axis | None = None
 ) -> Section:
     """Poststack migration from the section's datum: in time, or with an interval velocity on `depth`."""
-    x, datum = section.grid.x, 0.0 if section.datum is None else section.datum
-    geometry = Geometry.along_line(
-        x.values, x.values, section.grid.z, source_elevation=datum, receiver_elevation=datum
+    grid, datum = section.grid, 0.0 if section.datum is None else section.datum
+    steps, across = [axis.step for axis in grid.lateral], grid.y.values if grid.y else [0.0]
+    x, y = np.meshgrid(grid.x.values, across, indexing="ij")
+    stations = np.column_stack([x.ravel(), y.ravel(), np.broadcast_to(datum, grid.shape[:-1]).ravel()])
+    geometry = Geometry.from_world(
+        stations, stations, grid.z, line=Area(bin=(steps[0], steps[1])) if grid.y else Line()
     )
-    kind, grid = (KirchhoffTime, section.grid) if depth is None else (KirchhoffDepth, Grid(x, depth, "depth"))
-    operator = kind(geometry, grid, velocity, datum=datum, aperture=aperture, trace_spacing=x.step)
-    return replace(section, values=np.asarray(operator.T(section.values)), grid=grid)
+    kind, grid = (
+        (KirchhoffTime, grid) if depth is None else (KirchhoffDepth, replace(grid, z=depth, domain="depth"))
+    )
+    operator = kind(geometry, grid, velocity, datum=datum, aperture=aperture, trace_spacing=np.squeeze(steps))
+    return replace(
+        section, values=np.asarray(operator.T(np.reshape(section.values, geometry.shape))), grid=grid
+    )
 
 
 def shaped(job: ImagingJob, event: float, peak_frequency: float | None = None) -> ImagingJob:
@@ -122,7 +136,7 @@ def shaped(job: ImagingJob, event: float, peak_frequency: float | None = None) -
     sign = np.sign(wavelet.samples[np.abs(wavelet.samples).argmax()])
     traces = sign * shape_wavelet(job.traces, time.step, wavelet, Wavelet.ricker(frequency))
     picked = {**job.picked, "wavelet_event": event, "ricker": frequency}
-    return replace(job, traces=traces * (job.traces != 0), frequency=frequency, picked=picked)
+    return replace(job, traces=traces * (job.traces != 0), frequency=frequency, picked=picked, whole=None)
 
 
 def _doubts(job: ImagingJob, picks: Picks, imaginary: np.ndarray) -> tuple[str, ...]:
@@ -133,10 +147,7 @@ def _doubts(job: ImagingJob, picks: Picks, imaginary: np.ndarray) -> tuple[str, 
         if np.sum(trust * (np.abs(np.asarray(picks.velocity) / end - 1) < 0.01)) > 0.02 * trust.sum():
             notes.append(f"The picks press against the end of the scan at {end:.0f} m/s; {option}.")
     if imaginary.any():
-        x, time = (
-            axis.values[index]
-            for axis, index in zip((job.grid.x, job.grid.z), np.nonzero(imaginary), strict=True)
-        )
+        x, *_, time = (a.values[index] for a, index in zip(job.grid.axes, np.nonzero(imaginary), strict=True))
         notes.append(
             f"The picks give an imaginary interval velocity at {100 * imaginary.mean():.2g} % of the points, "
             f"within x = {x.min():.0f} to {x.max():.0f} m and {time.min():.2f} to {time.max():.2f} s. "

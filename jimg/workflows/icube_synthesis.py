@@ -72,8 +72,13 @@ class Recipe:
                 raise InputError(message)
 
 
+def default_recipe(job: ImagingJob) -> Recipe:
+    """Deblurring is 2-D, so a volume takes Yilmaz's inverse."""
+    return Recipe(demigration="inverse") if job.geometry.areal else Recipe()
+
+
 class Cubes(NamedTuple):
-    """Panels of both cubes, (velocity, x, time), before any weight."""
+    """Panels of both cubes, (velocity, x, [y,] time), before any weight."""
 
     velocities: np.ndarray
     migration: np.ndarray
@@ -107,7 +112,11 @@ def synthesise(
     `picked` is an rms velocity. It centres a corridor, and otherwise only measures fold and noise.
     `filters` saves fitting the deblurring again.
     """
-    recipe, grid, count = recipe or Recipe(), job.grid, len(job.velocities)
+    recipe, grid, count = recipe or default_recipe(job), job.grid, len(job.velocities)
+    steps = (recipe.demigration == "deblurred", recipe.radon, recipe.coherency, recipe.cadzow)
+    for wanted, name in zip(steps, ("Deblurring", "--radon", "--coherency", "--cadzow"), strict=True):
+        if wanted:
+            job.geometry.require_line(name)
     if recipe.section_band and recipe.section_band[0] >= 0.5 / grid.z.step:
         raise InputError(
             f"--section-band starts above the Nyquist frequency, {0.5 / grid.z.step:g} Hz; lower it."
@@ -172,7 +181,7 @@ def _keep_panel(panel: Panel, given: _Given) -> tuple[Any, Array]:
 def _sample_panel(panel: Panel, given: _Given) -> tuple[Any, None]:
     term, share, image = _summed(panel, given)
     wanted = given.shown == jnp.abs(given.velocities - panel.velocity).argmin()
-    return (term, share, wanted[:, None, None] * image), None
+    return (term, share, jnp.expand_dims(wanted, range(1, image.ndim + 1)) * image), None
 
 
 @jax.jit
@@ -190,6 +199,6 @@ def _corridor(velocity: Array, given: _Given) -> Array:
 
 def _focused_sum(job: ImagingJob, migrated: Array, given: _Given) -> Array:
     cube = jax.lax.map(lambda panel: _demigrated(*panel, given), (migrated, given.velocities))
-    coverage = Coverage.of(job.geometry, job.grid.x, job.offsets, job.trace_spacing, job.traces)
+    coverage = Coverage.of(job.geometry, job.grid, job.offsets, np.asarray(job.trace_spacing), job.traces)
     events = focus_velocities(cube, job.grid.z, given.velocities, coverage, job.aperture, 1 / job.frequency)
     return jnp.sum(events * _corridor(given.velocities[:, None, None], given), axis=0)

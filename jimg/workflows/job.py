@@ -13,9 +13,11 @@ from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
 from jimg.core.progress import Progress, silent
 from jimg.core.section import Section
+from jimg.core.survey import Survey
 from jimg.kirchhoff.aperture import Aperture
 from jimg.kirchhoff.cube import VelocityCube
 from jimg.kirchhoff.fold import normalise
+from jimg.kirchhoff.streaming import migrate_batches
 from jimg.kirchhoff.time import KirchhoffTime
 
 Checkpoint = MutableMapping[str, np.ndarray]
@@ -32,7 +34,7 @@ class ImagingJob:
     datum: np.ndarray
     aperture: Aperture
     offsets: Axis
-    trace_spacing: float
+    trace_spacing: float | list[float]
     velocities: np.ndarray
     """Trial velocities that span the line's."""
     trend: np.ndarray
@@ -41,6 +43,8 @@ class ImagingJob:
     """The dominant frequency of the conditioned traces."""
     picked: dict[str, Any] = field(default_factory=dict)
     """Every choice, given or taken from the data, by the name of its option."""
+    whole: Survey | None = None
+    """All the conditioned traces, on disk, where `traces` are only their partial stacks."""
 
     def _shared(self, gathers: bool) -> dict[str, Any]:
         offsets = self.offsets if gathers else None
@@ -58,21 +62,22 @@ class ImagingJob:
     def section(self, values: ArrayLike) -> Section:
         """A section or gathers on the job's grid, with its place in the world."""
         values = np.asarray(values)
-        offsets = self.offsets.values if values.ndim == 3 else None
+        offsets = self.offsets.values if values.ndim > len(self.grid.shape) else None
         return Section(values, self.grid, self.geometry.line, self.datum, offsets)
 
     def balanced(self, stack: Array, fold: Array) -> Array:
         """A migrated stack divided by its fold; after a gain, by the fold's root, which evens the noise."""
         return normalise(stack, safe_sqrt(fold * fold.max()) if self.picked.get("agc") else fold)
 
-    def migrate(self, velocity: ArrayLike, progress: Progress = silent) -> tuple[Section, Section]:
-        """The fold-normalised image and gathers, from one migration."""
-        progress("final migration", 0, 1)
-        operator = self.operator(velocity, gathers=True)
-        gathers, fold = operator.T(self.traces), operator.fold(self.traces)
-        image = self.section(self.balanced(jnp.sum(gathers, axis=1), jnp.sum(fold, axis=1)))
-        progress("final migration", 1, 1)
-        return image, self.section(normalise(gathers, fold))
+    def migrate(
+        self, velocity: ArrayLike, progress: Progress = silent, checkpoint: Checkpoint | None = None
+    ) -> tuple[Section, Section]:
+        """The fold-normalised image and gathers, from one migration of all the traces."""
+        every = self.whole or Survey(np.asarray(self.traces), self.geometry)
+        operator = KirchhoffTime(every.geometry, self.grid, velocity, **self._shared(gathers=True))
+        gathers, fold = migrate_batches(operator, every.traces, progress, checkpoint, "final migration")
+        image = self.balanced(jnp.sum(gathers, axis=-2), jnp.sum(fold, axis=-2))
+        return self.section(image), self.section(normalise(gathers, fold))
 
 
 @dataclass(frozen=True, eq=False)

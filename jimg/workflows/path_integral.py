@@ -50,7 +50,7 @@ def path_integral(
         return paths.weighted_image(job.cube(), job.traces, spectra, found.weights, relabelled)
 
     summed = remembered(checkpoint, "path_integral", sum_images)
-    image, gathers = job.migrate(found.velocity, progress)
+    image, gathers = job.migrate(found.velocity, progress, checkpoint)
     return ImagingResult(
         image,
         job.section(found.velocity),
@@ -104,6 +104,7 @@ def published_path_integral(
     checkpoint: Checkpoint | None = None,
 ) -> ImagingResult:
     """The paper's method: a slope weight of fixed width, a division, then filling and smoothing."""
+    job.geometry.require_line("The published path integral")
     if not sigma > 0:
         raise InputError(
             f"--sigma is {sigma:g}; give a positive slope in samples a trace. The paper's is 0.1."
@@ -113,7 +114,7 @@ def published_path_integral(
     )
     sums = PathSums(*jnp.asarray(both))
     velocity, known = published_velocity(job, sums, extraction)
-    image, gathers = job.migrate(velocity, progress)
+    image, gathers = job.migrate(velocity, progress, checkpoint)
     return ImagingResult(
         image,
         job.section(velocity),

@@ -1,7 +1,10 @@
 """Choosing the grid, the velocity range and the conditioning from the data."""
 
 import math
+from dataclasses import replace
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -10,6 +13,8 @@ from jimg.core.acquisition import midpoint_spacing, offset_classes
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis
+from jimg.core.progress import Progress, silent
+from jimg.core.streaming import LazyTraces, processed
 from jimg.core.survey import Survey
 from jimg.kirchhoff.aperture import Aperture
 from jimg.signal.filters import Band, band_above, band_pass, dominant_frequency, mean_spectrum
@@ -18,33 +23,44 @@ from jimg.signal.mutes import top_mute
 from jimg.velocity.reconnaissance import WIDEST_RANGE, Trend, reconnoitre
 from jimg.workflows.choices import Choices, datum_for, image_grid
 from jimg.workflows.job import ImagingJob
+from jimg.workflows.partial_stacks import reduced
 
 # Finely sampled data are thinned to at most this interval, where their band allows.
 _COARSEST_INTERVAL = 0.004
 _AGC_PERIODS = 10
 _MOST_VELOCITIES = 2000
+_SAMPLED = 1000
 
 
-def plan_job(survey: Survey, choices: Choices | None = None) -> ImagingJob:
-    """Conditions the traces and settles everything that `choices` leaves open."""
+def plan_job(survey: Survey, choices: Choices | None = None, progress: Progress = silent) -> ImagingJob:
+    """Conditions the traces and settles everything that `choices` leaves open.
+
+    Of a survey that is large beside its image, the job holds partial stacks; its last migration takes all.
+    """
     choices = choices or Choices()
     aperture = choices.aperture or Aperture()
-    raw, geometry = _usable(survey, choices)
-    spacing = float(midpoint_spacing(geometry, 1.0))
+    rows = _usable(survey, choices)
+    geometry = survey.geometry[rows]
+    spacing = np.asarray(midpoint_spacing(geometry, 1.0)).tolist()
 
     # A first look, at balanced traces over their whole band.
-    time = geometry.time
-    spectrum = mean_spectrum(np.asarray(agc(raw, time.size // 4)), time.step)
+    record, (sample, peak) = geometry.time, _sample(survey, rows)
+    spectrum = mean_spectrum(np.asarray(agc(sample, record.size // 4)), record.step)
     wide = choices.band or band_above(*spectrum, 0.02)
-    frequency = _dominant(spectrum, wide, time)
-    stride = max(int(min(0.3 / wide[1], _COARSEST_INTERVAL) / time.step + 1e-6), 1)
-    if stride > 1:
-        raw = band_pass(raw, time.step, (0.0, 0.4 / stride / time.step))[:, ::stride]
-        time = Axis(raw.shape[1], stride * time.step, time.start)
-        geometry = Geometry(
-            geometry.source, geometry.receiver, geometry.midpoint, geometry.offset, time, geometry.line
-        )
-    balanced = np.asarray(_conditioned(raw, time, wide, _AGC_PERIODS / frequency))
+    frequency = _dominant(spectrum, wide, record)
+    stride = max(int(min(0.3 / wide[1], _COARSEST_INTERVAL) / record.step + 1e-6), 1)
+    time = Axis(math.ceil(record.size / stride), stride * record.step, record.start)
+    geometry = replace(geometry, time=time)
+
+    def conditioned(rows: np.ndarray, band: Band, window: float, mute: np.ndarray, ramp: float) -> LazyTraces:
+        def process(raw: np.ndarray, at: np.ndarray) -> Array:
+            # A peak near one, so that squares fit in float32.
+            scaled = (raw / peak).astype(np.float32)
+            return _conditioned(scaled, record, stride, band, window, mute[at].astype(np.float32), ramp)
+
+        return processed(survey.traces, rows, process, time.size)
+
+    balanced = conditioned(rows, wide, _AGC_PERIODS / frequency, np.full(len(rows), -np.inf), 1.0)
     low = choices.vmin or min(WIDEST_RANGE[0], (choices.vmax or math.inf) / 2)
     limits = (low, choices.vmax or max(WIDEST_RANGE[1], 2 * low))
     trend = reconnoitre(balanced, geometry, offset_classes(geometry), spacing, frequency, aperture, limits)
@@ -64,8 +80,8 @@ def plan_job(survey: Survey, choices: Choices | None = None) -> ImagingJob:
     reach = np.abs(geometry.offset)[mute < time.end - 2 / frequency]
     max_offset = choices.max_offset or float(reach.max(initial=np.abs(geometry.offset).min()))
     keep = np.abs(geometry.offset) <= max_offset
-    traces = _conditioned(raw[keep], time, band, window)
-    traces, geometry = top_mute(traces, time, mute[keep].astype(np.float32), 1 / frequency), geometry[keep]
+    whole = Survey(conditioned(rows[keep], band, window, mute[keep], 1 / frequency), geometry[keep])
+    geometry = whole.geometry
     _check_offsets(geometry)
 
     velocities = _trial_velocities(trend, choices, max_offset, frequency, aperture)
@@ -73,9 +89,10 @@ def plan_job(survey: Survey, choices: Choices | None = None) -> ImagingJob:
     picked = {
         "dx": grid.x.step,
         "x_range": [grid.x.start, grid.x.end],
+        **({"dy": grid.y.step, "y_range": [grid.y.start, grid.y.end]} if grid.y else {}),
         "image_dt": grid.z.step,
         "tmax": grid.z.end,
-        "datum": "floating" if np.ptp(datum) else float(datum[0]),
+        "datum": "floating" if np.ptp(datum) else float(datum.flat[0]),
         "band": list(band),
         "agc": window,
         "mute": "stretch" if choices.mute is None else choices.mute,
@@ -88,28 +105,41 @@ def plan_job(survey: Survey, choices: Choices | None = None) -> ImagingJob:
         "stretch": aperture.stretch,
         "aperture": aperture.distance,
     }
+    stacks = reduced(whole, grid, offsets, profile, progress)
+    if stacks is not None:
+        picked["partial_stacks"] = len(stacks.geometry)
+    held = stacks or whole
+    limits = datum, aperture, offsets, spacing, velocities, profile, frequency
     return ImagingJob(
-        traces, geometry, grid, datum, aperture, offsets, spacing, velocities, profile, frequency, picked
+        jnp.asarray(np.asarray(held.traces)), held.geometry, grid, *limits, picked, stacks and whole
     )
 
 
-def _usable(survey: Survey, choices: Choices) -> tuple[Array, Geometry]:
-    """The traces within the offset limit, with a peak of one so that their squares fit in float32."""
-    geometry, traces = survey.geometry, survey.traces
+def _usable(survey: Survey, choices: Choices) -> np.ndarray:
+    """The rows within the offset limit."""
+    geometry = survey.geometry
     if geometry.time.size < 32 or geometry.time.end <= 0:
         raise InputError("The record is too short to image: it needs 32 samples, and to end after time zero.")
     if choices.band and choices.band[0] >= 0.5 / geometry.time.step:
         raise InputError(
             f"--band starts above the Nyquist frequency, {0.5 / geometry.time.step:g} Hz; lower it."
         )
-    keep = np.abs(geometry.offset) <= (choices.max_offset or math.inf)
-    _check_offsets(geometry[keep])
-    peak = np.abs(traces).max()
-    if not 0 < peak < math.inf:
+    rows = np.flatnonzero(np.abs(geometry.offset) <= (choices.max_offset or math.inf))
+    _check_offsets(geometry[rows])
+    return rows
+
+
+def _sample(survey: Survey, rows: np.ndarray) -> tuple[np.ndarray, float]:
+    """Traces from all over the survey, whatever its order, over their peak; and that peak."""
+    geometry, traces = survey.geometry[rows], survey.traces
+    order = np.lexsort((geometry.offset.round(1), *(midpoint.round(1) for midpoint in geometry.midpoints)))
+    sample = np.asarray(traces[rows[order[np.random.default_rng(0).permutation(len(rows))[:_SAMPLED]]]])
+    peak = float(np.abs(sample).max())
+    if not 0 < peak < math.inf or not (isinstance(traces, LazyTraces) or np.isfinite(traces).all()):
         raise InputError(
             "The traces are all zero, or hold NaN or infinite samples; there is nothing to image."
         )
-    return jnp.asarray(traces[keep] / peak, jnp.float32), geometry[keep]
+    return (sample / peak).astype(np.float32), peak
 
 
 def _check_offsets(geometry: Geometry) -> None:
@@ -126,10 +156,17 @@ def _dominant(spectrum: tuple[np.ndarray, np.ndarray], band: Band, time: Axis) -
     return max(dominant_frequency(frequency, passed), 4 / (time.size * time.step))
 
 
-def _conditioned(traces: Array, time: Axis, band: Band, window: float) -> Array:
+@partial(jax.jit, static_argnums=(2, 3, 4))
+def _conditioned(
+    traces: Array, record: Axis, stride: int, band: Band, window: float, mute: Array, ramp: float
+) -> Array:
     # Samples that were muted before the data came here stay muted, and so stay out of the fold.
-    filtered = jnp.where(traces != 0, band_pass(traces, time.step, band), 0)
-    return agc(filtered, max(round(window / time.step), 3)) if window else filtered
+    live, step = traces[:, ::stride] != 0, stride * record.step
+    if stride > 1:
+        traces = band_pass(traces, record.step, (0.0, 0.4 / step))[:, ::stride]
+    traces = jnp.where(live, band_pass(traces, step, band), 0)
+    traces = agc(traces, max(round(window / step), 3)) if window else traces
+    return top_mute(traces, Axis(traces.shape[1], step, record.start), mute, ramp)
 
 
 def _signal_band(trend: Trend, wide: Band) -> Band:

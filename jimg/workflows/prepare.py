@@ -90,6 +90,7 @@ def prepare(
     `done` names the steps that the data have had already, each with how that is known.
     """
     choices, geometry = choices or PrepareChoices(), survey.geometry
+    geometry.require_line("Land processing")
     if geometry.time.size < 32 or geometry.time.end <= 0:
         raise InputError(
             "The record is too short to process: it needs 32 samples, and to end after time zero."

@@ -133,6 +133,7 @@ def refine(
 
     It takes up to `iterations` steps in each of three stages. `stiffness` scales the smoothing.
     """
+    job.geometry.require_line("Refinement")
     if iterations < 1 or not 0 <= stiffness < math.inf:
         raise InputError("Give 1 or more --iterations, and a --stiffness of 0 or more.")
     start = velocity_on(job.grid, start)
@@ -170,7 +171,7 @@ def refine(
             break
     progress("descent", total, total)
     velocity = model()
-    image, gathers = job.migrate(velocity, progress)
+    image, gathers = job.migrate(velocity, progress, checkpoint)
     live = liveness(job.operator(velocity, gathers=True).fold(job.traces))
     confidence = _local_semblance(jnp.asarray(gathers.values), live, 0.5 / job.frequency / job.grid.z.step)
     parameters = {"iterations": [len(losses) - 1 for losses in history], "stiffness": stiffness}

@@ -43,7 +43,7 @@ def enhance_traces(
         raise InputError(f"The mixing is {mixing}; give 0 or more offset classes.")
     image, fold = operator.T(traces), operator.fold(jnp.asarray(traces))
     if operator.offsets is not None and mixing > 0:
-        image, fold = (gaussian(values, (None, mixing)) for values in (image, fold))
+        image, fold = (gaussian(values, [*[None] * (image.ndim - 2), mixing]) for values in (image, fold))
     if onto is not None:
         operator = eqx.tree_at(lambda old: old.geometry, operator, onto)
     return rebuild_traces(operator, normalise(image, fold))

@@ -19,4 +19,11 @@ def kirchhoff_time_gathers(dtype):
     return rough_line(dtype, offsets=Axis(3, 100, 50))
 
 
-CASES = [kirchhoff_time_gathers]
+def kirchhoff_time_volume(dtype):
+    random = np.random.default_rng(0)
+    geometry = Geometry.over_area(*random.uniform(0, (200, 200, 20), (2, 11, 3)), Axis(50, 0.004))
+    grid = Grid(Axis(9, 25.0), Axis(40, 0.004), y=Axis(10, 20.0))
+    return KirchhoffTime(geometry, grid, random.uniform(1800, 2400, grid.shape).astype(dtype))
+
+
+CASES = [kirchhoff_time_gathers, kirchhoff_time_volume]

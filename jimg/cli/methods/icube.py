@@ -23,7 +23,7 @@ _SLIDER_PANELS = 12
 @dataclass(frozen=True, kw_only=True)
 class Options:
     demigration: Literal["deblurred", "inverse", "adjoint"] | None = None
-    """How panels go back to zero offset; by default deblurred."""
+    """How panels go back to zero offset; by default deblurred, or in 3-D inverse."""
     reference: Literal["prestack", "poststack"] | None = None
     """The migration whose blur the filters undo; by default prestack."""
     damping: float | None = None
@@ -64,14 +64,16 @@ def run(
 ) -> "ImagingResult":
     from dataclasses import fields, replace
 
-    from jimg.io.limits import check_memory
+    from jimg.core.limits import check_memory
     from jimg.workflows.icube import icube, shaped
-    from jimg.workflows.icube_synthesis import Recipe
+    from jimg.workflows.icube_synthesis import Recipe, default_recipe
 
     given = {field.name: getattr(options, field.name) for field in fields(Recipe)}
-    recipe = Recipe(**{name: value for name, value in given.items() if value is not None})
+    recipe = replace(
+        default_recipe(job), **{name: value for name, value in given.items() if value is not None}
+    )
     if options.keep_cubes or recipe.radon:
-        cube = 4 * len(job.velocities) * job.grid.x.size * job.grid.z.size
+        cube = 4 * len(job.velocities) * job.grid.size
         check_memory((14 if recipe.radon else 6) * cube, "Holding the cubes (see --dv, --x-range)")
     if options.wavelet_event is not None:
         job = shaped(job, options.wavelet_event, options.ricker)
@@ -88,14 +90,15 @@ def _write_cubes(path: Path, job: "ImagingJob", cubes: "Cubes") -> None:
     from jimg.io.stores import Dataset, Labelled, write_store
 
     # The velocities are not evenly spaced, so they label the panels rather than being an axis.
-    axes = {"panel": Axis(len(cubes.velocities), 1), "x": job.grid.x, "time": job.grid.z}
+    lateral = dict(zip("xy", job.grid.lateral, strict=False))
+    axes = {"panel": Axis(len(cubes.velocities), 1), **lateral, "time": job.grid.z}
     arrays = {
         "migration": Labelled(tuple(axes), cubes.migration),
         "demigration": Labelled(tuple(axes), cubes.demigration),
         "velocity": Labelled(("panel",), cubes.velocities),
-        "datum": Labelled(("x",), job.datum),
+        "datum": Labelled(tuple(lateral), job.datum),
     }
-    units = {"x": "m", "time": "s", "velocity": "m/s", "datum": "m"}
+    units = {**dict.fromkeys(lateral, "m"), "time": "s", "velocity": "m/s", "datum": "m"}
     write_store(path, Dataset("velocity cubes", axes, arrays, {"coordinates": "velocity datum"}, units))
 
 
@@ -107,10 +110,12 @@ def figures(job: "ImagingJob", result: "ImagingResult") -> list["Block"]:
 
     cubes, picks, coarse, prestack = result.details
     some = np.unique(np.linspace(0, len(cubes.velocities) - 1, _SLIDER_PANELS).round().astype(int))
+    middle = (some,) if job.grid.y is None else (some, slice(None), job.grid.y.size // 2)
+    migrated, demigrated = cubes.migration[middle], cubes.demigration[middle]
     caption = "The sum of the demigrated panels. The image above is its poststack migration."
     return [
         image_block("Zero-offset section", caption, result.sections["zero_offset"]),
-        slider_block(cubes.velocities[some], cubes.migration[some], cubes.demigration[some], job.grid),
+        slider_block(cubes.velocities[some], migrated, demigrated, result.image.inline().grid),
         depth_block(result.sections["depth_image"], result.sections["interval_velocity"]),
         image_block("Prestack migration", "With the same velocity as the image, for comparison.", prestack),
         semblance_block(np.asarray(picks.semblance), coarse, job.velocities, result.velocity),

@@ -1,5 +1,6 @@
 """Sizes beyond which a file or a grid is taken to be a mistake."""
 
+import math
 import os
 
 from jimg.core.errors import InputError
@@ -22,8 +23,9 @@ def check_memory(size: int, what: str) -> None:
         )
 
 
-def check_grid_size(columns: int, samples: int, what: str) -> None:
-    if columns > MAX_COLUMNS or samples > MAX_SAMPLES or columns * samples > MAX_GRID_POINTS:
+def check_grid_size(shape: tuple[int, ...], what: str) -> None:
+    columns, samples = math.prod(shape[:-1]), shape[-1]
+    if max(shape[:-1]) > MAX_COLUMNS or samples > MAX_SAMPLES or columns * samples > MAX_GRID_POINTS:
         raise InputError(
             f"{what} has {columns} x {samples} points, over the limit of {MAX_COLUMNS:,} on an axis or "
             f"{MAX_GRID_POINTS:,} in all; check its spacing and units."

@@ -1,0 +1,63 @@
+"""Running any command as several processes."""
+
+import os
+import sys
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+from jimg.cli.console import say, speak
+from jimg.core.errors import InputError
+
+HELP = (
+    "Started by srun or mpirun, the processes share the work. Without a launcher, give each one "
+    "--coordinator HOST:PORT --processes N --process I. With --processes 1 a process stays on its own."
+)
+_OPTIONS = {"--coordinator": str, "--processes": int, "--process": int}
+
+
+def split_cluster_options(arguments: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
+    """The options that every command takes, as `setup` names them, and the other arguments."""
+    options, rest, words = {}, [], iter(arguments)
+    for word in words:
+        name, equals, value = word.partition("=")
+        if name not in _OPTIONS:
+            rest.append(word)
+            continue
+        try:
+            options[name[2:]] = _OPTIONS[name](value if equals else next(words))
+        except (StopIteration, ValueError):
+            raise InputError(
+                f"{name} needs a value, as in --coordinator node1:5000 --processes 2 --process 0."
+            ) from None
+    return options, rest
+
+
+def join_cluster(options: dict[str, Any], arguments: Sequence[str]) -> None:
+    import numpy as np
+
+    from jimg.core import devices, processes
+
+    devices.setup(**options)
+    speak(processes.is_first())
+    if is_shared():
+        commands = processes.joined_rows(np.array([zlib.crc32(os.fsencode("\0".join(arguments)))]))
+        if np.ptp(commands):
+            raise InputError(
+                "The processes have different commands; for jobs of their own, add --processes 1."
+            )
+        say(f"{len(commands)} processes share this job")
+
+
+def is_shared() -> bool:
+    """Asked without importing JAX."""
+    return "jimg.core.processes" in sys.modules and sys.modules["jimg.core.processes"].is_shared()
+
+
+def fail(code: int, message: str) -> int:
+    """Reports a failure. One of several processes ends at once: an orderly exit would wait for the others."""
+    speak(True)
+    say(f"jimg: {message}")
+    if is_shared():
+        os._exit(code)
+    return code

@@ -1,0 +1,87 @@
+"""Several processes as one job. All run the same code and hold the same results; the first writes."""
+
+import os
+import re
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from jimg.core.errors import InputError
+
+# What each launcher calls the number of processes and this one's rank: mpirun's kinds, then srun.
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+_LOOPBACK = ("localhost", "127.", "[::1]")
+# A process that has been silent for this many seconds fails the job.
+_HEARTBEAT = 20
+_settled = False
+
+
+def join(coordinator: str | None, processes: int | None, process: int | None) -> None:
+    """Connects to the others if there are any, by the arguments or else the launcher. Alone, opens no port.
+
+    A later call without arguments changes nothing.
+    """
+    global _settled
+    if _settled and (coordinator, processes, process) == (None,) * 3:
+        return
+    _settled = True
+    size, rank = next((names for names in _LAUNCHERS if names[0] in os.environ), ("", ""))
+    if processes is None and size:
+        processes = int(os.environ[size])
+    if process is None and size:
+        process = int(os.environ[rank])
+    if jax.distributed.is_initialized() or processes == 1 or (coordinator, processes, process) == (None,) * 3:
+        return
+    if processes is None or process is None or not 0 <= process < processes:
+        raise InputError("Give --processes N, and to each process its own --process, from 0 to N - 1.")
+    if coordinator is not None and not re.fullmatch(r".+:\d{1,5}", coordinator):
+        raise InputError(f"--coordinator is {coordinator!r}; give the first process's HOST:PORT.")
+    try:
+        jax.distributed.initialize(
+            coordinator,
+            processes,
+            process,
+            heartbeat_timeout_seconds=_HEARTBEAT,
+            coordinator_bind_address=coordinator
+            if coordinator and coordinator.startswith(_LOOPBACK)
+            else None,
+        )
+    except ValueError:
+        raise InputError("Give --coordinator HOST:PORT: the first process's host, and a free port.") from None
+
+
+def is_first() -> bool:
+    """Whether this process writes and speaks for the job."""
+    return not jax.distributed.is_initialized() or jax.process_index() == 0
+
+
+def is_shared() -> bool:
+    return jax.distributed.is_initialized() and jax.process_count() > 1
+
+
+def own_share(items: list) -> list:
+    """This process's part of some work."""
+    return items[jax.process_index() :: jax.process_count()] if is_shared() else items
+
+
+def joined_rows(own: np.ndarray) -> np.ndarray:
+    """Every process's array, all of one shape, joined along the first axis."""
+    if not is_shared():
+        return own
+    # As bytes, since JAX would round 64-bit numbers.
+    raw = np.ascontiguousarray(own).reshape(len(own), -1).view(np.uint8)
+    return (
+        np.asarray(multihost_utils.process_allgather(raw, tiled=True))
+        .view(own.dtype)
+        .reshape(-1, *own.shape[1:])
+    )
+
+
+def summed(own: np.ndarray) -> np.ndarray:
+    """The sum of every process's array."""
+    return joined_rows(own[None]).sum(axis=0, dtype=own.dtype) if is_shared() else own

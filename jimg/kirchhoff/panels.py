@@ -1,0 +1,174 @@
+"""One constant-velocity migration from binned traces: normal moveout, dip moveout, then Stolt."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.ndimage import map_coordinates
+from jaxtyping import Array, Float, Int
+
+from jimg.core.acquisition import azimuth_sectors, class_of
+from jimg.core.arrays import fast_length, safe_sqrt
+from jimg.core.geometry import Geometry
+from jimg.core.grid import Axis, Grid
+from jimg.kirchhoff.aperture import Aperture
+from jimg.kirchhoff.fold import Coverage, refine_classes
+from jimg.kirchhoff.stolt import dip_moveout, stolt, to_space, to_wavenumbers, wavenumbers
+from jimg.signal.interpolation import sample_rows, sample_traces
+
+if TYPE_CHECKING:
+    from jimg.kirchhoff.cube import VelocityCube
+
+_TRACES_AT_ONCE = 64
+
+
+class Panel(NamedTuple):
+    """One velocity's migration: an image, or (x, [y,] offset, time) gathers."""
+
+    velocity: Array
+    image: Array
+    fold: Array
+
+
+class Binned(eqx.Module):
+    """The traces, sorted out for a padded grid that starts near time zero."""
+
+    traces: Float[Array, "trace time"]
+    offset: Float[Array, " trace"]
+    lift: Float[Array, " trace"]
+    """The heights of source and receiver above the datum, added."""
+    bins: Int[Array, "trace corner"]
+    shares: Float[Array, "trace corner"]
+    """Each trace goes to the bins around it, in its offset class."""
+    sectors: Int[Array, "sector batch trace"]
+    """The traces of each azimuth. An index past the last marks padding."""
+    directions: Float[Array, "sector axis"]
+    coverage: Coverage
+    padded: Grid
+    grid: Grid
+    aperture: Aperture
+    gathers: int | None = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, cube: "VelocityCube", traces: Array) -> "Binned":
+        geometry, grid, z = cube.geometry, cube.grid, cube.grid.z
+        classes, reach = refine_classes(geometry, cube.offsets), cube.velocities[-1] * geometry.time.end / 2
+        member, inside = class_of(np.asarray(geometry.offset), classes)
+        bins, shares, lateral, columns = member[:, None], inside[:, None] * 1.0, [], []
+        for axis, midpoint in zip(grid.lateral, map(np.asarray, geometry.midpoints), strict=True):
+            wide, used = _padded(axis, midpoint, reach, 24 if geometry.areal else 64)
+            position = (midpoint - wide.start) / wide.step
+            left = np.clip(np.floor(position), 0, used - 2).astype(np.int32)
+            within = ((position > -1e-6) & (position < used - 1)) / axis.step
+            corners = (left, within * (1 - (position - left))), (left + 1, within * (position - left))
+            bins = np.hstack([bins * wide.size + index[:, None] for index, _ in corners])
+            shares = np.hstack([shares * share[:, None] for _, share in corners])
+            lateral.append(wide)
+            columns.append((midpoint - axis.start) / axis.step)
+        time = Axis.covering((z.start / z.step + 1e-6) % 1 * z.step, max(z.end, geometry.time.end), z.step)
+        lift = (
+            geometry.source[:, 2]
+            + geometry.receiver[:, 2]
+            - 2 * map_coordinates(cube.datum, columns, 1, "nearest")
+        )
+        sectors, directions = _sectors(geometry)
+        offset, lift, shares, directions = (
+            jnp.asarray(values, traces.dtype)
+            for values in (geometry.offset, lift, shares * cube.trace_spacing.prod(), directions)
+        )
+        coverage = Coverage.of(geometry, grid, classes, cube.trace_spacing, traces)
+        arrays = traces, offset, lift, jnp.asarray(bins), shares, jnp.asarray(sectors), directions
+        padded, gathers = grid.with_axes([*lateral, time]), cube.offsets and cube.offsets.size
+        return cls(*arrays, coverage, padded, grid, cube.aperture, gathers)
+
+    def zero_offset_sections(self, velocity: Array) -> Array:
+        """(offset class, time, wavenumber) after normal and dip moveout."""
+        record, time, dtype = self.coverage.record, self.padded.z, self.traces.dtype
+        vertical, lateral = jnp.asarray(time.values, dtype), self.padded.lateral
+
+        def add(sections: Array, rows: Array) -> tuple[Array, None]:
+            traces, offset, lift, bins, shares = (
+                values.at[rows].get(mode="clip")
+                for values in (self.traces, self.offset, self.lift, self.bins, self.shares)
+            )
+            down = vertical + lift[:, None] / velocity
+            recorded = jnp.sqrt(down**2 + (offset[:, None] / velocity) ** 2)
+            flat = (down >= 0) * sample_traces(traces, (recorded - record.start) / record.step)
+            shares *= rows[:, None] < len(self.traces)
+            return sections.at[bins].add(shares[..., None] * flat[:, None]), None
+
+        def of_sector(rows: Array, direction: Array) -> Array:
+            empty = jnp.zeros((len(self.coverage.offset) * self.padded.size // time.size, time.size), dtype)
+            sections = lax.scan(add, empty, rows)[0].reshape(-1, *self.padded.shape)
+            along = jnp.sum(direction[:, None] * wavenumbers(lateral, dtype), axis=0)
+
+            def move(inputs: tuple[Array, Array]) -> Array:
+                return dip_moveout(to_wavenumbers(inputs[0], lateral), time, along, inputs[1] / 2)
+
+            return lax.map(move, (sections, self.coverage.offset.astype(dtype)))
+
+        if len(self.sectors) == 1:
+            return of_sector(self.sectors[0], self.directions[0])
+        shape = (len(self.coverage.offset), time.size, wavenumbers(lateral, dtype).shape[1])
+        empty, sectors = jnp.zeros(shape, jnp.result_type(dtype, 1j)), (self.sectors, self.directions)
+        return lax.scan(lambda total, sector: (total + of_sector(*sector), None), empty, sectors)[0]
+
+    def panel(self, sections: Array, reference: Array, velocity: Array) -> Panel:
+        """The migration at `velocity` of sections that were moved out at `reference`."""
+        time, z, lateral = self.padded.z, self.grid.z, self.padded.lateral
+        vertical = jnp.asarray(np.maximum(time.values, 1e-6), velocity.dtype)
+        migrate = stolt(
+            time, jnp.linalg.norm(wavenumbers(lateral, velocity.dtype), axis=0), velocity, self.aperture
+        )
+        *lefts, top = (
+            round((a.start - b.start) / a.step) for a, b in zip(self.grid.axes, self.padded.axes, strict=True)
+        )
+        window = [slice(left, left + size) for left, size in zip(lefts, self.grid.shape, strict=False)]
+
+        def add_class(total: Array, inputs: tuple[Array, Array]) -> tuple[Array, None]:
+            section, offset = inputs
+            recorded = vertical**2 + (offset / velocity) ** 2
+            earlier = safe_sqrt(recorded - (offset / reference) ** 2)
+            gain = (earlier > 0) * self.aperture.stretch_weight(2 * vertical**2 / recorded - 1)
+            return total + sample_rows(section, (earlier - time.start) / time.step, gain=gain), None
+
+        def image(inputs: tuple[Array, Array]) -> Array:
+            stacked = lax.scan(add_class, jnp.zeros_like(inputs[0][0]), inputs)[0]
+            whole = jnp.moveaxis(to_space(migrate(stacked), lateral)[:, *window], 0, -1)
+            whole = jnp.pad(whole, [*[(0, 0)] * len(lateral), (max(-top, 0), 0)])
+            return whole[..., max(top, 0) :][..., : z.size]
+
+        count = self.gathers or 1
+        offsets = self.coverage.offset.astype(velocity.dtype).reshape(count, -1)
+        images = lax.map(image, (sections.reshape(*offsets.shape, *sections.shape[1:]), offsets))
+        fold = self.coverage.fold(z, velocity, self.aperture)
+        both = jnp.moveaxis(images, 0, -2), fold.reshape(*fold.shape[:-2], count, -1, z.size).sum(axis=-2)
+        return Panel(velocity, *(values if self.gathers else values[..., 0, :] for values in both))
+
+
+def _padded(axis: Axis, midpoint: np.ndarray, reach: float, least: int) -> tuple[Axis, int]:
+    """The axis, widened to the traces within reach and padded; and how many of its samples hold traces."""
+    before = math.ceil(np.clip(axis.start - midpoint.min(), 0, reach) / axis.step)
+    used = before + axis.size + math.ceil(np.clip(midpoint.max() - axis.end, 0, reach) / axis.step) + 1
+    # Only steep, over-migrated energy travels farther than the padding and wraps around.
+    size = 2 * fast_length(math.ceil((used + min(reach / axis.step, max(used / 3, least))) / 2))
+    return Axis(size, axis.step, axis.start - before * axis.step), used
+
+
+def _sectors(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+    """Dip moveout acts along a trace's own azimuth, so each sector of those is binned and moved apart."""
+    sector, azimuth = azimuth_sectors(geometry)
+    groups = [np.flatnonzero(sector == k) for k in np.unique(sector)]
+    rows = np.full(
+        (len(groups), math.ceil(max(map(len, groups)) / _TRACES_AT_ONCE) * _TRACES_AT_ONCE), len(sector)
+    )
+    directions = np.ones((len(groups), 1 + geometry.areal))
+    for row, direction, group in zip(rows, directions, groups, strict=True):
+        row[: len(group)] = group
+        if geometry.areal:
+            mean = np.angle(np.sum(np.square(geometry.offset[group]) * np.exp(2j * azimuth[group]))) / 2
+            direction[:] = np.cos(mean), np.sin(mean)
+    return rows.astype(np.int32).reshape(len(groups), -1, _TRACES_AT_ONCE), directions

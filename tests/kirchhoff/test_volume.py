@@ -1,0 +1,81 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jimg
+from jimg import Aperture, Axis, Geometry, Grid, InputError, KirchhoffTime
+from jimg.kirchhoff.area_rays import AreaPoints, AreaRays, AreaStations
+from jimg.kirchhoff.tiles import Tiling
+from tests import made_area
+from tests.made_area import DIFFRACTOR, TIME, VELOCITY
+
+GRID = Grid(Axis(33, 25.0), TIME, y=Axis(33, 25.0))
+X, Y = np.meshgrid(GRID.x.values, GRID.y.values, indexing="ij")
+
+
+def correlation(first, second):
+    return np.vdot(first, second) / np.linalg.norm(first) / np.linalg.norm(second)
+
+
+@pytest.fixture(scope="module")
+def prestack():
+    source, receiver = made_area.stations()
+    geometry, traces = Geometry.over_area(source, receiver, TIME), made_area.record(source, receiver)
+    return geometry, traces, np.asarray(KirchhoffTime(geometry, GRID, VELOCITY).T(traces))
+
+
+def test_a_diffractor_and_a_dipping_plane_land_within_a_cell(prestack):
+    image = prestack[2]
+    peak = np.unravel_index(image[..., :40].argmax(), (33, 33, 40))
+    assert np.abs(peak - DIFFRACTOR / (25, 25, VELOCITY * TIME.step / 2)).max() < 1
+    expected = 2 * made_area.plane_depth(X, Y) / VELOCITY / TIME.step
+    assert np.abs(45 + image[..., 45:].argmax(axis=-1) - expected)[8:19, 8:19].max() < 1
+
+
+def test_the_cube_matches_kirchhoff(prestack):
+    geometry, traces, image = prestack
+    cube = np.asarray(jimg.VelocityCube(geometry, GRID, [1600.0, VELOCITY])(traces))
+    assert correlation(cube[1], image) > 0.95
+    assert np.linalg.norm(cube[1]) / np.linalg.norm(image) == pytest.approx(1, abs=0.12)
+    assert correlation(cube[0], image) < 0.7
+
+
+def test_a_stacked_plane_keeps_its_wavelet_and_comes_back():
+    wide = Axis(49, 25.0, -200)
+    stations = np.stack([*np.meshgrid(wide.values, wide.values), np.zeros((49, 49))], -1).reshape(-1, 3)
+    traces = made_area.record(stations, stations, diffractor=0)
+    grid = Grid(wide, TIME, y=wide)
+    operator = KirchhoffTime(Geometry.over_area(stations, stations, TIME), grid, VELOCITY, antialias=False)
+    image = operator.T(traces)
+    delay = (TIME.values - 2 * made_area.plane_depth(300, 300) / VELOCITY) * made_area.NORMAL[2]
+    np.testing.assert_allclose(image[20, 20, 45:], jimg.ricker(delay, made_area.FREQUENCY)[45:], atol=0.1)
+    middle = 24 * 49 + 24
+    np.testing.assert_allclose(
+        jimg.rebuild_traces(operator, image)[middle, 45:], traces[middle, 45:], atol=0.15
+    )
+
+
+@given(st.integers(0, 10**6), st.sampled_from([Aperture(), Aperture(25, 1.1, 300)]))
+def test_no_skipped_tile_has_a_contribution(seed, aperture):
+    random, shape = np.random.default_rng(seed), (30, 26, 160)
+    tiling, rays = Tiling(shape), AreaRays(aperture, Axis(150, 0.004))
+    slowness = tiling.cut(1 / jnp.asarray(random.uniform(1500, 1600, shape) + 5 * np.arange(160)), "edge")
+    axes = 40 * jnp.arange(30.0), 30 * jnp.arange(26.0), jnp.asarray(random.uniform(-40, 40, shape[:2]))
+    tiles = AreaPoints.of(tiling, *axes, 0.004 * jnp.arange(160.0), slowness)
+    places = (*random.uniform(-200, 1200, (2, 2)), random.uniform(-90, 90, 2), np.array([25.0, 25.0]))
+    trace = AreaStations(*map(jnp.asarray, places))
+    arrival = jax.vmap(lambda tile, medium: rays.arrival(trace, tile, [medium]))(tiles, slowness)
+    contributes = ((arrival.weight > 1e-9) & (arrival.time < rays.record.end)).any(axis=(1, 2))
+    assert not (contributes & ~rays.reaches(trace, tiles)).any()
+
+
+def test_a_grid_of_the_wrong_kind_is_refused(prestack):
+    with pytest.raises(InputError, match="give it a y axis"):
+        KirchhoffTime(prestack[0], Grid(GRID.x, TIME), VELOCITY)
+    with pytest.raises(InputError, match="over_area"):
+        KirchhoffTime(Geometry.along_line(0, [0, 50], TIME), GRID, VELOCITY)
+    with pytest.raises(InputError, match="2-D only"):
+        jimg.KirchhoffDepth(prestack[0], Grid(GRID.x, Axis(50, 10.0), "depth", GRID.y), VELOCITY)
