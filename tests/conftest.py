@@ -1,4 +1,7 @@
 import os
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
 
 import jax
@@ -7,8 +10,14 @@ from hypothesis import settings
 
 import jimg
 
+# Small cases spend their time in the compiler, so it optimises less, and child processes share its cache.
+os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=1 {os.environ.get('XLA_FLAGS', '')}"
+_CACHE = tempfile.TemporaryDirectory()
+_KERNELS = os.environ.get("JAX_COMPILATION_CACHE_DIR", _CACHE.name)
+jax.config.update("jax_compilation_cache_dir", _KERNELS)
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 # Two devices on any machine, so that the sharded code is what gets tested.
-jimg.setup(cores=2, cache=False)
+jimg.setup(cores=2)
 settings.register_profile("jimg", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("jimg")
 
@@ -29,14 +38,35 @@ def x64():
 
 
 @pytest.fixture
-def cli(capsys, monkeypatch):
+def cli(capsys):
     """Runs the command line in this process; returns the exit code, stdout and stderr."""
     from jimg.cli.app import main
-
-    monkeypatch.setattr("jimg.core.devices._cache_kernels", lambda: None)
 
     def run(*arguments):
         code = main([str(argument) for argument in arguments])
         return (code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def launch():
+    """Starts the command line as a process of its own, after running the Python in `first`."""
+    children = []
+
+    def start(*arguments, devices=2, first="pass", **variables):
+        variables |= {"JAX_COMPILATION_CACHE_DIR": _KERNELS, "JAX_NUM_CPU_DEVICES": str(devices)}
+        variables |= {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        # A shell's background job ignores SIGINT, and so would its children.
+        script = "import signal as s, jimg.cli.app as a; s.signal(2, s.default_int_handler)"
+        script += f"; {first}; exit(a.main())"
+        command = [sys.executable, "-c", script, *map(str, arguments)]
+        children.append(
+            subprocess.Popen(command, env=os.environ | variables, stderr=subprocess.PIPE, text=True)
+        )
+        return children[-1]
+
+    yield start
+    for child in children:
+        child.kill()
+        child.communicate()

@@ -8,8 +8,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("name", ["README.md", "docs/tutorial.md"])
-def test_the_code_runs(name, monkeypatch):
-    monkeypatch.setattr("jimg.core.devices._cache_kernels", lambda: None)
+def test_the_code_runs(name):
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / name).read_text(), re.DOTALL)
     exec(compile(code, name, "exec"), {})
 

@@ -9,11 +9,12 @@ from jax.experimental import multihost_utils
 
 from jimg.core.errors import InputError
 
-# What each launcher calls the number of processes and this one's rank: mpirun's kinds, then srun.
+# What each launcher calls the number of processes and this one's rank, and JAX's name for it. With
+# "deactivate" JAX looks for no cluster of its own.
 _LAUNCHERS = (
-    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
-    ("PMI_SIZE", "PMI_RANK"),
-    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK", "ompi"),
+    ("PMI_SIZE", "PMI_RANK", "deactivate"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID", "slurm"),
 )
 _LOOPBACK = ("localhost", "127.", "[::1]")
 # A process that has been silent for this many seconds fails the job.
@@ -30,7 +31,7 @@ def join(coordinator: str | None, processes: int | None, process: int | None) ->
     if _settled and (coordinator, processes, process) == (None,) * 3:
         return
     _settled = True
-    size, rank = next((names for names in _LAUNCHERS if names[0] in os.environ), ("", ""))
+    size, rank, launcher = next((row for row in _LAUNCHERS if row[0] in os.environ), ("", "", "deactivate"))
     if processes is None and size:
         processes = int(os.environ[size])
     if process is None and size:
@@ -39,20 +40,20 @@ def join(coordinator: str | None, processes: int | None, process: int | None) ->
         return
     if processes is None or process is None or not 0 <= process < processes:
         raise InputError("Give --processes N, and to each process its own --process, from 0 to N - 1.")
-    if coordinator is not None and not re.fullmatch(r".+:\d{1,5}", coordinator):
-        raise InputError(f"--coordinator is {coordinator!r}; give the first process's HOST:PORT.")
+    no_address = InputError("Give --coordinator HOST:PORT: the first process's host, and a free port.")
+    if launcher == "deactivate" if coordinator is None else not re.fullmatch(r".+:\d{1,5}", coordinator):
+        raise no_address
     try:
         jax.distributed.initialize(
             coordinator,
             processes,
             process,
+            cluster_detection_method=launcher if coordinator is None else "deactivate",
             heartbeat_timeout_seconds=_HEARTBEAT,
-            coordinator_bind_address=coordinator
-            if coordinator and coordinator.startswith(_LOOPBACK)
-            else None,
+            coordinator_bind_address=coordinator if (coordinator or "").startswith(_LOOPBACK) else None,
         )
-    except ValueError:
-        raise InputError("Give --coordinator HOST:PORT: the first process's host, and a free port.") from None
+    except (ValueError, KeyError):
+        raise no_address from None
 
 
 def is_first() -> bool:

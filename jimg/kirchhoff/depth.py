@@ -37,11 +37,11 @@ class KirchhoffDepth(Kirchhoff):
             continue outward, to stations that lie beside or above the grid.
     """
 
-    _tables: Tables = eqx.field(init=False)
-    _table_of: Int[np.ndarray, "trace 2"] = eqx.field(init=False)
+    _tables: Tables
+    _table_of: Int[np.ndarray, "trace 2"]
     """Which tables serve each trace's source and receiver."""
-    _rounds: Rounds = eqx.field(init=False)
-    _tiled: tuple[Array, Array] | None = eqx.field(init=False)
+    _rounds: Rounds
+    _tiled: tuple[Array, Array] | None
     """Where one round holds all the tables, they stay on the image's grid between calls."""
 
     __init__ = Kirchhoff.__init__  # Or a type checker would make one up from the fields.

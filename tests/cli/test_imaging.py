@@ -1,8 +1,5 @@
 import json
-import os
 import signal
-import subprocess
-import sys
 import time
 
 import numpy as np
@@ -12,19 +9,14 @@ import segyio
 import jimg
 from experiments import scoring
 from jimg import Axis, Geometry, Survey
-from jimg.synthetic.gradient_line import GradientModel, split_spread
+from tests.made_line import MODEL, made_line, values
 
-MODEL = GradientModel(
-    1800.0, 0.5, ((1, ((-600, 250), (1600, 250))), (1, ((-600, 420), (1600, 640)))), ((500, 750),)
-)
 FILES = {"image.sgy", "velocity.sgy", "confidence.sgy", "path_integral.sgy", "report.html", "run.json"}
 
 
 @pytest.fixture(scope="module")
 def made():
-    return MODEL.record(
-        split_spread(np.arange(0, 1001, 50), np.arange(-600, 601, 50), Axis(128, 0.008)), 15.0
-    )
+    return made_line()
 
 
 @pytest.fixture
@@ -32,11 +24,6 @@ def line(made, tmp_path):
     path = tmp_path / "<b>line&.sgy"
     jimg.write_traces(path, made.traces, made)
     return path
-
-
-def values(path):
-    with segyio.open(path, ignore_geometry=True) as file:
-        return file.trace.raw[:]
 
 
 def test_image_writes_everything_and_keeps_an_existing_result(cli, line, tmp_path):
@@ -81,26 +68,26 @@ def test_overrides_and_the_published_method(cli, line, tmp_path):
     assert scoring.velocity_errors(jimg.read_section(tmp_path / "out/velocity.sgy"), MODEL, (200, 800))[0] < 2
 
 
-@pytest.mark.parametrize(("stop", "exit_code"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
-def test_a_stopped_run_leaves_no_result_and_resumes(cli, line, tmp_path, tmp_path_factory, stop, exit_code):
-    environment = {
-        **os.environ,
-        "XDG_CACHE_HOME": str(tmp_path_factory.getbasetemp()),
-        "JAX_NUM_CPU_DEVICES": "2",
-    }
-    # A shell's background job ignores SIGINT, and so would its children.
-    script = "import signal as s, jimg.cli.app as a; s.signal(2, s.default_int_handler); exit(a.main())"
-    child = subprocess.Popen(
-        [sys.executable, "-c", script, "image", line, "-o", tmp_path / "out"], env=environment
-    )
-    while child.poll() is None and not list(tmp_path.glob(".*checkpoint/spectra*")):
+@pytest.mark.parametrize(
+    ("command", "stage", "stop", "exit_code"),
+    [
+        (["image"], "spectra", signal.SIGKILL, -9),
+        (["image"], "spectra", signal.SIGINT, 130),
+        (["refine", "--velocity", 2200], "model", signal.SIGKILL, -9),
+    ],
+)
+def test_a_stopped_run_leaves_no_result_and_resumes(
+    cli, launch, line, tmp_path, command, stage, stop, exit_code
+):
+    assert cli(*command, line, "-o", tmp_path / "whole")[0] == 0
+    child = launch(*command, line, "-o", tmp_path / "out")
+    while child.poll() is None and not list(tmp_path.glob(f".*checkpoint/{stage}*")):
         time.sleep(0.01)
     child.send_signal(stop)
     assert child.wait() == exit_code
     assert not (tmp_path / "out").exists()
-    code, _, said = cli("image", line, "-o", tmp_path / "out")
+    code, _, said = cli(*command, line, "-o", tmp_path / "out")
     assert (code, "resuming" in said, "velocity scan" in said) == (0, True, False)
-    assert cli("image", line, "-o", tmp_path / "whole")[0] == 0
     np.testing.assert_array_equal(values(tmp_path / "out/image.sgy"), values(tmp_path / "whole/image.sgy"))
     assert not list(tmp_path.glob(".*"))
 
@@ -113,21 +100,6 @@ def test_refine_finds_the_velocity_from_a_constant(cli, line, tmp_path, start):
         "interval_velocity.sgy",
     }
     assert scoring.velocity_errors(jimg.read_section(tmp_path / "out/velocity.sgy"), MODEL, (200, 800))[0] < 1
-
-
-def test_an_interrupted_refinement_resumes_to_the_same_result(made):
-    job, store = jimg.plan_job(made), {}
-
-    def interrupt(stage, done, total):
-        if done > 3:
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        jimg.refine(job, 2000, iterations=3, progress=interrupt, checkpoint=store)
-    assert "model 0" in store
-    assert "model 1" not in store
-    resumed, whole = (jimg.refine(job, 2000, iterations=3, checkpoint=given) for given in (store, None))
-    np.testing.assert_array_equal(resumed.velocity.values, whole.velocity.values)
 
 
 @pytest.mark.parametrize("kind", [(), ("--gathers",)])

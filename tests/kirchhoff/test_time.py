@@ -137,6 +137,7 @@ def test_taylor_in_velocity(way, x64):
 
     both = jax.jit(jax.value_and_grad(loss))
     value, gradient = both(start.velocity)
+    step *= np.sign(gradient)  # Or the slope, which the remainders are held against, could cancel.
     slope = float(jnp.vdot(gradient, step))
 
     def remainder(size):
