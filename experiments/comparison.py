@@ -3,8 +3,8 @@
     python -m experiments.comparison DATA [--lines gradient lateral marmousi forge] [--scale 1]
 
 A quarter of the shots are held out: no method sees them, and flatness is the semblance of their gathers.
-Seconds are of CPU, summed over the cores, with compiling. "learned weight"
-is the path integral with its width and smoothing fitted by descent.
+Seconds are of CPU, summed over the cores, with compiling; CRS and the published path integral include their
+final migration. "learned weight" is the path integral with its width and smoothing fitted by descent.
 """
 
 import time
@@ -21,7 +21,7 @@ from jimg.velocity.path_integral import extract
 from jimg.velocity.picking import pick_velocities
 from jimg.workflows.crs import crs_imaging
 from jimg.workflows.job import ImagingJob
-from jimg.workflows.path_integral import path_integral, published_path_integral, scan_spectra
+from jimg.workflows.path_integral import published_path_integral, scan_spectra
 from jimg.workflows.refinement import learn_weight
 
 Method = Callable[[ImagingJob, dict], np.ndarray]
@@ -37,13 +37,13 @@ def held_out(job: ImagingJob) -> tuple[ImagingJob, ImagingJob]:
 
 
 def learned(job: ImagingJob, store: dict) -> np.ndarray:
-    weight = learn_weight(job, scan_spectra(job, silent, store)).weight
+    weight = learn_weight(job, checkpoint=store).weight
     print("  learned", ", ".join(f"{name} {value:.2g}" for name, value in weight._asdict().items()))
     return extract(scan_spectra(job, silent, store), weight).velocity
 
 
 METHODS: dict[str, Method] = {
-    "path integral": lambda job, store: path_integral(job, checkpoint=store).velocity.values,
+    "path integral": lambda job, store: extract(scan_spectra(job, silent, store)).velocity,
     "learned weight": learned,
     "picking": lambda job, store: pick_velocities(scan_spectra(job, silent, store)).velocity,
     "published path integral": lambda job, store: published_path_integral(job, sigma=0.5).velocity.values,

@@ -1,6 +1,6 @@
 """FORGE 301 from raw records to images, by all three methods, with and without `jimg prepare`.
 
-    python experiments/land_line.py DATA_FOLDER OUTPUT_FOLDER [METHOD...]
+    python -m experiments.land_line DATA_FOLDER OUTPUT_FOLDER [METHOD...]
 
 The data are from Utah FORGE, University of Utah (DOI 10.15121/1452746). Results already in the output folder
 are kept, so an interrupted run goes on.
@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
-from scoring import FORGE, FORGE_REFLECTORS
 
 import jimg
+from experiments.scoring import FORGE, FORGE_REFLECTORS
 from jimg.cli.app import main
 from jimg.core.section import Section
 from jimg.io.reading import read

@@ -14,6 +14,9 @@ from jimg.core.grid import Grid
 from jimg.io.sections import read_section
 from jimg.io.velocity import columns_at, read_velocity
 
+# In metres.
+_SAME_DATUM = 5.0
+
 
 def load_velocity(
     spec: str,
@@ -27,11 +30,17 @@ def load_velocity(
     spacing = reading.spacing if reading else None
     sizes = None if shape is None else [int(size) for size in shape]
     velocity = read_velocity(spec, grid, geometry.line, spacing=spacing, shape=sizes)
-    if datum is None and shape is None and (datum := _datum_of(Path(spec), grid, geometry)) is not None:
+    own = _datum_of(Path(spec), grid, geometry) if shape is None else None
+    if datum is None and own is not None:
         say("note: the datum is the velocity file's")
-    if datum is None or isinstance(datum, str):
-        return velocity, floating_datum(geometry, *grid.lateral)
-    return velocity, np.full(grid.shape[:-1], datum, np.float64)
+        return velocity, np.array(own, np.float64)
+    floating = datum is None or isinstance(datum, str)
+    elevation = (
+        floating_datum(geometry, *grid.lateral) if floating else np.full(grid.shape[:-1], datum, float)
+    )
+    if own is not None and (gap := float(np.abs(own - elevation).max())) > _SAME_DATUM:
+        say(f"warning: {spec} was made for a datum up to {gap:.0f} m from this one, and is not shifted")
+    return velocity, elevation
 
 
 def _datum_of(path: Path, grid: Grid, geometry: Geometry) -> np.ndarray | None:

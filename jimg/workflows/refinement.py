@@ -1,6 +1,7 @@
 """Velocities by gradient descent through Kirchhoff time migration."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -27,6 +28,7 @@ from jimg.velocity import splines
 from jimg.velocity.models import IntervalVelocity
 from jimg.velocity.objectives import gather_semblance
 from jimg.workflows.job import Checkpoint, ImagingJob, ImagingResult
+from jimg.workflows.path_integral import scan_spectra
 
 # From coarse to fine: the top of the band in dominant frequencies, the reach across offset as a share of
 # the classes, and the width in knots over which a step is smoothed along the line.
@@ -45,7 +47,8 @@ class Flatness(eqx.Module):
     operator: KirchhoffTime
     traces: Array
     fold: Array
-    """Fixed, or the descent would gain by muting what does not fit."""
+    live: Array
+    """Both are fixed, or the descent would gain by muting what does not fit."""
     reach: Array
 
     @classmethod
@@ -64,7 +67,6 @@ class Flatness(eqx.Module):
             Axis(math.ceil(x.size / across), x.step * across, x.start),
             Axis(math.ceil(z.size / down), z.step * down, z.start),
         )
-        fold = job.operator(velocity, gathers=True).fold(job.traces)[::across, :, ::down]
         # The stretch mute moves with the velocity, so it is kept outside the fixed one.
         limits = Aperture(
             min(job.aperture.dip or 90, _STEEPEST),
@@ -77,16 +79,23 @@ class Flatness(eqx.Module):
         # Aliasing noise is not flat at any velocity, so the descent can do without the costly filters.
         operator = KirchhoffTime(job.geometry, grid, float(job.trend[0]), antialias=False, **shared)
         traces = band_pass(job.traces, time.step, (0.0, top * job.frequency))
-        return cls(
-            operator, traces, jnp.asarray(np.asarray(fold)), jnp.float32(max(reach * job.offsets.size, 0.7))
+        wide = replace(job, aperture=limits)
+        fold, muted = (
+            np.asarray(one.operator(velocity, gathers=True).fold(job.traces))[::across, :, ::down]
+            for one in (wide, job)
         )
+        # A mute cuts the front off a wavelet, which then looks late: a period below it does not count.
+        period = round(1 / job.frequency / grid.z.step)
+        whole = np.minimum(muted, np.pad(muted, ((0, 0), (0, 0), (period, 0)))[..., : grid.z.size])
+        # Straight rays err with the fourth power of offset, which would make the velocity too fast.
+        trust = 1 / (1 + np.linspace(0, 1.7, job.offsets.size, dtype=np.float32)[:, None] ** 4)
+        live = safe_divide(trust * whole, whole.max())
+        return cls(operator, traces, jnp.asarray(fold), live, jnp.float32(max(reach * job.offsets.size, 0.7)))
 
     def __call__(self, velocity: Array) -> Array:
         """For a velocity on `self.operator.grid`."""
         gathers = eqx.tree_at(lambda operator: operator.velocity, self.operator, velocity).T(self.traces)
-        # Straight rays err with the fourth power of offset, which would make the velocity too fast.
-        trust = 1 - 0.8 * jnp.linspace(0, 1, gathers.shape[1], dtype=gathers.dtype)[:, None] ** 2
-        return gather_semblance(normalise(gathers, self.fold), trust * liveness(self.fold), self.reach)
+        return gather_semblance(normalise(gathers, self.fold), self.live, self.reach)
 
 
 def _knots(job: ImagingJob) -> tuple[float, float]:
@@ -212,9 +221,18 @@ _WEIGHT_OPTIMISER = optax.adam(0.3, b1=0.5, eps=1e-10)
 
 
 def learn_weight(
-    job: ImagingJob, spectra: paths.Spectra, iterations: int = 12, progress: Progress = silent
+    job: ImagingJob,
+    *,
+    iterations: int = 12,
+    progress: Progress = silent,
+    checkpoint: Checkpoint | None = None,
 ) -> LearnedWeight:
-    """The path integral's width and smoothing that leave the flattest gathers, by descent through it all."""
+    """The path integral's width and smoothing that leave the flattest gathers, by descent through it all.
+
+    Give `path_integral` the weight, and the same `checkpoint` to save it the velocity scan.
+    """
+    job.geometry.require_line("Learning the weight")
+    spectra = scan_spectra(job, progress, checkpoint)
     start = jax.tree.map(lambda value: np.log(np.float32(value)), paths.PathWeight())
     batch = spectra, Flatness.of(job, paths.extract(spectra).velocity)
     found = descend(

@@ -8,6 +8,7 @@ import inspect
 import pkgutil
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -74,9 +75,25 @@ def test_transformations_in_float32(build):
 
 
 @every_case
-def test_lowers_for_accelerators(build):
+def test_lowers_for_accelerators_with_its_gradient(build, monkeypatch):
     operator = build(np.float32)
-    both_ways = jax.jit(lambda operator, x: operator.T(operator(x)))
+    # Loop shapes follow the backend when they are traced.
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+    def power(x, velocity, operator):
+        changed = operator if velocity is None else eqx.tree_at(velocity_of, operator, velocity)
+        return jnp.sum(changed.adjoint(changed.forward(x)) ** 2)
+
     x = jax.ShapeDtypeStruct(operator.in_shape, np.float32)
-    exported = jax.export.export(both_ways, platforms=("cuda", "tpu"))(operator, x)
+    gradient = jax.jit(jax.grad(power, (0, 1)))
+    exported = jax.export.export(gradient, platforms=("cuda", "tpu"))(x, velocity_of(operator), operator)
     assert exported.out_avals[0].shape == operator.in_shape
+    products = [line for line in exported.mlir_module().splitlines() if "dot_general " in line]
+    assert all("HIGHEST" in line for line in products)
+
+
+def velocity_of(operator):
+    """What the operator's rays or waves are made from."""
+    if isinstance(operator, jimg.KirchhoffDepth):
+        return operator._tiled[0]
+    return getattr(getattr(operator, "solver", operator), "velocity", None)

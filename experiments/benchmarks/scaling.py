@@ -1,0 +1,123 @@
+"""How whole commands grow with the survey, and how they share two processes.
+
+    python -m experiments.benchmarks.scaling DATA FOLDER [traces] [image] [processes] [cap]
+
+Each figure is a command run from start to end; `traces` and `image` first fill the kernel cache.
+The larger surveys repeat FORGE 301 (Utah FORGE, DOI 10.15121/1452746) with fresh noise. It needs Linux.
+"""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+import jimg
+from experiments.scoring import FORGE, forge_velocities
+
+MIGRATE = ("--velocity", "2200", "--overwrite")
+CAP = 1_000_000_000
+
+
+def repeated(data: Path, folder: Path, times: int) -> Path:
+    path = folder / f"forge_{times}.sgy"
+    if not path.exists():
+        survey, random = jimg.read(data / FORGE), np.random.default_rng(0)
+        level = 0.1 * np.median(np.abs(survey.traces), axis=1, keepdims=True)
+        copies = (
+            survey.traces + level * random.standard_normal(survey.traces.shape, np.float32)
+            for _ in range(times)
+        )
+        geometry = survey.geometry[np.tile(np.arange(len(level)), times)]
+        jimg.write_traces(path, copies, jimg.Survey(np.broadcast_to(np.float32(0), geometry.shape), geometry))
+    return path
+
+
+def run(*commands: list, prepare: Callable[[int], None] = lambda rank: None) -> tuple[float, float]:
+    """The seconds that the commands take side by side, and the greatest peak memory in GB."""
+    began = time.perf_counter()
+    children = [
+        subprocess.Popen(
+            [sys.executable, "-m", "jimg.cli.app", *map(str, command)],
+            stderr=subprocess.DEVNULL,
+            preexec_fn=lambda rank=rank: prepare(rank),
+        )
+        for rank, command in enumerate(commands)
+    ]
+    ends = [os.wait4(child.pid, 0) for child in children]
+    if any(status for _, status, _ in ends):
+        sys.exit(f"failed: {commands}")
+    return time.perf_counter() - began, max(usage.ru_maxrss for *_, usage in ends) / 1e6
+
+
+def growth(data: Path, folder: Path, name: str, *options: object) -> None:
+    small, large = ([name, repeated(data, folder, times), *options] for times in (1, 10))
+    run(small)
+    (seconds, memory), (more_seconds, more_memory) = run(small), run(large)
+    print(
+        f"{name}: {seconds:.1f} s and {memory:.2f} GB; ten times the traces take "
+        f"{more_seconds / seconds:.1f} times the time and {more_memory / memory:.2f} times the memory",
+        flush=True,
+    )
+
+
+def traces(data: Path, folder: Path) -> None:
+    growth(data, folder, "migrate", *MIGRATE, "-o", folder / "migrated.sgy")
+
+
+def image(data: Path, folder: Path) -> None:
+    growth(data, folder, "image", "--overwrite", "-o", folder / "image")
+    print("its velocities:", np.round(forge_velocities(jimg.read_section(folder / "image" / "velocity.sgy"))))
+
+
+def processes(data: Path, folder: Path) -> None:
+    cores = sorted(os.sched_getaffinity(0))
+
+    def pinned(count: int, times: int) -> float:
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            cluster = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", count]
+        command = [
+            "migrate",
+            repeated(data, folder, times),
+            *MIGRATE,
+            "-o",
+            folder / f"by_{count}.sgy",
+            *cluster,
+        ]
+        commands = ([*command, "--process", rank] for rank in range(count))
+        return run(*commands, prepare=lambda rank: os.sched_setaffinity(0, {cores[rank]}))[0]
+
+    one, two = pinned(1, 6), pinned(2, 6)
+    first, second = (jimg.read_section(folder / f"by_{count}.sgy").values for count in (1, 2))
+    difference = np.abs(first - second).max() / np.abs(first).max()
+    print(
+        f"a core each: one process {one:.0f} s, two {two:.0f} s, {one / two:.2f} times; "
+        f"they differ by {difference:.0e}"
+    )
+
+
+def cap(data: Path, folder: Path) -> None:
+    """The operating system ends a process whose data outgrow the cap."""
+    import resource
+
+    path = repeated(data, folder, 40)
+    command = ["migrate", path, *MIGRATE, "--dx", 50, "--aperture", 300, "-o", folder / "capped.sgy"]
+    seconds, memory = run(command, prepare=lambda _: resource.setrlimit(resource.RLIMIT_DATA, (CAP, CAP)))
+    print(
+        f"{path.stat().st_size / 1e9:.2f} GB under a cap of {CAP / 1e9:g} GB: "
+        f"{seconds:.0f} s, peak {memory:.2f} GB"
+    )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (traces, image, processes, cap)}
+    if len(sys.argv) < 3 or not set(sys.argv[3:]) <= set(parts):
+        sys.exit(__doc__)
+    Path(sys.argv[2]).mkdir(parents=True, exist_ok=True)
+    for chosen in sys.argv[3:] or parts:
+        parts[chosen](Path(sys.argv[1]), Path(sys.argv[2]))
