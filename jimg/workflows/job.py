@@ -16,7 +16,7 @@ from jimg.core.section import Section
 from jimg.core.survey import Survey
 from jimg.kirchhoff.aperture import Aperture
 from jimg.kirchhoff.cube import VelocityCube
-from jimg.kirchhoff.fold import normalise
+from jimg.kirchhoff.fold import liveness, normalise
 from jimg.kirchhoff.streaming import migrate_batches
 from jimg.kirchhoff.time import KirchhoffTime
 
@@ -72,12 +72,12 @@ class ImagingJob:
     def migrate(
         self, velocity: ArrayLike, progress: Progress = silent, checkpoint: Checkpoint | None = None
     ) -> tuple[Section, Section]:
-        """The fold-normalised image and gathers, from one migration of all the traces."""
+        """The fold-normalised image, and gathers that fade in the mute, from one migration of all traces."""
         every = self.whole or Survey(np.asarray(self.traces), self.geometry)
         operator = KirchhoffTime(every.geometry, self.grid, velocity, **self._shared(gathers=True))
         gathers, fold = migrate_batches(operator, every.traces, progress, checkpoint, "final migration")
         image = self.balanced(jnp.sum(gathers, axis=-2), jnp.sum(fold, axis=-2))
-        return self.section(image), self.section(normalise(gathers, fold))
+        return self.section(image), self.section(normalise(gathers, fold) * liveness(fold))
 
 
 @dataclass(frozen=True, eq=False)

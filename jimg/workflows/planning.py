@@ -190,7 +190,10 @@ def _mute_times(
         return distance / velocity if velocity else np.full(len(geometry), -np.inf)
     fast = np.quantile(trend.velocity, 0.75, axis=0)
     offsets = np.maximum.accumulate(trend.time * fast * math.tan(aperture.incidence_angle))
-    return np.interp(distance, offsets, trend.time * aperture.stretch) - 1 / frequency
+    # The first period holds the source's own noise, and could hold no whole reflection.
+    return (
+        np.maximum(np.interp(distance, offsets, trend.time * aperture.stretch), 2 / frequency) - 1 / frequency
+    )
 
 
 def _trial_velocities(
