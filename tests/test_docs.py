@@ -1,24 +1,48 @@
+import importlib
+import operator
 import re
 from pathlib import Path
 
 import pytest
 
+import jimg
+from tests.made_line import write_line
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("name", ["README.md", "docs/tutorial.md"])
-def test_the_code_runs(name):
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / name).read_text(), re.DOTALL)
-    exec(compile(code, name, "exec"), {})
+def code_of(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    write_line(tmp_path / "line.sgy")
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(code_of(page)), page.name, "exec"), {})
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_and_public_names_exist(page):
-    import jimg
-
+def test_links_and_names_exist(page):
     text = page.read_text()
-    links = re.findall(r"\]\((?!http)([^)#]+)", text)
-    assert [link for link in links if not (page.parent / link).exists()] == []
-    names = set(re.findall(r"\bjimg\.(\w+)\(", text))
-    assert names <= set(dir(jimg))
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", text):
+        assert (page.parent / target).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+    for name in re.findall(r"\bjimg\.(\w+(?:\.\w+)*)", text):
+        operator.attrgetter(name)(jimg)
+    for module, name in re.findall(r"`((?:signal|kirchhoff|velocity|workflows)\.\w+)\.(\w+)`", text):
+        getattr(importlib.import_module(f"jimg.{module}"), name)
+
+
+def test_the_commands_in_the_docs_parse():
+    from jimg.cli.app import _build_app
+    from jimg.cli.cluster import split_cluster_options
+
+    blocks = (re.findall(r"```sh\n(.*?)```", page.read_text(), re.DOTALL) for page in PAGES)
+    commands = re.findall(r"\bjimg ([^#\n]+)", "".join(map("".join, blocks)))
+    assert len(commands) > 15
+    for command in commands:
+        _build_app().parse_args(split_cluster_options(command.split())[1], exit_on_error=False)

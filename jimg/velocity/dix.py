@@ -85,5 +85,9 @@ def _dix(rms: Array, time: Axis, weights: Array, smoothing: float) -> Interval:
         return reference * jnp.exp(jnp.matmul(basis, knots, precision="highest"))
 
     velocity = lax.map(column, (rms.reshape(-1, time.size), weights.reshape(-1, time.size)))
-    moment = rms**2 * times
-    return Interval(velocity.reshape(rms.shape), jnp.diff(moment, prepend=0 * moment[..., :1]) < 0)
+    return Interval(velocity.reshape(rms.shape), imaginary_at(rms, time))
+
+
+def imaginary_at(rms: Array, time: Axis) -> Bool[Array, "*x time"]:
+    moment = rms**2 * jnp.asarray(np.maximum(time.values, 1e-3 * time.step), rms.dtype)
+    return jnp.diff(moment, prepend=0 * moment[..., :1]) < 0

@@ -6,9 +6,10 @@ After Yilmaz (2018), with the deblurring of Feng, Yilmaz, Chen and Schuster.
 from dataclasses import asdict, replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from jimg.core.area import Area
 from jimg.core.geometry import Geometry
@@ -22,8 +23,10 @@ from jimg.kirchhoff.time import KirchhoffTime
 from jimg.signal.smoothing import gaussian
 from jimg.signal.wavelet_shaping import extract_wavelet, shape_wavelet
 from jimg.signal.wavelets import Wavelet
-from jimg.velocity.dix import dix
+from jimg.velocity.dix import dix, imaginary_at
+from jimg.velocity.path_integral import Spectra
 from jimg.velocity.picking import Picks, pick_velocities
+from jimg.velocity.splines import spline_smooth
 from jimg.velocity.time_to_depth import depths, time_to_depth
 from jimg.workflows.icube_synthesis import Cubes, Recipe, default_recipe, synthesise
 from jimg.workflows.job import Checkpoint, ImagingJob, ImagingResult, remembered
@@ -74,15 +77,13 @@ def icube(
     progress("poststack migrations", 0, 2)
     principal = migrate_section(zero_offset, picks.velocity, job.aperture)
     progress("poststack migrations", 1, 2)
-    widths = [spectra.spread / 2 / axis.step for axis in job.grid.lateral]
-    trusted = gaussian(jnp.maximum(picks.confidence - _NOISE_CONFIDENCE, 0) ** 2, widths)
-    interval = dix(picks.velocity, time, weights=trusted)
-    step = float(f"{float(np.min(interval.velocity)) * time.step / 2:.1g}")
-    depth = Axis.covering(0, float(np.max(depths(interval.velocity, time))), step)
-    model = time_to_depth(interval.velocity, interval.velocity, time, depth, hold=True)
-    notes = _doubts(job, picks, np.asarray(interval.imaginary))
+    interval, imaginary = _interval_velocity(spectra, picks), np.asarray(imaginary_at(picks.velocity, time))
+    step = float(f"{float(np.min(interval)) * time.step / 2:.1g}")
+    depth = Axis.covering(0, float(np.max(depths(interval, time))), step)
+    model = time_to_depth(interval, interval, time, depth, hold=True)
+    notes = _doubts(job, picks, imaginary)
     if job.geometry.areal:
-        stretched = np.asarray(time_to_depth(principal.values, interval.velocity, time, depth))
+        stretched = np.asarray(time_to_depth(principal.values, interval, time, depth))
         auxiliary = replace(principal, values=stretched, grid=replace(job.grid, z=depth, domain="depth"))
         notes += ("Depth migration is 2-D only, so the depth image is the time image, stretched vertically.",)
     else:
@@ -101,9 +102,19 @@ def icube(
             "interval_velocity": replace(auxiliary, values=np.asarray(model)),
         },
         notes=notes,
-        parameters={**asdict(recipe), "imaginary_share": float(np.mean(interval.imaginary))},
+        parameters={**asdict(recipe), "imaginary_share": float(np.mean(imaginary))},
         details=Details(cubes, picks, spectra.coarse, prestack),
     )
+
+
+@jax.jit
+def _interval_velocity(spectra: Spectra, picks: Picks) -> Array:
+    """From picks smoothed over a few spreads: Dix's formula assumes layers, and dips make picks too fast."""
+    grid, trust = spectra.grid, jnp.maximum(picks.confidence - _NOISE_CONFIDENCE, 0) ** 2
+    knots, stiffness = (spectra.spread, 3 * spectra.period), jnp.array([10, 0.01])
+    smooth = jnp.exp(spline_smooth(jnp.log(picks.velocity), trust + 1e-3, grid, knots, stiffness))
+    weights = gaussian(trust, [spectra.spread / 2 / axis.step for axis in grid.lateral])
+    return dix(smooth, grid.z, weights=weights).velocity
 
 
 def migrate_section(
