@@ -68,7 +68,7 @@ def _cache_kernels() -> None:
     except (OSError, RuntimeError):
         return  # Without a writable home, kernels are compiled on each run.
     jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def map_devices(function: Callable[[Any, Any], Any], split: Any, shared: Any) -> Any:

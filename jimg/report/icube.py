@@ -32,9 +32,6 @@ def slider_block(velocities: np.ndarray, migration: np.ndarray, demigration: np.
         plots.draw_image(one, Section(migration[0], grid), clip)
         one.set_title(title)
     axes[1].set_ylabel("")
-    # One layout for all frames: it is quicker, and nothing jumps.
-    figure.draw_without_rendering()
-    figure.set_layout_engine("none")
     labels, first, frames = [f"{velocity:.0f} m/s" for velocity in velocities], len(velocities) // 2, []
     for k, label in enumerate(labels):
         for one, cube in zip(axes, (migration, demigration), strict=True):

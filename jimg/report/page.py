@@ -32,6 +32,10 @@ class Block:
 def data_url(figure: Figure) -> str:
     """The figure as an image inside the page."""
     buffer = io.BytesIO()
+    # Left to `savefig`, the layout would cost a second drawing, and would change between frames.
+    if (layout := figure.get_layout_engine()) is not None:
+        layout.execute(figure)
+        figure.set_layout_engine(None)
     figure.savefig(buffer, format="jpeg", dpi=110, pil_kwargs={"quality": 90, "subsampling": 0})
     return "data:image/jpeg;base64," + base64.b64encode(buffer.getvalue()).decode()
 

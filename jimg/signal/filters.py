@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.fft import rfft, rfftfreq
 from scipy.ndimage import gaussian_filter1d
-from scipy.signal.windows import tukey
 
 from jimg.core.arrays import fast_length
 
@@ -31,12 +30,17 @@ def band_pass(traces: Float[Array, "*n time"], dt: float, band: Band) -> Float[A
     return jnp.fft.irfft(jnp.fft.rfft(traces, length) * response, length)[..., :size]
 
 
+def end_taper(size: int, share: float = 0.1) -> np.ndarray:
+    """A Tukey window that tapers this share. Importing SciPy's would add a second to every command."""
+    return np.sin(np.pi / 2 * np.minimum((1 - np.abs(np.linspace(-1, 1, size))) / share, 1)) ** 2
+
+
 def mean_spectrum(traces: np.ndarray, dt: float, most: int = 1000) -> tuple[np.ndarray, np.ndarray]:
     """Frequencies and the smoothed rms amplitude spectrum, peaking at one, of a sample of the traces."""
     traces = np.reshape(traces, (-1, traces.shape[-1]))
     chosen = traces[np.linspace(0, len(traces) - 1, min(most, len(traces))).astype(int)].astype(np.float64)
     size = chosen.shape[1]
-    power = np.mean(np.abs(np.asarray(rfft(chosen * tukey(size, 0.1)))) ** 2, axis=0)
+    power = np.mean(np.abs(np.asarray(rfft(chosen * end_taper(size)))) ** 2, axis=0)
     amplitude = np.sqrt(gaussian_filter1d(power, max(size / 400, 1)))
     return rfftfreq(size, dt), amplitude / (amplitude.max() or 1)
 

@@ -10,7 +10,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 from scipy.ndimage import gaussian_filter1d
-from scipy.signal.windows import tukey
 
 from jimg.core.arrays import fast_length, safe_divide
 from jimg.core.errors import InputError
@@ -22,6 +21,7 @@ from jimg.kirchhoff.cube import Panel
 from jimg.kirchhoff.fold import normalise
 from jimg.kirchhoff.straight_rays import Points, Stations, StraightRays
 from jimg.kirchhoff.unmigration import image_of, migrate, spectrum_of, unmigrate
+from jimg.signal.filters import end_taper
 from jimg.signal.interpolation import lagrange_taps
 from jimg.signal.matching import MatchingFilters, fit_matching_filters
 from jimg.workflows.job import ImagingJob
@@ -111,7 +111,7 @@ def _signal(job: ImagingJob, velocity: ArrayLike, noise: Array) -> tuple[np.ndar
     fold = operator.fold(job.traces)
     images = np.stack([normalise(operator.T(traces), fold) for traces in (job.traces, noise)]).astype(float)
     time = job.grid.z
-    power, noise_power = np.mean(np.abs(np.fft.rfft(images * tukey(time.size, 0.1))) ** 2, axis=1)
+    power, noise_power = np.mean(np.abs(np.fft.rfft(images * end_taper(time.size))) ** 2, axis=1)
     amplitude = np.sqrt(
         gaussian_filter1d(power - noise_power, 0.1 * job.frequency * time.size * time.step).clip(0)
     )

@@ -10,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 from scipy.fft import next_fast_len, rfftfreq
-from scipy.signal.windows import tukey
 
 from jimg.core.arrays import as_float, safe_divide, safe_sqrt
 from jimg.core.errors import InputError
 from jimg.core.operator import Diagonal, LinearOperator, Shape
 from jimg.core.progress import Progress, silent
-from jimg.signal.filters import dominant_frequency, mean_spectrum
+from jimg.signal.filters import dominant_frequency, end_taper, mean_spectrum
 from jimg.signal.matching import MatchingFilters, fit_matching_filters
 from jimg.signal.smoothing import gaussian
 
@@ -132,7 +131,7 @@ def fit_inverse_hessian(first: Array, second: Array, period: int, damping: float
 
 def _spectral_ratio(first: Array, second: Array, period: int, damping: float) -> TraceFilter:
     size, length = first.shape[1], _padded_length(first.shape[1])
-    taper = jnp.asarray(tukey(size, min(8 * period / size, 1)), first.dtype)
+    taper = jnp.asarray(end_taper(size, min(8 * period / size, 1)), first.dtype)
     own, blurred = (jnp.fft.rfft(image * taper, length) for image in (first, second))
     power, cross = (
         gaussian(jnp.mean((own.conj() * other).real, axis=0), (0.04 * length / period,))

@@ -149,6 +149,7 @@ def refine(
     bounds = 0.6 * min(float(start.min()), job.velocities[0]), 2 * max(float(start.max()), job.velocities[-1])
     model, history, notes = IntervalVelocity.fit(start, job.grid, _knots(job), bounds), [], []
     store, total = {} if checkpoint is None else checkpoint, len(_SCHEDULE) * iterations
+    final = Flatness.of(job, start)
     for number, (top, reach, width) in enumerate(_SCHEDULE):
         if f"model {number}" not in store:
 
@@ -172,7 +173,14 @@ def refine(
                 found.history[0],
                 np.array(found.diverged),
             )
-            store[f"model {number}"] = np.asarray(batch.model(found.model).coefficients)
+            # Low frequencies and near neighbours can follow noise, so the last stage's measure judges each.
+            judge = [batch._replace(flatness=final, stiffness=jnp.float32(0))]
+            before, after = (
+                descend(_loss, step, LBFGS, Stage(0, judge)).history[0][0]
+                for step in (0 * found.model, found.model)
+            )
+            kept = batch.model(found.model) if after < before or top == _SCHEDULE[-1][0] else model
+            store[f"model {number}"] = np.asarray(kept.coefficients)
         model = eqx.tree_at(lambda model: model.coefficients, model, jnp.asarray(store[f"model {number}"]))
         history.append(store[f"history {number}"])
         if store[f"diverged {number}"]:

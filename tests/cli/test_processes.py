@@ -57,7 +57,7 @@ def test_a_dead_worker_fails_the_job_and_the_next_run_resumes(pair, cli, tmp_pat
     assert not list(tmp_path.glob(".*"))
 
 
-def test_a_launcher_s_processes_share_an_image(launch, cli, tmp_path):
+def test_a_launcher_s_processes_share_an_image(no_figures, launch, cli, tmp_path):
     line, address = write_line(tmp_path / "line.sgy"), free_address()
     ranks = [{"SLURM_STEP_NUM_TASKS": "2", "SLURM_PROCID": str(k)} for k in (0, 1)]
     command = ("image", line, "-o", tmp_path / "two", "--coordinator", address)
