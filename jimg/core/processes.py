@@ -43,6 +43,8 @@ def join(coordinator: str | None, processes: int | None, process: int | None) ->
     no_address = InputError("Give --coordinator HOST:PORT: the first process's host, and a free port.")
     if launcher == "deactivate" if coordinator is None else not re.fullmatch(r".+:\d{1,5}", coordinator):
         raise no_address
+    # Two exchanges in flight on a CPU can start in another order in each process, and then wait for ever.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
     try:
         jax.distributed.initialize(
             coordinator,

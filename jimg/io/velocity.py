@@ -151,10 +151,10 @@ def _read_model(
         on_grid, step = len(values) == grid.z.size and step_z is None, step_z or step_x
         z = grid.z if on_grid else _array_grid(path, (1, len(values)), domain, step and (step, step), None).z
         return Section(values[None], Grid(Axis(1, 1.0), z, domain))
-    if values.ndim == 3:
+    if values.ndim == 3 and (grid is None or grid.y):
         return Section(values, _volume_grid(path, values.shape, domain, spacing, grid), line or Line())
     if values.ndim != 2:
-        raise InputError(f"{path} has shape {values.shape}; give (x, {domain}), or (x, y, {domain}) in 3-D.")
+        raise InputError(f"{path} has shape {values.shape}; give (x, {domain}) in 2-D, or (x, y, {domain}).")
     if not (shape is not None and tuple(shape) == values.shape and is_npy(path)):
         _check_orientation(path, values, domain, grid)
     return Section(values, _array_grid(path, values.shape, domain, spacing, grid), line or Line())

@@ -5,6 +5,7 @@ import segyio
 import jimg
 from tests import made_area
 from tests.made_area import DIFFRACTOR, TIME, VELOCITY
+from tests.made_line import values
 
 
 @pytest.fixture(scope="module")
@@ -45,17 +46,15 @@ def test_migrate_with_a_velocity_volume_and_demigrate(survey, cli, tmp_path):
     # On a coarser grid that is not turned as the survey is.
     grid = jimg.Grid(jimg.Axis(9, 200.0, 511_400), TIME, y=jimg.Axis(9, 200.0, 4_259_800))
     jimg.write_section(tmp_path / "v.sgy", jimg.Section(np.full(grid.shape, VELOCITY), grid))
-    given = ("--velocity", tmp_path / "v.sgy")
-    assert cli("migrate", survey, *given, "-o", tmp_path / "image.sgy")[0] == 0
-    assert_in_place(tmp_path / "image.sgy")
-    assert (
-        cli("demigrate", tmp_path / "image.sgy", *given, "--like", survey, "-o", tmp_path / "d.sgy")[0] == 0
+    given, image, back = (
+        ("--velocity", tmp_path / "v.sgy", "--adjoint"),
+        tmp_path / "m.sgy",
+        tmp_path / "d.sgy",
     )
-    source, receiver = made_area.stations()
-    inner = np.hypot(*((source + receiver)[:, :2] / 2 - 450).T) < 150
-    inner &= np.hypot(*(source - receiver)[:, :2].T) < 400
-    rebuilt, clean = jimg.read(tmp_path / "d.sgy").traces[inner], made_area.record(source, receiver)[inner]
-    assert np.corrcoef(rebuilt.ravel(), clean.ravel())[0, 1] > 0.9
+    assert cli("migrate", survey, *given, "-o", image)[0] == 0
+    assert_in_place(image)
+    assert cli("demigrate", image, *given, "--like", survey, "-o", back)[0] == 0
+    assert np.vdot(values(back), values(survey)) == pytest.approx(np.sum(values(image) ** 2), rel=1e-3)
 
 
 @pytest.mark.parametrize(

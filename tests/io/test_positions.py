@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from jimg.core.area import Area
 from jimg.core.errors import InputError
 from jimg.io.plausibility import covers_area
 from jimg.io.reading import read
@@ -188,6 +189,23 @@ def test_a_long_line_is_judged_by_a_sample_but_every_wild_trace_is_found(tmp_pat
     assert len(survey.traces) == 14_998 and "(8, 12346) with wild" in survey.notes[-1]
 
 
-def test_a_3d_survey_is_refused(shared_data):
-    with pytest.raises(InputError, match="2-D only"):
-        read(shared_data / "segy" / "f3.sgy")
+@pytest.mark.parametrize("azimuth", [0, 30, 100])
+def test_a_3d_survey_gets_bins_from_its_stations(azimuth):
+    turn = np.exp(1j * np.radians(azimuth))
+    noise = np.random.default_rng(0).normal(0, 0.3, (2, 2000)).T @ (1, 1j)
+    receivers = (np.arange(0, 2000, 40)[:, None] + 1j * np.arange(0, 1500, 300)).ravel()
+    sources = (np.arange(20, 2000, 400)[:, None] + 1j * np.arange(30, 1200, 60)).ravel()
+    ends = np.broadcast_arrays(
+        sources[:, None] + noise[: len(sources), None], receivers + noise[-len(receivers) :]
+    )
+    world = [(end.ravel() * turn + 5e5 + 4e6j).view(float).reshape(-1, 2) for end in ends]
+    area = Area.fit(*world)
+    assert area.bin == pytest.approx((20, 30), rel=0.01)
+    bins = area.to_local((world[0] + world[1]) / 2) / area.bin
+    assert np.abs(bins - np.rint(bins)).max() < 0.3
+
+
+def test_a_3d_survey_takes_the_bins_of_its_numbers(shared_data):
+    geometry = read(shared_data / "segy" / "f3.sgy").geometry
+    assert geometry.areal
+    assert geometry.line.bin == pytest.approx((25, 25), abs=0.01)
