@@ -137,7 +137,6 @@ def test_taylor_in_velocity(way, x64):
 
     both = jax.jit(jax.value_and_grad(loss))
     value, gradient = both(start.velocity)
-    step *= np.sign(gradient)  # Or the slope, which the remainders are held against, could cancel.
     slope = float(jnp.vdot(gradient, step))
 
     def remainder(size):
@@ -146,6 +145,9 @@ def test_taylor_in_velocity(way, x64):
     # The lookups are linear within a cell, so the remainder is quadratic while steps cross few edges.
     sizes = np.array([1e-2, 1e-3, 1e-4])
     assert np.polyfit(np.log(sizes), np.log([remainder(size) for size in sizes]), 1)[0] > 1.8
+    # The remainder is now held against the slope, so this step is one along which that cannot cancel.
+    step = step * np.sign(gradient)
+    slope = float(jnp.vdot(gradient, step))
     assert remainder(1e-5) < 1e-5 * abs(1e-5 * slope)
     assert remainder(1.0) < 0.1 * abs(slope)
     assert float(jax.jit(lambda v: jax.jvp(loss, (v,), (step,))[1])(start.velocity)) == pytest.approx(
