@@ -52,14 +52,14 @@ METHODS: dict[str, Method] = {
 REFINED = ("path integral", "picking", "CRS")
 
 
-def velocities(job: ImagingJob) -> Iterator[tuple[str, np.ndarray, float]]:
+def velocities(job: ImagingJob, names: list[str]) -> Iterator[tuple[str, np.ndarray, float]]:
     store: dict = {}
     began = time.process_time()
     scan_spectra(job, silent, store)
     scanning = time.process_time() - began
-    for name, method in METHODS.items():
+    for name in names:
         began = time.process_time() - (scanning if name in list(METHODS)[:3] else 0)
-        velocity = np.asarray(method(job, store))
+        velocity = np.asarray(METHODS[name](job, store))
         seconds = time.process_time() - began
         yield name, velocity, seconds
         if name in REFINED:
@@ -72,7 +72,9 @@ def velocities(job: ImagingJob) -> Iterator[tuple[str, np.ndarray, float]]:
 
 
 def main() -> None:
-    arguments = lines.parser(__doc__, ["gradient", "lateral", "marmousi", "forge"]).parse_args()
+    parser = lines.parser(__doc__, ["gradient", "lateral", "marmousi", "forge"])
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    arguments = parser.parse_args()
     jimg.setup()
     arguments.output.mkdir(parents=True, exist_ok=True)
     for name in arguments.lines:
@@ -80,7 +82,7 @@ def main() -> None:
         seen, unseen = held_out(jimg.plan_job(line.survey))
         figure, axes = plots.panels(4, 2, height=12, sharex=True, sharey=True)
         print(name)
-        for one, (method, velocity, seconds) in zip(axes, velocities(seen), strict=True):
+        for one, (method, velocity, seconds) in zip(axes, velocities(seen, arguments.methods), strict=False):
             flatness = scoring.gather_flatness(unseen, unseen.migrate(velocity)[1].values)
             score = line.score(seen.section(velocity))
             print(f"  {method:<25}flatness {flatness:.4f} {seconds:5.0f} s   {score}", flush=True)

@@ -12,6 +12,7 @@ from jimg.core.errors import InputError
 from jimg.core.grid import Axis, Grid
 from jimg.core.velocity import check_velocity, velocity_on
 from jimg.velocity import splines
+from jimg.velocity.dix import dix
 
 # A start on a bound could never leave it; it is moved this share of the range inside.
 _MARGIN = 0.01
@@ -78,8 +79,8 @@ class IntervalVelocity(SplineVelocity):
     def _spline_values(velocity: Array, grid: Grid) -> Array:
         if grid.domain != "time" or grid.z.size < 2:
             raise InputError("An rms velocity needs a grid in two-way time; in depth use SplineVelocity.")
-        moment = velocity**2 * jnp.asarray(grid.z.values, velocity.dtype)
-        return jnp.sqrt(jnp.maximum(jnp.asarray(jnp.gradient(moment, grid.z.step, axis=1)), 1))
+        # Dix's bare formula would turn a rough velocity into one that is far from it.
+        return dix(velocity, grid.z, smoothing=0.1).velocity
 
     def interval(self, grid: Grid | None = None) -> Float[Array, "x time"]:
         return super().__call__(grid)

@@ -1,6 +1,7 @@
 """Velocities by gradient descent through Kirchhoff time migration."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import optax
 from jaxtyping import Array, ArrayLike
 
 from jimg.core.arrays import safe_divide
-from jimg.core.descent import LBFGS, Stage, descend
+from jimg.core.descent import LBFGS, Descent, Stage, descend
 from jimg.core.errors import InputError
 from jimg.core.grid import Axis, Grid
 from jimg.core.progress import Progress, silent
@@ -33,7 +34,7 @@ from jimg.workflows.path_integral import scan_spectra
 # From coarse to fine: the top of the band in dominant frequencies, the reach across offset as a share of
 # the classes, and the width in knots over which a step is smoothed along the line.
 _SCHEDULE = ((0.7, 0.05, 30.0), (1.2, 0.2, 5.0), (2.2, 4.0, 1.5))
-_STIFFNESS = 1.0
+_CLEARLY = 1.1
 # Steeper dips cost much, and say little more about the velocity.
 _STEEPEST = 55.0
 # An image point depends on no velocity but its own, so a few gathers tell as much as all.
@@ -50,6 +51,8 @@ class Flatness(eqx.Module):
     live: Array
     """Both are fixed, or the descent would gain by muting what does not fit."""
     reach: Array
+    period: Array
+    """In samples."""
 
     @classmethod
     def of(
@@ -90,12 +93,27 @@ class Flatness(eqx.Module):
         # Straight rays err with the fourth power of offset, which would make the velocity too fast.
         trust = 1 / (1 + np.linspace(0, 1.7, job.offsets.size, dtype=np.float32)[:, None] ** 4)
         live = safe_divide(trust * whole, whole.max())
-        return cls(operator, traces, jnp.asarray(fold), live, jnp.float32(max(reach * job.offsets.size, 0.7)))
+        return cls(
+            operator,
+            traces,
+            jnp.asarray(fold),
+            live,
+            jnp.float32(max(reach * job.offsets.size, 0.7)),
+            jnp.float32(period),
+        )
+
+    def sampled(self, velocity: Array, grid: Grid) -> Array:
+        """A velocity on the job's grid, at this operator's points."""
+        own = self.operator.grid
+        return velocity[:: round(own.x.step / grid.x.step), :: round(own.z.step / grid.z.step)]
+
+    def gathers(self, velocity: Array) -> Array:
+        operator = eqx.tree_at(lambda operator: operator.velocity, self.operator, velocity)
+        return normalise(operator.T(self.traces), self.fold)
 
     def __call__(self, velocity: Array) -> Array:
         """For a velocity on `self.operator.grid`."""
-        gathers = eqx.tree_at(lambda operator: operator.velocity, self.operator, velocity).T(self.traces)
-        return gather_semblance(normalise(gathers, self.fold), self.live, self.reach)
+        return gather_semblance(self.gathers(velocity), self.live, self.reach)
 
 
 def _knots(job: ImagingJob) -> tuple[float, float]:
@@ -129,6 +147,37 @@ def _loss(step: Array, batch: _Batch) -> Array:
     return -jnp.log(jax.nn.softplus(200 * coherence) / 200) + batch.stiffness * model.roughness(1.0, 1.0)
 
 
+@jax.jit
+def _measured(flatness: Flatness, velocity: Array) -> tuple[Array, Array]:
+    """The loss, and the semblance about each point."""
+    gathers = flatness.gathers(velocity)
+    local = _local_semblance(gathers, flatness.live, flatness.period)
+    return gather_semblance(gathers, flatness.live, flatness.reach), local
+
+
+def _coherence(judge: Flatness, model: IntervalVelocity) -> float:
+    return max(1 - float(_measured(judge, jnp.asarray(np.asarray(model(judge.operator.grid))))[0]), 0)
+
+
+def _stage(
+    job: ImagingJob, model: IntervalVelocity, number: int, iterations: int, stiffness: float, report: Callable
+) -> Descent:
+    top, reach, width = _SCHEDULE[number]
+    flatness, shape = Flatness.of(job, model(), top, reach), model.coefficients.shape
+    if number == len(_SCHEDULE) - 1:
+        # The events are found by now, and what lies between them would add only noise.
+        local = np.asarray(_measured(flatness, jnp.asarray(np.asarray(model(flatness.operator.grid))))[1])
+        evidence = np.sqrt(np.minimum(local / (np.quantile(local, 0.95) + 1e-9), 1) ** 2 + 0.01)
+        flatness = eqx.tree_at(
+            lambda old: old.live, flatness, jnp.asarray(np.asarray(flatness.live) * evidence[:, None])
+        )
+    smoothers = _smoother(shape[0], width), _smoother(shape[1], math.sqrt(width))
+    batch = _Batch(flatness, model, *smoothers, jnp.float32(stiffness))
+    stage = Stage(iterations, [batch])
+    found = descend(_loss, np.zeros(shape, np.float32), LBFGS, stage, tolerance=_TOLERANCE, callback=report)
+    return found._replace(model=batch.model(found.model))
+
+
 def refine(
     job: ImagingJob,
     start: ArrayLike,
@@ -149,43 +198,35 @@ def refine(
     bounds = 0.6 * min(float(start.min()), job.velocities[0]), 2 * max(float(start.max()), job.velocities[-1])
     model, history, notes = IntervalVelocity.fit(start, job.grid, _knots(job), bounds), [], []
     store, total = {} if checkpoint is None else checkpoint, len(_SCHEDULE) * iterations
-    final = Flatness.of(job, start)
-    for number, (top, reach, width) in enumerate(_SCHEDULE):
+    judge = Flatness.of(job, start)
+    for number in range(len(_SCHEDULE)):
         if f"model {number}" not in store:
 
             def report(steps: int, _: Array, before: int = number * iterations) -> None:
                 progress("descent", min(before + steps, total - 1), total)
 
-            shape = model.coefficients.shape
-            across, down = _smoother(shape[0], width), _smoother(shape[1], math.sqrt(width))
-            batch = _Batch(
-                Flatness.of(job, model(), top, reach),
-                model,
-                across,
-                down,
-                jnp.float32(_STIFFNESS * stiffness),
-            )
-            stage = Stage(iterations, [batch])
-            found = descend(
-                _loss, np.zeros(shape, np.float32), LBFGS, stage, tolerance=_TOLERANCE, callback=report
+            found = _stage(job, model, number, iterations, stiffness, report)
+            # Low frequencies and near neighbours can follow noise, so a coarse stage must clearly help.
+            last = number == len(_SCHEDULE) - 1
+            kept = (
+                found.model
+                if last or _coherence(judge, found.model) > _CLEARLY * _coherence(judge, model)
+                else model
             )
             store[f"history {number}"], store[f"diverged {number}"] = (
                 found.history[0],
                 np.array(found.diverged),
             )
-            # Low frequencies and near neighbours can follow noise, so the last stage's measure judges each.
-            judge = [batch._replace(flatness=final, stiffness=jnp.float32(0))]
-            before, after = (
-                descend(_loss, step, LBFGS, Stage(0, judge)).history[0][0]
-                for step in (0 * found.model, found.model)
-            )
-            kept = batch.model(found.model) if after < before or top == _SCHEDULE[-1][0] else model
             store[f"model {number}"] = np.asarray(kept.coefficients)
         model = eqx.tree_at(lambda model: model.coefficients, model, jnp.asarray(store[f"model {number}"]))
         history.append(store[f"history {number}"])
         if store[f"diverged {number}"]:
             notes.append(f"The descent diverged in stage {number + 1}; this is its best model until then.")
             break
+    if _CLEARLY * _coherence(judge, model) < 1 - _measured(judge, judge.sampled(start, job.grid))[0]:
+        notes.append(
+            "The gathers were flatter with the starting velocity; lower --stiffness, or keep that one."
+        )
     progress("descent", total, total)
     velocity = model()
     image, gathers = job.migrate(velocity, progress, checkpoint)
@@ -221,8 +262,7 @@ class LearnedWeight(NamedTuple):
 def _weight_loss(logarithms: paths.PathWeight, batch: tuple[paths.Spectra, Flatness]) -> Array:
     spectra, flatness = batch
     velocity = paths.extract(spectra, jax.tree.map(jnp.exp, logarithms)).velocity
-    fine, coarse = spectra.grid, flatness.operator.grid
-    return flatness(velocity[:: round(coarse.x.step / fine.x.step), :: round(coarse.z.step / fine.z.step)])
+    return flatness(flatness.sampled(velocity, spectra.grid))
 
 
 _WEIGHT_OPTIMISER = optax.adam(0.3, b1=0.5, eps=1e-10)

@@ -95,5 +95,5 @@ def test_lowers_for_accelerators_with_its_gradient(build, monkeypatch):
 def velocity_of(operator):
     """What the operator's rays or waves are made from."""
     if isinstance(operator, jimg.KirchhoffDepth):
-        return operator._tiled[0]
+        return operator._tables.layers
     return getattr(getattr(operator, "solver", operator), "velocity", None)
