@@ -5,7 +5,7 @@
 MODELS holds marmousi_vp.npy and marmousi_rho.npy. Scale 1 is the paper's size: 12.5 m cells, 20 Hz, 251 lags,
 stations 25 m apart, offsets to 5 km, 4 s. A smaller scale lowers the frequency and widens the cells and the
 station interval in proportion. FOLDER gets figures, scores, and the modelled shots for the next run.
-Example 3 starts from the data, as published, and 3z from zero.
+Example 3m mutes the multiples, as published; example 3 predicts and subtracts them.
 """
 
 import argparse
@@ -13,7 +13,7 @@ import json
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -30,10 +30,12 @@ from jimg.synthetic.born import smooth_slowness
 from jimg.wave import batches
 from jimg.wave.demigration import reverse_time_demigration
 from jimg.wave.imaging import mute_direct_wave, reflectivity
+from jimg.wave.least_squares import Fit, least_squares_rtm
+from jimg.wave.multiples import surface_multiples
 from jimg.wave.reverse_time import ReverseTime
 from jimg.wave.solver import WaveSolver
 
-APERTURE, SHOWN_AT = 1250.0, 6330.0
+APERTURE, SHOWN_AT, BOUNDS = 1250.0, 6330.0, (1400.0, 5500.0)
 PUBLISHED: dict[str, Any] = {"method": "steepest-descent", "preconditioned": False}
 
 
@@ -45,6 +47,8 @@ class Setting:
     shots: tuple[float, float]
     every: int
     """Uses every so many of the shots."""
+    frequency: float = 20.0
+    """The wavelet's peak at scale 1."""
 
     @property
     def cell(self) -> float:
@@ -52,7 +56,7 @@ class Setting:
 
     @property
     def peak(self) -> float:
-        return 20.0 * self.scale
+        return self.frequency * self.scale
 
     def lags(self, reach: float) -> int:
         return 1 + 2 * int(reach / self.cell)
@@ -74,23 +78,31 @@ class Setting:
             self.solver(geometry, model.grid, model.velocity, density=model.density, **options)
         )
 
+    def cached(self, name: str) -> Path:
+        return self.folder / f"{name}_{self.scale:g}_{self.shots[0]:g}_{self.shots[1]:g}_{self.every}.npy"
+
     def reflections(self, name: str, model: Model, shots: Callable[[], np.ndarray]) -> np.ndarray:
-        """The shots without the direct wave, whose long tail in 2-D takes a low cut as well as a mute."""
-        path = self.folder / f"{name}_{self.scale:g}_{self.shots[0]:g}_{self.shots[1]:g}_{self.every}.npy"
-        if not path.exists():
+        if not (path := self.cached(name)).exists():
             np.save(path, shots())
+        return self.muted(np.load(path), model)
+
+    def muted(self, traces: np.ndarray, model: Model) -> np.ndarray:
+        """Without the direct wave, whose long tail in 2-D takes a low cut as well as a mute."""
         geometry = self.geometry()
-        traces = mute_direct_wave(np.load(path), geometry, self.solver(geometry, model.grid, WATER_VELOCITY))
+        traces = mute_direct_wave(traces, geometry, self.solver(geometry, model.grid, WATER_VELOCITY))
         return np.asarray(band_pass(traces, geometry.time.step, (0.2 * self.peak, 4 * self.peak)))
 
     def draw(
-        self, name: str, records: dict[str, np.ndarray], gathers: dict[str, Any], operator: ReverseTime
+        self, name: str, records: dict[str, np.ndarray], gathers: dict[str, Any], operator: ReverseTime | None
     ) -> None:
-        geometry, grid = self.geometry(), operator.solver.grid
+        geometry = self.geometry()
         shot, column = shot_at(geometry, SHOWN_AT), round((SHOWN_AT - 1000) / self.cell)
         shots_figure(geometry, {title: (shot, traces) for title, traces in records.items()}).savefig(
             self.folder / f"{name}_shots.png"
         )
+        if operator is None:
+            return
+        grid = operator.solver.grid
         shown = {
             title: np.asarray(reflectivity(g[column], None, grid.z.step)) for title, g in gathers.items()
         }
@@ -162,28 +174,60 @@ def reconstruction(setting: Setting) -> dict[str, Any]:
     return scores
 
 
-def interpolation(setting: Setting, iterations: int = 2) -> dict[str, Any]:
+def analysed_velocity(setting: Setting, grid: Grid, geometry: Geometry, traces: np.ndarray) -> np.ndarray:
+    """Example 1's velocity, improved by focusing these traces' gathers at half the frequency."""
+    path = setting.cached("analysed")
+    if not path.exists():
+        coarse = replace(setting, scale=setting.scale / 2)
+        model = load(setting.models, coarse.cell)
+        own = Grid(Axis.covering(0, grid.x.end, coarse.cell), model.grid.z, "depth")
+        smooth = smooth_slowness(model.grid, model.velocity, 400)
+        smooth = np.pad(smooth, ((0, own.x.size - len(smooth)), (0, 0)), "edge")
+        start = jimg.SplineVelocity.fit(smooth, own, (400.0, 200.0), BOUNDS)
+        shot = np.unique(geometry.source[:, 0], return_inverse=True)[1]
+        chosen = (shot % 2 == 0) & (np.abs(geometry.offset) <= 3300)
+        solver = coarse.solver(geometry[chosen], own, start(), max_velocity=BOUNDS[1])
+        operator = ReverseTime(solver, coarse.lags(400))
+        found = jimg.focus_gathers(operator, traces[chosen], start, 12, stiffness=(0.3,))
+        print(f"velocity analysis, log of the lag penalty: {found.history[0].round(3)}", flush=True)
+        np.save(path, found.model(grid))
+    return np.load(path)
+
+
+def interpolation(setting: Setting) -> dict[str, Any]:
     """Example 2: the correlation on the missing traces, from every eighth receiver."""
     model, geometry = load(setting.models, setting.cell), setting.geometry()
     data = setting.reflections("marmousi", model, lambda: setting.model(geometry, model))
     known = np.rint(np.abs(geometry.offset) / (2 * setting.cell)) % 8 == 0
-    solver = setting.solver(
-        geometry, model.grid, smooth_slowness(model.grid, model.velocity, 2 * setting.cell)
+    recorded = data * known[:, None]
+    grid, velocity = deepened(
+        model.grid, analysed_velocity(setting, model.grid, geometry[known], data[known]), 3750
     )
-    passes = batches.Passes(operator := ReverseTime(solver, setting.lags(750)), "auto")
-    water = solver.replace(velocity=WATER_VELOCITY)
+    solver = setting.solver(geometry, grid, velocity)
+    # The original was muted, so the prediction is too.
+    live = mute_direct_wave(np.ones_like(data), geometry, solver.replace(velocity=WATER_VELOCITY))
 
     def score(traces: np.ndarray) -> float:
-        # The original was muted, so the prediction is too.
-        return correlation(mute_direct_wave(traces, geometry, water)[~known], data[~known])
+        return correlation((traces * live)[~known], data[~known])
 
-    gathers = passes.migrate(data * known[:, None] / np.float32(known.mean()))[0]
-    # Aliases lie at lags that grow with depth, and with the wavelength over the receiver interval.
-    mute = three_point_mute(model.grid, operator.axes["lag_x"], [(0, 0), (-300, 3000), (300, 3000)])
-    records, scores, edited = {"Original": data, "Every eighth": data * known[:, None]}, {}, gathers * mute
-    for name, given in (("With the mute", edited), ("Without", gathers)):
-        records[name], scores[name] = demigrate(name, passes, given, iterations, score)
-    setting.draw("2", records, {"Decimated": gathers, "Muted": edited}, operator)
+    passes = batches.Passes(operator := ReverseTime(solver, setting.lags(400)), "auto")
+    gathers = passes.migrate(recorded / np.float32(known.mean()))[0]
+    # Aliases lie at lags that grow with depth.
+    mute = three_point_mute(grid, operator.axes["lag_x"], [(0, 0), (-300, 3000), (300, 3000)])
+    records, scores = {"Original": data, "Every eighth": recorded}, {}
+    for name, given in (("No mute", gathers), ("Muted", gathers * mute)):
+        records[name], scores[name] = demigrate(name, passes, given, 2, score)
+
+    def record(iteration: int, fit: Fit) -> None:
+        scores.setdefault("Fitted", []).append(score(fit.traces))
+        print(f"Fitted, iteration {iteration}: {scores['Fitted'][-1]}", flush=True)
+
+    options = {"mute": mute, "live": live * known[:, None], "wavefields": passes, "callback": record}
+    fit = least_squares_rtm(operator, recorded, 9, **options)
+    records |= {"Fitted": fit.traces * live, "Less fitted": data - fit.traces * live}
+    setting.draw(
+        "2", records, {"Decimated": gathers, "Muted": gathers * mute, "Fitted": fit.gathers}, operator
+    )
     return scores
 
 
@@ -203,8 +247,10 @@ def without_free_surface(setting: Setting, geometry: Geometry, model: Model) -> 
     return np.einsum("s,r,srnt->nt", sign, sign, four).astype(np.float32)
 
 
-def multiples(setting: Setting, from_data: bool, iterations: int = 2) -> dict[str, Any]:
-    """Example 3: free-surface multiples under 500 m of water, muted on the slow side of zero lag."""
+def multiples(setting: Setting, published: bool) -> dict[str, Any]:
+    """Example 3: free-surface multiples under 500 m of water, muted as published, or else predicted."""
+    # Ghosts raise the frequency. The paper's third example has this many cells to a wavelength, too.
+    setting = replace(setting, frequency=15.0)
     model, geometry = load(setting.models, setting.cell, water=500.0), setting.geometry()
     data = setting.reflections(
         "free_surface", model, lambda: setting.model(geometry, model, free_surface=True)
@@ -212,48 +258,35 @@ def multiples(setting: Setting, from_data: bool, iterations: int = 2) -> dict[st
     primaries = setting.reflections(
         "primaries", model, lambda: without_free_surface(setting, geometry, model)
     )
-    solver = setting.solver(
-        geometry, model.grid, smooth_slowness(model.grid, model.velocity, 2 * setting.cell)
-    )
-    passes = batches.Passes(operator := ReverseTime(solver, setting.lags(1250)), "auto")
-    # Primaries focus within about half a wavelength of zero lag, and wavelengths grow with depth.
-    edge = setting.cell * np.array([1.5, 1.5, 4.0])
-    mute = picked_mute(
-        model.grid, operator.axes["lag_x"], 0.0, [0, 1400, 3500], highest=edge, taper=3 * setting.cell
-    )
+    velocity = smooth_slowness(model.grid, model.velocity, 100)
 
     def error(traces: np.ndarray) -> float:
         return decibels(traces - primaries, data - primaries)
 
-    # The same processing of the primaries alone tells what it does to each part.
-    gathers = passes.migrate(data)[0]
-    cleaned, errors = demigrate(
-        "With multiples", passes, gathers * mute, iterations, error, start=data if from_data else None
-    )
-    kept = demigrate(
-        "Primaries alone",
-        passes,
-        passes.migrate(primaries)[0] * mute,
-        iterations,
-        error,
-        start=primaries if from_data else None,
-    )[0]
-    records = {
-        "Free surface": data,
-        "Demigrated": cleaned,
-        "No free surface": primaries,
-        "Removed": data - cleaned,
-    }
-    setting.draw(
-        "3" if from_data else "3z", records, {"Free surface": gathers, "Muted": gathers * mute}, operator
-    )
+    if published:
+        # Late multiples image far below the model.
+        solver = setting.solver(geometry, *deepened(model.grid, velocity, 5000), free_surface=True)
+        passes = batches.Passes(operator := ReverseTime(solver, setting.lags(1500)), "auto")
+        # Primaries focus within about half a wavelength of zero lag, and wavelengths grow with depth.
+        edge, lags = setting.cell * np.array([2.0, 2.0, 5.0]), operator.axes["lag_x"]
+        mute = picked_mute(solver.grid, lags, 0.0, [0, 1400, 3500], highest=edge, taper=3 * setting.cell)
+        gathers = passes.migrate(data)[0]
+        cleaned = demigrate("Muted", passes, gathers * mute, 3, error, start=data)[0]
+        shown = {"Free surface": gathers, "Muted": gathers * mute}
+    else:
+        solver = setting.solver(geometry, model.grid, velocity, free_surface=True)
+        survey, operator, shown = jimg.Survey(np.load(setting.cached("free_surface")), geometry), None, {}
+        cleaned = data - setting.muted(surface_multiples(survey, solver), model)
+    records = {"Free surface": data, "Cleaned": cleaned, "No free surface": primaries}
+    records |= {"Multiples": data - primaries, "What is left": cleaned - primaries}
+    setting.draw("3m" if published else "3", records, shown, operator)
+    parts = np.column_stack([primaries.ravel(), (data - primaries).ravel()])
+    shares = np.linalg.lstsq(parts.astype(np.float64), cleaned.ravel())[0]
     return {
         "multiples over primaries before, dB": decibels(data - primaries, primaries),
-        "change in multiples, dB": decibels(cleaned - kept, data - primaries),
-        "change in primaries, dB": round(
-            20 * float(np.log10(np.vdot(kept, primaries) / np.vdot(primaries, primaries))), 2
-        ),
-        "change in the whole difference from the primaries, dB": errors[-1],
+        # This counts any damage to the primaries as multiples left.
+        "change in the difference from the primaries, dB": error(cleaned),
+        "change in primaries, dB": round(20 * float(np.log10(shares[0])), 2),
     }
 
 
@@ -277,15 +310,15 @@ def main() -> None:
     examples = {
         "1": reconstruction,
         "2": interpolation,
-        "3": partial(multiples, from_data=True, iterations=3),
-        "3z": partial(multiples, from_data=False),
+        "3": partial(multiples, published=False),
+        "3m": partial(multiples, published=True),
         "cost": cost,
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("models", type=Path)
     parser.add_argument("-o", "--output", type=Path, required=True)
     parser.add_argument("--scale", type=float, default=0.25)
-    parser.add_argument("--examples", nargs="+", choices=examples, default=["1", "2", "3", "3z"])
+    parser.add_argument("--examples", nargs="+", choices=examples, default=["1", "2", "3", "3m"])
     parser.add_argument("--shots", type=float, nargs=2, default=(3000.0, 9000.0), help="first and last x")
     parser.add_argument("--every", type=int, default=1, help="use every so many shots")
     arguments = parser.parse_args()

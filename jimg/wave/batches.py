@@ -71,6 +71,11 @@ def model(solver: WaveSolver, progress: Progress = silent, stage: str = "Modelli
     return traces
 
 
+def inner(a: np.ndarray, b: np.ndarray) -> float:
+    """The inner product, summed in float64."""
+    return float(np.einsum("i,i", a.ravel(), b.ravel(), dtype=np.float64))
+
+
 class Passes:
     """An operator's two directions, batch by batch. Where the wavefields wait does not change the result."""
 
@@ -102,6 +107,11 @@ class Passes:
     def scatter(self, index: int, band: Array) -> np.ndarray:
         """One batch's records."""
         return np.asarray(self.operator.scatter(self.batches[index], band, self._wavefields(index)))
+
+    def model(self, gathers: ArrayLike) -> np.ndarray:
+        """The traces that the gathers scatter."""
+        band = self.operator.to_band(gathers)
+        return collect(self.operator.solver, self.batches, lambda index: self.scatter(index, band))
 
     def migrate(
         self, traces: np.ndarray, checkpoint: Store | None = None, progress: Progress = silent

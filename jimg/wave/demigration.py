@@ -18,7 +18,7 @@ from jimg.core.errors import InputError
 from jimg.core.progress import Progress, silent
 from jimg.core.solvers import Solution
 from jimg.signal.resampling import fft_size
-from jimg.wave.batches import Generations, Passes, Store, Wavefields, collect, take
+from jimg.wave.batches import Generations, Passes, Store, Wavefields, collect, inner, take
 from jimg.wave.reverse_time import ReverseTime
 from jimg.wave.solver import WaveSolver
 
@@ -121,14 +121,12 @@ def _precondition(solver: WaveSolver, records: Array, power: float = 1.0) -> Arr
 
     At high frequency that Hessian is the wavelet's power over f², or over f where the shots are aliased.
     """
-    wavelet, time = solver.wavelet, solver.clock.record
+    time = solver.clock.record
     size = fft_size(2 * time.size)
     frequency = np.fft.rfftfreq(size, time.step)
-    sampled = np.linspace(0, 0.5 / wavelet.time.step, max(2048, 2 * wavelet.time.size) + 1)
-    energy = jnp.abs(jnp.fft.rfft(wavelet.samples, 2 * len(sampled) - 2)) ** 2
     f = jnp.hypot(frequency, 0.1 * solver.absorbed[1])
     aliased = solver.velocity[:, 0].mean() / (2 * solver.shot_interval)
-    hessian = jnp.interp(frequency, sampled, energy, right=0) * jnp.hypot(f, aliased) / f**2
+    hessian = solver.wavelet_power(frequency) * jnp.hypot(f, aliased) / f**2
     gain = (hessian / hessian.max() + _WATER_LEVEL) ** -power
     return jnp.fft.irfft(jnp.fft.rfft(records, size) * gain, size)[..., : time.size].astype(records.dtype)
 
@@ -200,7 +198,7 @@ class _Descent:
             )
             saved[new, f"downhill {index}"], saved[new, f"direction {index}"] = downhill, direction
             if conjugate:
-                turn += _dot(direction, downhill - saved[old, f"downhill {index}"])
+                turn += inner(direction, downhill - saved[old, f"downhill {index}"])
             self._tick()
         for index in self.indices:
             direction = saved[new, f"direction {index}"]
@@ -210,7 +208,7 @@ class _Descent:
                     + turn / (float(saved[old, "slope"]) or np.inf) * saved[old, f"direction {index}"]
                 )
                 saved[new, f"direction {index}"] = direction
-            slope += _dot(direction, saved[new, f"downhill {index}"])
+            slope += inner(direction, saved[new, f"downhill {index}"])
         saved[new, "slope"] = np.array(slope)
         return slope
 
@@ -234,12 +232,8 @@ class _Descent:
         self.progress("Demigrating", self.done, self.total)
 
 
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    return float(np.einsum("i,i", a.ravel(), b.ravel(), dtype=np.float64))
-
-
 def _norm(values: Array) -> float:
-    return _dot(np.asarray(values), np.asarray(values)) ** 0.5
+    return inner(np.asarray(values), np.asarray(values)) ** 0.5
 
 
 def _by_optax(

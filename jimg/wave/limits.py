@@ -27,6 +27,11 @@ def check_grid(grid: Grid) -> None:
         )
 
 
+def check_plane(grid: Grid, what: str) -> None:
+    if len(grid.shape) > 2:
+        raise InputError(f"{what} is 2-D only, and this survey is 3-D; give one line of it.")
+
+
 def memory_limit() -> float:
     """The bytes that all devices together may use: for CPUs, the least of the machine's and our limits."""
     reported = [(device.memory_stats() or {}).get("bytes_limit") for device in jax.local_devices()]

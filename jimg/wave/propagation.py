@@ -64,16 +64,11 @@ class Clock:
     # Leapfrog steps treat a frequency f as if it were sin(pi f dt) / (pi dt). Warping the source's spectrum
     # one way and the records' the other takes that error out (Koene and others, 2018).
 
-    def emit(self, wavelet: Wavelet, dtype: Any) -> Array:
-        """The wavelet at every step, (frames * stride, 1)."""
+    def emit(self, signals: Array, time: Axis) -> Array:
+        """(stations, samples) signals at every step, (frames * stride, stations)."""
         dt = self.steps.step
-        series = resample(
-            wavelet.samples.astype(dtype),
-            wavelet.time,
-            self.steps,
-            warp=lambda f: np.sin(np.pi * f * dt) / (np.pi * dt),
-        )
-        return jnp.pad(series, (0, self.frames * self.stride - self.steps.size))[:, None]
+        series = resample(signals, time, self.steps, warp=lambda f: np.sin(np.pi * f * dt) / (np.pi * dt))
+        return jnp.pad(series.T, [(0, self.frames * self.stride - self.steps.size), (0, 0)])
 
     def receive(self, series: Array, delay: int = 0, highest: float = math.inf) -> Array:
         """(stations, samples) records from what was heard after each step, from step `delay` on."""

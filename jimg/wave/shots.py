@@ -28,6 +28,8 @@ class Shots(NamedTuple):
     receivers: Stations
     trace: np.ndarray
     """(shots, receivers): the index in the survey; a silent receiver has the number of traces."""
+    echoes: np.ndarray | None = None
+    """(shots, stations, samples): what the source's stations after the first emit, on the records' clock."""
 
 
 class Spread(NamedTuple):

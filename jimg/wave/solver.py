@@ -198,7 +198,11 @@ class WaveSolver(eqx.Module):
 
     def fire(self, shot: Shots, dtype: Any, *, snapshots: bool) -> Run:
         """Runs one shot's source, for its snapshots or else for what its receivers hear."""
-        source = footprint(shot.source, dtype), self.clock.emit(self.wavelet, dtype)
+        series = self.clock.emit(self.wavelet.samples[None].astype(dtype), self.wavelet.time)
+        if shot.echoes is not None:
+            echoes = self.clock.emit(jnp.asarray(shot.echoes, dtype), self.clock.record)
+            series = jnp.concatenate([series, echoes], axis=1)
+        source = footprint(shot.source, dtype), series
         receivers = None if snapshots else footprint(shot.receivers, dtype)
         medium = self.medium(shot, dtype)
         return propagate(
@@ -213,6 +217,11 @@ class WaveSolver(eqx.Module):
 
         density = None if self.density is None else window(self.density)
         return padded_medium(self.scheme, window(self.velocity), density, *self.absorbed.astype(dtype))
+
+    def wavelet_power(self, frequency: np.ndarray) -> Array:
+        sampled = np.linspace(0, 0.5 / self.wavelet.time.step, max(2048, 2 * self.wavelet.time.size) + 1)
+        power = jnp.abs(jnp.fft.rfft(self.wavelet.samples, 2 * len(sampled) - 2)) ** 2
+        return jnp.interp(frequency, sampled, power, right=0)
 
     @property
     def memory(self) -> int:
