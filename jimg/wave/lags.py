@@ -14,11 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jimg.core.arrays import pad_to_multiple
 from jimg.core.errors import InputError
+from jimg.wave.lag_products import lagged_products
 
 MOST_LAGS = 4001
-_TILE = 64
 
 
 @jax.tree_util.register_static
@@ -49,28 +48,17 @@ class Lags:
         return tuple(count for count in self.counts if count > 1)
 
 
-def arrange(snapshots: Array, lags: Lags) -> Array:
-    """(t, z, x) snapshots in the layout that `correlate` takes.
-
-    x - h and x + h are both even or both odd, so horizontal lags use (z, parity, t, x // 2).
-    """
-    if lags.x == 1:
-        return snapshots
-    pairs = pad_to_multiple(snapshots, 2, axis=2).reshape(*snapshots.shape[:2], -1, 2)
-    return pairs.transpose(1, 3, 0, 2)
-
-
-def correlate(source: Array, receiver: Array, lags: Lags, width: int) -> Array:
-    """One shot's band from its arranged wavefields, which are `width` cells wide."""
+def correlate(source: Array, receiver: Array, lags: Lags) -> Array:
+    """One shot's band from its (t, z, x) wavefields."""
 
     def horizontal(source: Array, receiver: Array) -> Array:
         if lags.x == 1:
             return _sum_of_products(source, receiver)[..., None]
-        return lax.map(lambda rows: _diagonals(rows[0], rows[1], lags.x)[:width], (source, receiver))
+        return lagged_products(source, receiver, lags.x)
 
     if lags.z == lags.t == 1:
         return horizontal(source, receiver)[None]
-    depth, time = (1, 0) if lags.x == 1 else (0, 2)
+    depth, time = 1, 0
     shape, padding = source.shape, np.zeros((source.ndim, 2), int)
     padding[depth] = lags.z // 2
     source = jnp.pad(source, padding)
@@ -88,42 +76,14 @@ def correlate(source: Array, receiver: Array, lags: Lags, width: int) -> Array:
     return lax.map(at, corners)
 
 
-def energy(wavefield: Array, lags: Lags, width: int) -> Array:
-    """An arranged wavefield's sum of squares over time, as a band of one lag."""
-    if lags.x == 1:
-        return _sum_of_products(wavefield, wavefield)[None, ..., None]
-    pairs = lax.map(lambda rows: jnp.sum(rows**2, axis=1).T, wavefield)
-    return pairs.reshape(1, len(pairs), -1, 1)[:, :, :width]
+def energy(wavefield: Array) -> Array:
+    """A wavefield's sum of squares over time, as a band of one lag."""
+    return _sum_of_products(wavefield, wavefield)[None, ..., None]
 
 
 def _sum_of_products(a: Array, b: Array) -> Array:
     """Over the first axis. With `jnp.sum`, XLA's CPU backend would first write out every product."""
     return lax.scan(lambda total, pair: (total + pair[0] * pair[1], None), jnp.zeros_like(a[0]), (a, b))[0]
-
-
-def _diagonals(source: Array, receiver: Array, count: int) -> Array:
-    """(x, count) from one depth's (parity, t, x // 2): the middle diagonals of source' receiver."""
-    half, (_, frames, size) = count // 2, source.shape
-    if size <= count + 2 * _TILE:
-        product = jnp.einsum("pti,ptj->pij", source, receiver, precision="highest")
-        band = _skew(jnp.pad(product, [(0, 0), (0, 0), (half, half)]), count)
-    else:
-        # Most of the full product would be thrown away: multiply each tile by its neighbours only.
-        tiles, reach = -(-size // _TILE), 1 + -(-2 * half // _TILE)
-        source = pad_to_multiple(source, _TILE, axis=2).reshape(2, frames, tiles, _TILE)
-        receiver = jnp.pad(receiver, [(0, 0), (0, 0), (half, (tiles + reach - 1) * _TILE - size - half)])
-        receiver = receiver.reshape(2, frames, -1, _TILE).swapaxes(1, 2)
-        near = jnp.concatenate([receiver[:, k : k + tiles] for k in range(reach)], axis=-1)
-        product = jnp.einsum("ptni,pntj->pnij", source, near, precision="highest")
-        band = _skew(product, count).reshape(2, -1, count)
-    return band.swapaxes(0, 1).reshape(-1, count)
-
-
-def _skew(matrix: Array, count: int) -> Array:
-    """result[i, k] = matrix[i, i + k]: read with rows one longer, each row starts one later."""
-    *batch, rows, columns = matrix.shape
-    flat = jnp.pad(matrix.reshape(*batch, -1), [(0, 0)] * len(batch) + [(0, rows)])
-    return flat.reshape(*batch, rows, columns + 1)[..., :count]
 
 
 def to_gathers(band: Array, lags: Lags) -> Array:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
 
 Function = Callable[[Any, Any], Any]
 
@@ -59,14 +60,18 @@ def _transpose(cotangents: Sequence, *leaves: Any, pair: _Pair) -> list:
     return [None] * count + [value if ad.is_undefined_primal(leaf) else None for value, leaf in wanted]
 
 
-def _batch(leaves: Sequence, axes: Sequence, *, pair: _Pair) -> tuple[list, list]:
+def batch_first(leaves: Sequence, axes: Sequence) -> list[Array]:
+    """A batching rule's arguments, all with the batch as their first axis."""
     size = next(leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None)
-    stacked = [
+    return [
         jnp.broadcast_to(leaf, (size, *leaf.shape)) if axis is None else jnp.moveaxis(leaf, axis, 0)
         for leaf, axis in zip(leaves, axes, strict=True)
     ]
+
+
+def _batch(leaves: Sequence, axes: Sequence, *, pair: _Pair) -> tuple[list, list]:
     mapped = _Pair(jax.vmap(pair.function), jax.vmap(pair.transpose), pair.parameters)
-    results = _primitive.bind(*stacked, pair=mapped)
+    results = _primitive.bind(*batch_first(leaves, axes), pair=mapped)
     return results, [0] * len(results)
 
 

@@ -116,7 +116,10 @@ def propagate(
         heard = []
         for index in (1, 0) if reverse else (0, 1):
             if emitters:
-                state = state._replace(before=emitters.inject(state.before, amplitudes[index]))
+                # The halo's corner is zero. Reading it tells XLA that the last step is done with `before`,
+                # which it would otherwise copy.
+                done = lax.stop_gradient(state.now[(0,) * state.now.ndim])
+                state = state._replace(before=emitters.inject(state.before, amplitudes[index] + done))
             state = step(scheme, medium, state)
             if receivers:
                 heard.append(receivers.record(state.now))

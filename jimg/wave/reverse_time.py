@@ -14,7 +14,7 @@ from jimg.core.errors import InputError
 from jimg.core.grid import Axis
 from jimg.core.operator import LinearOperator, Shape
 from jimg.wave import limits
-from jimg.wave.lags import Lags, arrange, correlate, energy, to_band, to_gathers
+from jimg.wave.lags import Lags, correlate, energy, to_band, to_gathers
 from jimg.wave.propagation import propagate
 from jimg.wave.shots import Shots, by_shot, by_trace, map_shots, stack_shots
 from jimg.wave.solver import WaveSolver
@@ -97,7 +97,7 @@ class ReverseTime(LinearOperator):
 
     @jax.jit
     def source_wavefields(self, shots: Shots) -> Array:
-        """Each shot's snapshots, arranged for the correlation."""
+        """Each shot's snapshots."""
 
         def one(shot: Shots, operator: ReverseTime) -> Array:
             return operator._wavefield(shot, None, operator.solver.velocity.dtype)
@@ -133,10 +133,7 @@ class ReverseTime(LinearOperator):
     def _wavefield(self, shot: Shots, kept: Array | None, dtype: Any) -> Array:
         if kept is not None:
             return kept.astype(dtype)
-        return arrange(self.solver.fire(shot, dtype, snapshots=True).snapshots, self.lags)
-
-    def _correlate(self, wavefield: Array, snapshots: Array) -> Array:
-        return correlate(wavefield, arrange(snapshots, self.lags), self.lags, self.solver.scheme.shape[-1])
+        return self.solver.fire(shot, dtype, snapshots=True).snapshots
 
     def _receive(self, heard: Array) -> Array:
         # A snapshot from the end of a frame scatters at the start of that frame, so this run is a frame late.
@@ -158,8 +155,7 @@ def _image(each: tuple[Shots, Array, Array | None], operator: ReverseTime) -> tu
         solver.scheme, clock, solver.medium(shot, dtype), sources=sources, snapshots=True, reverse=True
     )
     wavefield = operator._wavefield(shot, wavefield, dtype)
-    lit = energy(wavefield, operator.lags, solver.scheme.shape[-1])
-    return _corner(shot), (operator._correlate(wavefield, run.snapshots), lit)
+    return _corner(shot), (correlate(wavefield, run.snapshots, operator.lags), energy(wavefield))
 
 
 def _scatter(each: tuple[Shots, Array | None], shared: tuple[ReverseTime, Array]) -> Array:
@@ -168,7 +164,7 @@ def _scatter(each: tuple[Shots, Array | None], shared: tuple[ReverseTime, Array]
     window = lax.dynamic_slice(band, list(_corner(shot)), (len(band), *solver.scheme.shape, band.shape[-1]))
     wavefield = operator._wavefield(shot, wavefield, dtype)
     snapshots = jnp.zeros((solver.clock.frames, *solver.scheme.shape), dtype)
-    scatterers = jax.vjp(partial(operator._correlate, wavefield), snapshots)[1](window)[0]
+    scatterers = jax.vjp(partial(correlate, wavefield, lags=operator.lags), snapshots)[1](window)[0]
     receivers, medium = footprint(shot.receivers, dtype), solver.medium(shot, dtype)
     run = propagate(solver.scheme, solver.clock, medium, scatterers=scatterers, receivers=receivers)
     return operator._receive(run.heard)

@@ -44,8 +44,13 @@ class Scheme:
         return self.order - 1 if self.variable_density else self.order // 2
 
     @property
+    def border(self) -> tuple[int, ...]:
+        """The halo of each axis. Along the rows it is a whole vector, so that most loads are aligned."""
+        return (*[self.halo for _ in self.shape[1:]], _VECTOR)
+
+    @property
     def window(self) -> Box:
-        start = [self.halo + self.layer + _MARGIN for _ in self.axes]
+        start = [cells + self.layer + _MARGIN for cells in self.border]
         if self.free_surface:
             start[0] = self.halo
         return Box(tuple(start), self.shape)
@@ -53,14 +58,14 @@ class Scheme:
     @property
     def active(self) -> Box:
         """Where the wave equation is solved: all but the halo."""
-        window = self.window
-        shape = [window.start[a] + window.shape[a] + _MARGIN + self.layer - self.halo for a in self.axes]
+        start, border = self.window.start, self.border
+        shape = [start[a] + self.shape[a] + _MARGIN + self.layer - border[a] for a in self.axes]
         shape[-1] += -shape[-1] % _VECTOR
-        return Box((self.halo,) * len(shape), tuple(shape))
+        return Box(border, tuple(shape))
 
     @property
     def padded_shape(self) -> tuple[int, ...]:
-        return tuple(size + 2 * self.halo for size in self.active.shape)
+        return tuple(size + 2 * cells for size, cells in zip(self.active.shape, self.border, strict=True))
 
     @property
     def padding(self) -> list[tuple[int, int]]:

@@ -53,7 +53,9 @@ def padded_medium(
         values = jnp.pad(values, [(0, below), *sides], mode="edge")
         return jnp.concatenate([values[above:0:-1], values])
 
-    stiffness = jnp.pad(scheme.active.of(pad(velocity * scheme.time_step)) ** 2, scheme.halo)
+    stiffness = jnp.pad(
+        scheme.active.of(pad(velocity * scheme.time_step)) ** 2, [(cells, cells) for cells in scheme.border]
+    )
     buoyancy = ()
     if density is not None:
         relative = pad(density / _REFERENCE_DENSITY)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jimg import InputError
-from jimg.wave.lags import Lags, arrange, correlate, energy, to_band, to_gathers
+from jimg.wave.lags import Lags, correlate, energy, to_band, to_gathers
 
 
 @pytest.mark.parametrize(
@@ -24,17 +24,28 @@ def test_the_correlation_is_its_definition(lags, width):
 
     @jax.jit
     def run(source, receiver):
-        band = correlate(arrange(source, lags), arrange(receiver, lags), lags, width)
-        return (
-            to_gathers(band, lags),
-            (band * to_band(other, lags)).sum(),
-            energy(arrange(source, lags), lags, width),
-        )
+        band = correlate(source, receiver, lags)
+        return (to_gathers(band, lags), (band * to_band(other, lags)).sum(), energy(source))
 
     gathers, product, lit = run(source, receiver)
     np.testing.assert_allclose(gathers, expected.reshape(other.shape), atol=1e-5)
     assert product == pytest.approx(np.vdot(gathers, other), rel=1e-4)
     np.testing.assert_allclose(lit[0, ..., 0], (source**2).sum(axis=0), rtol=1e-5)
+
+
+def test_the_products_derivatives_follow_from_their_linearity():
+    """In both wavefields, under vmap, and on a width that takes two tiles."""
+    random = np.random.default_rng(1)
+    fields, changes = random.standard_normal((2, 2, 3, 4, 2, 195)).astype(np.float32)
+    weights = random.standard_normal((3, 1, 2, 195, 7)).astype(np.float32)
+
+    @jax.jit
+    def loss(fields):
+        return (jax.vmap(lambda s, r: correlate(s, r, Lags(7)))(*fields) * weights).sum()
+
+    gradient = jax.jit(jax.grad(loss))(fields)
+    for part in np.eye(2, dtype=np.float32).reshape(2, 2, 1, 1, 1, 1) * changes:
+        assert np.vdot(gradient, part) == pytest.approx(float(loss(fields + part) - loss(fields)), rel=1e-3)
 
 
 @pytest.mark.parametrize("counts", [(4,), (0,), (1, -3), (251, 251)])
