@@ -3,35 +3,35 @@
 python -m experiments.least_squares_rtm MODELS
 """
 
+import jax
 import numpy as np
 
 import jimg
 from experiments import reduced_marmousi
 from jimg.synthetic.born import smooth_slowness
-from jimg.wave.imaging import depth_derivative
+from jimg.wave.least_squares import least_squares_rtm
 
 
 def main() -> None:
     setting = reduced_marmousi.from_command_line(__doc__, iterations=15, shots=20, record=2.4)
-    grid = setting.grid
-    operator = jimg.ReverseTime(
-        jimg.WaveSolver(
-            setting.geometry, grid, smooth_slowness(grid, setting.truth, 200.0), setting.frequency
-        )
-    )
-    truth = np.asarray(depth_derivative(np.log(setting.truth), 1.0))
-    traces = operator(truth)
+    grid, geometry, peak = setting.grid, setting.geometry, 0.8 * setting.frequency
+    smooth = smooth_slowness(grid, setting.truth, 200.0)
+    layering = setting.truth - smooth_slowness(grid, setting.truth, 100.0)
+    traces = jimg.WaveSolver(geometry, grid, smooth, peak).born(layering)
 
-    # Illumination fades about as depth does.
-    depth = np.linspace(0.05, 1, grid.z.size, dtype=np.float32)
-    solution = jimg.conjugate_gradients(
-        operator, traces, setting.iterations, preconditioner=lambda g: g * depth
-    )
-    images = {"RTM": operator.T(traces) * depth, "Least squares": solution.x, "True": truth}
-    for name in ("RTM", "Least squares"):
-        correlation = np.corrcoef(np.ravel(images[name]), truth.ravel())[0, 1]
-        print(f"{name}: correlation with the truth {correlation:.2f}")
-    print(f"residual {solution.history[-1]:.3f} of the data")
+    # Born modelling scatters the wavelet's second derivative, in proportion to dv / v³.
+    time, truth = jimg.Wavelet.ricker(peak).time, layering / smooth**3
+    wavelet = jax.vmap(jax.grad(jax.grad(lambda t: jimg.ricker(t, peak))))(time.values)
+    operator = jimg.ReverseTime(jimg.WaveSolver(geometry, grid, smooth, jimg.Wavelet(wavelet, time)))
+
+    # The first iterate is RTM, with its backscatter, wavelet and illumination roughly made up for.
+    fits = []
+    least_squares_rtm(operator, traces, setting.iterations, callback=lambda _, fit: fits.append(fit))
+    images = {"RTM": fits[0].gathers, "Least squares": fits[-1].gathers, "True": truth}
+    for name, fit in (("RTM", fits[0]), ("Least squares", fits[-1])):
+        correlation = np.corrcoef(fit.gathers.ravel(), truth.ravel())[0, 1]
+        residual = np.linalg.norm(fit.traces - traces) / np.linalg.norm(traces)
+        print(f"{name}: correlation with the truth {correlation:.2f}, residual {residual:.3f} of the data")
     scaled = {name: image / np.std(image) for name, image in images.items()}
     setting.draw("least_squares_rtm", "Amplitude over its rms", scaled, cmap="gray_r", vmin=-3, vmax=3)
 

@@ -15,7 +15,7 @@ BOUNDS = (1400.0, 4000.0)
 
 
 def main() -> None:
-    setting = reduced_marmousi.from_command_line(__doc__, iterations=8, shots=24, record=2.4)
+    setting = reduced_marmousi.from_command_line(__doc__, iterations=16, shots=24, record=2.4)
     grid, geometry = setting.grid, setting.geometry[np.abs(setting.geometry.offset) < 1800]
     smooth = smooth_slowness(grid, setting.truth, 200.0)
     solver = jimg.WaveSolver(
@@ -26,7 +26,7 @@ def main() -> None:
 
     operator = jimg.ReverseTime(solver, 2 * round(400 / grid.x.step) + 1)
     start = jimg.SplineVelocity.fit(1500 + 0.4 * grid.z.values, grid, (1000.0, 400.0), BOUNDS)
-    found = jimg.focus_gathers(operator, traces, start, setting.iterations).model
+    found = jimg.focus_gathers(operator, traces, start, setting.iterations, stiffness=(1.0,)).model
 
     models, shown = {"Start": start(), "Found": found(), "True, smoothed": smooth}, {}
     lags = operator.axes["lag_x"]

@@ -1,6 +1,6 @@
-"""Modelling, the velocity gradient and the lagged correlation, against Devito, Deepwave and a loop.
+"""Modelling and the velocity gradient, against Devito and Deepwave.
 
-    python -m experiments.benchmarks.wave MODELS [--only modelling gradient lags edges]
+    python -m experiments.benchmarks.wave MODELS [--only modelling gradient edges]
 
 MODELS holds marmousi_vp.npy and marmousi_rho.npy. Each program runs in a process of its own, on all cores, at
 order 8 in float32, with the same time step, stations on the grid, and the whole model for every shot. Times
@@ -17,11 +17,11 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 SPACING, PEAK, DELAY = 12.5, 20.0, 0.07
+SPONGE = (18.0, 2)  # The strength and the power of Devito's damping.
 CORES = len(os.sched_getaffinity(0))
 Work = Callable[[], np.ndarray]
 
@@ -37,6 +37,9 @@ class Job:
     steps: int
     layer: int
     """Absorbing cells."""
+    top: int
+    """The same above, where waves graze. jimg's layers are all alike."""
+    sponge: tuple[float, int] = SPONGE
 
     @property
     def dt(self) -> float:
@@ -90,7 +93,7 @@ def with_deepwave(job: Job, gradient: bool = False) -> Work:
                 source_locations=sources[shots],
                 receiver_locations=receivers[shots],
                 accuracy=8,
-                pml_width=job.layer,
+                pml_width=[job.layer, job.layer, job.top, job.layer],
                 pml_freq=PEAK,
             )[-1]
             if gradient:
@@ -105,14 +108,17 @@ def with_devito(job: Job) -> Work:
     import devito
 
     devito.configuration["log-level"] = "ERROR"
-    velocity, dt = np.pad(job.velocity, job.layer, "edge"), job.dt
+    padding, (strength, power) = [(job.layer, job.layer), (job.top, job.layer)], job.sponge
+    velocity, dt = np.pad(job.velocity, padding, "edge"), job.dt
     extent = tuple(SPACING * (size - 1) for size in velocity.shape)
-    grid = devito.Grid(velocity.shape, extent, origin=(-SPACING * job.layer,) * 2)
-    # A quadratic sponge, with the division done beforehand.
+    grid = devito.Grid(velocity.shape, extent, origin=(-SPACING * job.layer, -SPACING * job.top))
+    # A sponge, with the division done beforehand.
     x, z = (
-        np.pad(np.zeros(size), job.layer, "linear_ramp", end_values=1) ** 2 for size in job.velocity.shape
+        np.pad(np.zeros(size), cells, "linear_ramp", end_values=1) ** power
+        / np.pad(np.ones(size), cells, constant_values=cells)
+        for size, cells in zip(job.velocity.shape, padding, strict=True)
     )
-    loss = 0.5 * dt * 18 * velocity / (job.layer * SPACING) * (x[:, None] + z)
+    loss = 0.5 * dt * strength * velocity / SPACING * (x[:, None] + z)
     keep, push = (devito.Function(name=name, grid=grid, space_order=0) for name in ("keep", "push"))
     keep.data[:], push.data[:] = (1 - loss) / (1 + loss), (velocity * dt) ** 2 / (1 + loss)
     p = devito.TimeFunction(name="p", grid=grid, time_order=2, space_order=8, save=devito.Buffer(2))
@@ -135,49 +141,12 @@ def with_devito(job: Job) -> Work:
     return lambda: np.concatenate([shot(x) for x in job.sources])
 
 
-def lag_work(job: Job, loop: bool) -> Work:
-    """251 lags of 500 snapshots on a slab of the model's depths, for three shots a core."""
-    import jax
-    import jax.numpy as jnp
-
-    from jimg.core.devices import map_devices
-    from jimg.wave.lags import Lags, arrange, correlate
-
-    lags, width = Lags(251), len(job.velocity)
-    snapshots = np.random.default_rng(0).standard_normal((2, 1, 1, 500, 24, width), np.float32)
-    places = jax.NamedSharding(jax.sharding.Mesh(np.array(jax.devices()), ("device",)), jax.P("device"))
-    shots = [jax.device_put(np.tile(field, (CORES, 3, 1, 1, 1)), places) for field in snapshots]
-
-    def by_products(source: Any, receiver: Any) -> Any:
-        return correlate(arrange(source, lags), arrange(receiver, lags), lags, width)
-
-    def by_loop(source: Any, receiver: Any) -> Any:
-        padded = jnp.pad(receiver, [(0, 0), (0, 0), (250, 250)])
-
-        def one_lag(lag: Any) -> Any:
-            # A running sum is several times faster here than jnp.sum.
-            def add(total: Any, frames: Any) -> tuple[Any, None]:
-                return total + frames[0] * jax.lax.dynamic_slice_in_dim(frames[1], 2 * lag, width, 1), None
-
-            return jax.lax.scan(add, jnp.zeros_like(source[0]), (source, padded))[0]
-
-        return jax.lax.map(one_lag, jnp.arange(251))
-
-    def on_core(shots: Any, _: None) -> Any:
-        return jax.lax.map(lambda shot: (by_loop if loop else by_products)(*shot), shots).sum(axis=0)
-
-    run = jax.jit(lambda shots: map_devices(on_core, shots, None))
-    return lambda: np.asarray(run(shots))
-
-
 PROGRAMS: dict[str, Callable[[Job], Work]] = {
     "jimg": with_jimg,
     "devito": with_devito,
     "deepwave": with_deepwave,
     "jimg gradient": lambda job: with_jimg(job, True),
     "deepwave gradient": lambda job: with_deepwave(job, True),
-    "products": lambda job: lag_work(job, False),
-    "loop": lambda job: lag_work(job, True),
 }
 
 
@@ -244,7 +213,7 @@ def measure(program: str, layer: int, shots: int, task: str = "time", processes:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("models", type=Path)
-    parser.add_argument("--only", nargs="+", default=["edges", "modelling", "gradient", "lags"])
+    parser.add_argument("--only", nargs="+", default=["edges", "modelling", "gradient"])
     parser.add_argument("--shots", type=int, default=4 * CORES)
     parser.add_argument("--steps", type=int, default=2000)
     parser.add_argument("--repeats", type=int, default=3)
@@ -275,9 +244,6 @@ def main() -> None:
                 f"gradient, {name}: {value / 2 / CORES:.2f} s a shot, "
                 f"{value / costs['jimg'][0]:.2f} times jimg's, {memory:.2f} GB"
             )
-    if "lags" in arguments.only:
-        products, loop = (measure(name, 0, 1)[0] for name in ("products", "loop"))
-        print(f"251 lags: {products:.3f} s by products, {loop:.2f} s by a loop: {loop / products:.1f} times")
 
 
 if __name__ == "__main__":

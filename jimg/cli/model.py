@@ -1,6 +1,7 @@
 """`jimg model`."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -17,16 +18,20 @@ if TYPE_CHECKING:
     from jimg.core.section import Section
 
 Range = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
-_SHOTS = 11
+_SHOTS = (11, 3)  # Along each axis, in 2-D and 3-D.
 
 
 @Parameter(name="*", group="A regular spread, in place of --like")
 @dataclass(frozen=True, kw_only=True)
 class SpreadOptions:
     shots: Range = None
-    """Source x in metres, as FIRST,LAST,STEP; by default 11 across the model."""
+    """Source x in metres, as FIRST,LAST,STEP; by default 11 across the model, or 3 in 3-D."""
     offsets: Range = None
     """Receiver x less source x, as FIRST,LAST,STEP; by default every other cell of the model."""
+    shots_y: Range = None
+    """In 3-D, the same as --shots for y."""
+    offsets_y: Range = None
+    """In 3-D, the same as --offsets for y."""
     duration: float | None = None
     """Seconds to record, sampled at --dt or 4 ms; by default long enough to hear the model's bottom."""
     source_depth: float | None = None
@@ -46,7 +51,7 @@ def model(
     wave: WaveOptions | None = None,
     reading: ReadOptions | None = None,
 ) -> None:
-    """Model shot records by acoustic finite differences.
+    """Model shot records by acoustic finite differences, in 2-D or 3-D.
 
     Parameters
     ----------
@@ -80,19 +85,21 @@ def model(
     from jimg.io.outputs import output_file
     from jimg.io.writing import check_writable, write_traces
     from jimg.wave import batches
+    from jimg.wave.limits import check_fits
     from jimg.workflows.reverse_time import estimated_seconds, peak_frequency
 
     inputs = [*(like or ()), velocity, wave.density, wave.wavelet]
     with output_file(output, inputs=inputs, overwrite=overwrite) as path:
         if like:
-            survey = load_survey(like, reading, keep_empty=True)
+            survey = load_survey(like, reading, keep_empty=True, lazy=True)
         else:
             own = wave_setup.gridded_model(velocity, Line(), wave, reading)
             geometry = _regular_spread(spread, own, reading.dt or 0.004, wave.datum or 0.0)
             survey = Survey(np.broadcast_to(np.float32(0), geometry.shape), geometry)
         check_writable(survey.geometry.time)
-        solver = wave_setup.build_solver(velocity, survey.geometry, peak_frequency(survey), wave, reading)
-        rows = wave_setup.announce(solver, solver.memory, estimated_seconds(solver, 1))
+        solver = wave_setup.build_solver(velocity, survey.geometry, peak_frequency(survey), wave, reading)[0]
+        check_fits(solver.memory + solver.survey_bytes, "Modelling", "give fewer traces")
+        rows = wave_setup.announce(solver, solver.memory + solver.survey_bytes, estimated_seconds(solver, 1))
         with progress_bars() as progress:
             traces = batches.model(solver, progress)
         write_traces(path, traces, survey, description="Acoustic finite-difference modelling")
@@ -107,8 +114,10 @@ def model(
 def _regular_spread(options: SpreadOptions, model: "Section | None", dt: float, datum: float) -> "Geometry":
     import numpy as np
 
+    from jimg.core.area import Area
     from jimg.core.geometry import Geometry
     from jimg.core.grid import Axis
+    from jimg.core.line import Line
     from jimg.wave.limits import check_fits
 
     def axis(text: str, option: str) -> Axis:
@@ -119,37 +128,47 @@ def _regular_spread(options: SpreadOptions, model: "Section | None", dt: float, 
 
     if options.duration is not None and not 0 < options.duration < np.inf:
         raise InputError(f"--duration is {options.duration:g}; give a positive number of seconds.")
-    if model is not None and model.grid.x.size > 1:
-        x = model.grid.x
-        inside, slowness = (x.start, x.end), 1 / model.values.mean(axis=0)
-        shots = Axis(_SHOTS, (x.end - x.start) / (_SHOTS + 1), x.start + (x.end - x.start) / (_SHOTS + 1))
-        offsets = Axis(2 * (x.size // 2) + 1, 2 * x.step, -2 * x.step * (x.size // 2))
-        duration = options.duration or 3 * model.grid.z.step * float(slowness.sum())
-        shots = axis(options.shots, "--shots") if options.shots else shots
-        offsets = axis(options.offsets, "--offsets") if options.offsets else offsets
-    elif options.shots and options.offsets and options.duration:
-        shots, offsets = axis(options.shots, "--shots"), axis(options.offsets, "--offsets")
-        inside, duration = (-np.inf, np.inf), options.duration
-    else:
+    own = model.grid.lateral if model is not None and model.grid.x.size > 1 else ()
+    given = [(options.shots, options.offsets, ""), (options.shots_y, options.offsets_y, "-y")]
+    given = given[: 2 if len(own) == 2 or options.shots_y or options.offsets_y else 1]
+    if own and len(own) < len(given):
+        raise InputError("--shots-y and --offsets-y are for 3-D, and the velocity is 2-D; give a volume.")
+    if not (own or (options.duration and all(shots and offsets for shots, offsets, _ in given))):
         raise InputError(
-            "This velocity tells nothing of a spread; give --like DATA, or --shots, --offsets and --duration."
+            "This velocity tells nothing of a spread; give --like DATA, or --shots, --offsets and --duration "
+            "(and in 3-D, --shots-y and --offsets-y)."
         )
+    count, shots, offsets = _SHOTS[len(given) - 1], [], []
+    for index, (at, apart, suffix) in enumerate(given):
+        whole = own[index] if own else Axis(2, 1.0)
+        gap, half = (whole.end - whole.start) / (count + 1), whole.size // 2
+        shots.append(axis(at, f"--shots{suffix}") if at else Axis(count, gap, whole.start + gap))
+        every_other = Axis(2 * half + 1, 2 * whole.step, -2 * whole.step * half)
+        offsets.append(axis(apart, f"--offsets{suffix}") if apart else every_other)
+    duration = options.duration or 0.0
+    if model is not None and not duration:
+        duration = 3 * model.grid.z.step * float(np.sum(1 / model.values.mean(axis=tuple(range(len(own))))))
     time = Axis.covering(0, duration, dt)
-    check_fits(
-        shots.size * offsets.size * (12 * time.size + 500), "This spread", "give fewer shots or offsets"
-    )
-    depths = [10.0 if depth is None else depth for depth in (options.source_depth, options.receiver_depth)]
-    sources = shots.values[:, None]
-    geometry = Geometry.along_line(
-        sources,
-        sources + offsets.values,
-        time,
-        source_elevation=datum - depths[0],
-        receiver_elevation=datum - depths[1],
-    )
-    keep = (geometry.receiver[:, 0] >= inside[0]) & (geometry.receiver[:, 0] <= inside[1])
-    if not keep.reshape(shots.size, -1).any(axis=1).all():
-        return geometry  # The solver names the station that is outside.
-    if options.offsets and not keep.all():
+    traces = math.prod(one.size for one in shots + offsets)
+    check_fits(traces * (12 * time.size + 500), "This spread", "give fewer shots or offsets")
+
+    # y varies slowest, so that shots and receivers come in lines along x.
+    mesh = np.meshgrid(*(one.values for one in shots[::-1] + offsets[::-1]), indexing="ij")
+    source, receiver = np.zeros((2, traces, 3))
+    for index in range(len(given)):
+        source[:, index] = mesh[len(given) - 1 - index].ravel()
+        receiver[:, index] = source[:, index] + mesh[-1 - index].ravel()
+    for station, depth in ((source, options.source_depth), (receiver, options.receiver_depth)):
+        station[:, 2] = datum - (10.0 if depth is None else depth)
+    keep = np.ones(traces, bool)
+    for index, whole in enumerate(own):
+        keep &= (receiver[:, index] >= whole.start) & (receiver[:, index] <= whole.end)
+    if not keep.reshape(math.prod(one.size for one in shots), -1).any(axis=1).all():
+        keep[:] = True  # The solver names the station that is outside.
+    if (options.offsets or options.offsets_y) and not keep.all():
         say(f"note: {np.sum(~keep)} receivers beyond the model's sides are left out")
-    return geometry[keep]
+    if len(given) == 1:
+        return Geometry.from_world(source[keep], receiver[keep], time, line=Line())
+    geometry = Geometry.over_area(source[keep], receiver[keep], time)
+    # A SEG-Y volume has a frame of its own, and the spread is in that.
+    return replace(geometry, line=model.line) if model and isinstance(model.line, Area) else geometry

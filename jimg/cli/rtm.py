@@ -1,6 +1,7 @@
 """`jimg rtm`."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -27,7 +28,7 @@ def rtm(
     wave: WaveOptions | None = None,
     reading: ReadOptions | None = None,
 ) -> None:
-    """Reverse-time migration into extended gathers. A run that was stopped resumes.
+    """Reverse-time migration into extended gathers, or in 3-D into an image. A run that was stopped resumes.
 
     Parameters
     ----------
@@ -40,7 +41,7 @@ def rtm(
         The Zarr store to write.
     lags
         The number of horizontal lags, a cell apart around zero; 1 is plain RTM. By default they reach a
-        quarter of the longest offset.
+        quarter of the longest offset. Lags are 2-D only.
     vertical_lags
         The number of vertical lags.
     time_lags
@@ -77,18 +78,17 @@ def rtm(
     with ExitStack() as outputs:
         path = outputs.enter_context(output_file(output, inputs=inputs, overwrite=overwrite))
         image_path = image and outputs.enter_context(output_file(image, inputs=inputs, overwrite=overwrite))
-        survey = load_survey(data, reading)
-        geometry = survey.geometry
-        solver = wave_setup.build_solver(
-            velocity, geometry, reverse_time.peak_frequency(survey), wave, reading
+        survey = load_survey(data, reading, lazy=True)
+        solver, geometry = wave_setup.build_solver(
+            velocity, survey.geometry, reverse_time.peak_frequency(survey), wave, reading
         )
+        survey = replace(survey, geometry=geometry)
         if image:
             check_writable(solver.grid)
         lags = reverse_time.default_lags(geometry, solver.grid.x.step) if lags is None else lags
         operator = ReverseTime(solver, Lags(*map(_odd, (lags, vertical_lags, time_lags))))
-        rows = wave_setup.announce(
-            solver, operator.memory, reverse_time.estimated_seconds(solver, 2, 1, operator.lags)
-        )
+        seconds = reverse_time.estimated_seconds(solver, 2 + operator.in_blocks, 1, operator.lags)
+        rows = wave_setup.announce(solver, operator.memory, seconds)
         checkpoint = wave_setup.checkpoint_for(output, "rtm", survey, operator, direct_wave)
         with progress_bars() as progress:
             result = reverse_time.rtm(

@@ -39,7 +39,7 @@ def rtm_demigrate(
     overwrite: Flag = False,
     reading: ReadOptions | None = None,
 ) -> None:
-    """Get shot records back from extended gathers, edited or not. A run that was stopped resumes.
+    """Get shot records back from extended gathers, edited or not (2-D). A run that was stopped resumes.
 
     Parameters
     ----------
@@ -95,8 +95,10 @@ def rtm_demigrate(
     with output_file(output, inputs=[store, mute, *like], overwrite=overwrite) as path:
         stored = read_gathers(store)
         survey = load_survey(like, reading, keep_empty=start == "zero")
+        survey.geometry.require_line("Reverse-time demigration")
         check_writable(survey.geometry.time)
-        geometry = _on_line_of(stored, survey.geometry)
+        # Other traces of a crooked line have another line fitted to them.
+        geometry = survey.geometry if survey.geometry.line == stored.line else survey.geometry.on(stored.line)
         operator = _operator(stored, geometry, common_receiver)
         solver, fold = operator.solver, len(geometry) / stored.facts["traces"]
         if not match_fold and abs(fold - 1) > 0.05:
@@ -146,21 +148,6 @@ def rtm_demigrate(
     say(
         f"wrote {output}: {len(traces)} traces; {100 * found.history[-1]:.1f} % of the gathers is unexplained"
     )
-
-
-def _on_line_of(stored: "StoredGathers", geometry: "Geometry") -> "Geometry":
-    """Other traces of a crooked line have another line fitted to them."""
-    import numpy as np
-
-    from jimg.core.geometry import Geometry
-
-    if geometry.line == stored.line:
-        return geometry
-    source, receiver = (
-        np.column_stack([geometry.line.to_world(local[:, 0], local[:, 1]), local[:, 2]])
-        for local in (geometry.source, geometry.receiver)
-    )
-    return Geometry.from_world(source, receiver, geometry.time, line=stored.line)
 
 
 def _operator(stored: "StoredGathers", geometry: "Geometry", reciprocal: bool) -> "ReverseTime":

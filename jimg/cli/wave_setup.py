@@ -11,17 +11,18 @@ import numpy as np
 from jimg.cli.console import say
 from jimg.cli.options import ReadOptions
 from jimg.cli.wave_options import WaveOptions
+from jimg.core.area import Area
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
 from jimg.core.line import Line
 from jimg.core.section import Section
-from jimg.io.arrays import is_text
+from jimg.io.arrays import is_npy, is_text
 from jimg.io.checkpoint import Checkpoint, fingerprint
 from jimg.io.outputs import output_file
 from jimg.io.spacing import split_spacing
 from jimg.io.tables import read_table
-from jimg.io.velocity import as_number, read_velocity, read_velocity_model
+from jimg.io.velocity import as_number, columns_at, read_velocity, read_velocity_model
 from jimg.report.page import Block, render
 from jimg.signal.wavelets import Wavelet
 from jimg.wave import limits
@@ -42,16 +43,37 @@ def gridded_model(spec: str, line: Line, options: WaveOptions, reading: ReadOpti
     )
 
 
+def in_frame_of(model: Section | None, geometry: Geometry, spec: str) -> Geometry:
+    """A 3-D survey in the local coordinates of its velocity volume."""
+    if model is None or model.grid.x.size == 1:
+        return geometry
+    if geometry.areal != (model.grid.y is not None):
+        kinds = ("a 3-D volume", "a line", "its section") if model.grid.y else ("2-D", "3-D", "a volume")
+        raise InputError("{} is {} and the data are {}; give {} or one profile.".format(spec, *kinds))
+    if not isinstance(geometry.line, Area):
+        return geometry
+    if not is_npy(Path(spec)):
+        return geometry if model.line == geometry.line else geometry.on(model.line)
+    world = geometry.on(Area(bin=geometry.line.bin))
+    stations = np.concatenate([world.source, world.receiver])[:, :2]
+    if ((stations > -0.01) & (stations < [axis.end + 0.01 for axis in model.grid.lateral])).all():
+        return world
+    say(f"note: {spec} starts at the survey's first bin, with x along the inlines")
+    return geometry
+
+
 def build_solver(
     spec: str, geometry: Geometry, frequency: float | None, options: WaveOptions, reading: ReadOptions
-) -> WaveSolver:
-    """`frequency` is the data's peak frequency, where they have one."""
+) -> tuple[WaveSolver, Geometry]:
+    """The solver, and the geometry in its grid's coordinates. `frequency` is the data's peak, if any."""
     model = gridded_model(spec, geometry.line, options, reading)
+    geometry = in_frame_of(model, geometry, spec)
     stations = np.concatenate([geometry.source, geometry.receiver])
     datum = _datum(stations[:, 2], model, options)
     depth, slowest = _depth_and_slowest(spec, geometry, model, options, datum, stations)
     step_x, step_z = (options.cell, None) if options.cell else split_spacing(reading.spacing)
-    steps = [step_x, step_z or step_x] if step_x else None
+    across = 1 + geometry.areal
+    steps = [*[step_x] * across, step_z or step_x] if step_x else None
 
     def coarsest(wavelet: Wavelet) -> float:
         return coarsest_spacing(slowest, wavelet, options.order, options.density is not None)
@@ -61,7 +83,7 @@ def build_solver(
     elif options.ricker:
         wavelet = Wavelet.ricker(options.ricker)
     else:
-        given = steps or (model and not frequency and (model.grid.x.step, model.grid.z.step))
+        given = steps or (model and not frequency and [axis.step for axis in model.grid.axes])
         # The factor leaves room for rounding the spacing down to two digits.
         supported = 0.9 * coarsest(Wavelet.ricker(1.0)) / max(given) if given else math.inf
         wanted = frequency or (supported if given else _FALLBACK_FREQUENCY)
@@ -76,27 +98,30 @@ def build_solver(
 
     if not steps:
         fine = coarsest(wavelet)
-        own = (model.grid.x.step, model.grid.z.step) if model else (fine, fine)
-        steps = [step / math.ceil(step / fine) for step in own]
+        own = model and [*(model.grid.x, model.grid.y or model.grid.x)[:across], model.grid.z]
+        steps = [axis.step / math.ceil(axis.step / fine) for axis in own] if own else [fine] * (across + 1)
     if model is not None and model.grid.x.size > 1:
-        x = Axis.covering(model.grid.x.start, model.grid.x.end, steps[0])
+        ends = [(axis.start, axis.end) for axis in model.grid.lateral]
     else:
-        first = steps[0] * math.floor((stations[:, 0].min() - depth / 4) / steps[0])
-        x = Axis.covering(first, stations[:, 0].max() + depth / 4, steps[0])
-    grid = Grid(x, Axis.covering(0.0, depth, steps[1]), "depth")
+        ends = [
+            (step * math.floor((at.min() - depth / 4) / step), at.max() + depth / 4)
+            for at, step in zip(stations.T[:across], steps, strict=False)
+        ]
+    x, *y, z = (Axis.covering(*span, step) for span, step in zip([*ends, (0.0, depth)], steps, strict=True))
+    grid = Grid(x, z, "depth", *y)
     limits.check_grid(grid)
     limits.check_fits(64 * math.prod(grid.shape), "The model", "give a coarser spacing")
 
     def on_grid(spec: str | Path) -> np.ndarray:
         values = read_velocity(spec, grid, geometry.line, spacing=reading.spacing, shape=options.raw_shape)
-        return _lowered(values, grid, model, datum)
+        return _lowered(values, grid, geometry.line, model, datum)
 
     try:
         density = options.density and on_grid(options.density)
     except InputError as error:
         message = str(error).replace("velocity", "density").replace("km/s", "g/cm3").replace("m/s", "kg/m3")
         raise InputError(message) from None
-    return WaveSolver(
+    solver = WaveSolver(
         geometry,
         grid,
         on_grid(spec),
@@ -107,8 +132,9 @@ def build_solver(
         datum=datum,
         aperture=options.aperture,
         reciprocal=options.common_receiver,
-        storage="all",
+        storage="checkpoints" if geometry.areal else "all",
     )
+    return solver, geometry
 
 
 def _datum(elevations: np.ndarray, model: Section | None, options: WaveOptions) -> float:
@@ -121,13 +147,14 @@ def _datum(elevations: np.ndarray, model: Section | None, options: WaveOptions) 
     return datum
 
 
-def _lowered(values: np.ndarray, grid: Grid, model: Section | None, datum: float) -> np.ndarray:
+def _lowered(values: np.ndarray, grid: Grid, line: Line, model: Section | None, datum: float) -> np.ndarray:
     """A file counts depth from its own datum, which may follow the ground."""
     if model is None or model.datum is None:
         return values
-    below, z = datum - np.interp(grid.x.values, model.grid.x.values, model.datum), grid.z.values
-    return np.array(
-        [np.interp(z - gap, z, column) for gap, column in zip(below, values, strict=True)], np.float32
+    below, z = datum - columns_at(model, model.datum, grid, line)[0].ravel(), grid.z.values
+    columns = zip(below, values.reshape(-1, len(z)), strict=True)
+    return np.array([np.interp(z - gap, z, column) for gap, column in columns], np.float32).reshape(
+        grid.shape
     )
 
 
@@ -161,8 +188,9 @@ def announce(solver: WaveSolver, memory: float, seconds: float) -> dict[str, str
     """Says what the job is and what it will cost; returns the same as rows for a report."""
     grid, clock = solver.grid, solver.clock
     count = f"{len(solver.shots.trace)} {'receiver gathers' if solver.reciprocal else 'shots'}"
+    cell = " x ".join(f"{axis.step:.4g}" for axis in grid.axes)
     rows = {
-        "grid": f"{grid.x.size} x {grid.z.size} cells of {grid.x.step:.4g} x {grid.z.step:.4g} m",
+        "grid": f"{' x '.join(map(str, grid.shape))} cells of {cell} m",
         "work": f"{count}, {clock.steps.size} steps of {1000 * clock.steps.step:.3g} ms",
     }
     duration = (

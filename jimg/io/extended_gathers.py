@@ -17,7 +17,7 @@ _SECTIONS = ("image", "illumination", "velocity", "density")
 _SETTINGS = {"order": int, "free_surface": bool, "datum": float, "aperture": float}
 _FACTS = {"traces": int, "sample_interval": float, "direct_wave_muted": bool}
 _UNITS = {
-    **dict.fromkeys(("x", "z", "lag_x", "lag_z", "easting", "northing"), "m"),
+    **dict.fromkeys(("x", "y", "z", "lag_x", "lag_z", "easting", "northing"), "m"),
     **{"lag_t": "s", "wavelet_time": "s", "velocity": "m/s", "density": "kg/m3"},
 }
 
@@ -28,7 +28,7 @@ class StoredGathers:
     axes: dict[str, Axis]
     """Of the gathers, in order."""
     sections: dict[str, np.ndarray]
-    """velocity, and perhaps density, image and illumination, each (x, z)."""
+    """velocity, and perhaps density, image and illumination, each on the grid."""
     wavelet: np.ndarray
     wavelet_time: Axis
     line: Line
@@ -39,7 +39,7 @@ class StoredGathers:
 
     @property
     def grid(self) -> Grid:
-        return Grid(self.axes["x"], self.axes["z"], "depth")
+        return Grid(self.axes["x"], self.axes["z"], "depth", self.axes.get("y"))
 
     @property
     def lag_counts(self) -> list[int]:
@@ -47,13 +47,15 @@ class StoredGathers:
 
 
 def write_gathers(path: str | os.PathLike[str], stored: StoredGathers) -> None:
-    easting, northing = stored.line.to_world(stored.axes["x"].values).T
+    lateral = ("x", "y")[: len(stored.grid.lateral)]
+    places = np.meshgrid(*(axis.values for axis in stored.grid.lateral), indexing="ij")
+    easting, northing = stored.line.to_world(*map(np.ravel, places)).T.reshape(2, *places[0].shape)
     arrays = {
         "gathers": Labelled(tuple(stored.axes), stored.gathers),
-        **{name: Labelled(("x", "z"), values) for name, values in stored.sections.items()},
+        **{name: Labelled((*lateral, "z"), values) for name, values in stored.sections.items()},
         "wavelet": Labelled(("wavelet_time",), stored.wavelet),
-        "easting": Labelled(("x",), easting),
-        "northing": Labelled(("x",), northing),
+        "easting": Labelled(lateral, easting),
+        "northing": Labelled(lateral, northing),
     }
     line = {"line_vertices": stored.line.vertices, "line_start": stored.line.start}
     axes = {**stored.axes, "wavelet_time": stored.wavelet_time}
@@ -62,6 +64,8 @@ def write_gathers(path: str | os.PathLike[str], stored: StoredGathers) -> None:
 
 def read_gathers(path: str | os.PathLike[str]) -> StoredGathers:
     dataset = read_store(path, _KIND)
+    if "y" in dataset.axes:
+        raise InputError(f"Reverse-time demigration is 2-D only, and {path} is 3-D; migrate one line.")
     attributes, names = dataset.attributes, ("x", *(name for name in _LAGS if name in dataset.axes), "z")
 
     def array(name: str, order: tuple[str, ...]) -> np.ndarray:

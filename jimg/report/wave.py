@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from jimg.core.area import Area
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
 from jimg.core.section import Section
@@ -17,9 +18,12 @@ _LAG_LABELS = {"lag_x": "Horizontal lag (m)", "lag_z": "Vertical lag (m)", "lag_
 
 
 def shot_at(geometry: Geometry, x: float) -> np.ndarray:
-    """The traces of the shot nearest `x`, in order of offset."""
+    """The traces of the shot nearest `x`, in order of offset; in 3-D, those on its nearest receiver line."""
     source = geometry.source[np.argmin(np.abs(geometry.source[:, 0] - x))]
     traces = np.flatnonzero(np.abs(geometry.source - source).max(axis=1) < 0.01)
+    if isinstance(geometry.line, Area):
+        y = geometry.receiver[traces, 1]
+        traces = traces[np.abs(y - y[np.abs(y - source[1]).argmin()]) <= geometry.line.bin[1] / 2]
     return traces[np.argsort(geometry.offset[traces], kind="stable")]
 
 
@@ -69,10 +73,14 @@ def history_figure(curves: Mapping[str, np.ndarray], label: str, first: int = 0)
     return figure
 
 
+def _where(grid: Grid) -> str:
+    return "" if grid.y is None else f" At y = {grid.y.values[grid.y.size // 2]:g} m."
+
+
 def _velocity_block(grid: Grid, velocity: np.ndarray) -> Block:
     figure, (axes,) = panels(height=4)
     draw_field(axes, Section(velocity, grid), "Velocity (m/s)")
-    return figure_block("Velocity", "As the solver saw it.", figure)
+    return figure_block("Velocity", "As the solver saw it." + _where(grid), figure)
 
 
 def modelling_blocks(
@@ -95,10 +103,14 @@ def migration_blocks(
     rows: Mapping[str, Any],
 ) -> list[Block]:
     """`gathers` are those at `columns` of the grid."""
-    grid, lags = Grid(axes["x"], axes["z"], "depth"), [name for name in axes if name in _LAG_LABELS]
+    grid, lags = (
+        Grid(axes["x"], axes["z"], "depth", axes.get("y")),
+        [name for name in axes if name in _LAG_LABELS],
+    )
     figure, (one,) = panels()
     draw_image(one, Section(sections["image"], grid))
-    blocks = [figure_block("Image", "The zero lag's depth derivative, over the illumination.", figure)]
+    caption = "The zero lag's depth derivative, over the illumination." + _where(grid)
+    blocks = [figure_block("Image", caption, figure)]
     caption = (
         "With the right velocity, events focus at zero lag. Below, each depth is equalised, for picking."
     )

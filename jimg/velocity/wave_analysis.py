@@ -11,6 +11,7 @@ from jimg.core.progress import Progress, silent
 from jimg.velocity.models import SplineVelocity
 from jimg.velocity.objectives import lag_penalty
 from jimg.wave.imaging import depth_derivative
+from jimg.wave.limits import require_plane
 from jimg.wave.reverse_time import ReverseTime
 
 
@@ -40,6 +41,7 @@ def focus_gathers(
     `operator` has horizontal lags only, and a solver built with `max_velocity` at the model's upper bound.
     `traces` are reflections: without the direct wave.
     """
+    require_plane(operator.solver.grid, "Wave-equation velocity analysis")
     if len(operator.in_shape) != 3:
         raise InputError(
             "Velocity analysis needs gathers with one lag axis; give ReverseTime(solver, lags=21)."

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, MutableMapping
+from collections.abc import Callable, Iterator, MutableMapping
 from typing import Any, Literal
 
 import jax
@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jimg.core.errors import InputError
+from jimg.core.processes import is_shared, joined_rows, summed
 from jimg.core.progress import Progress, silent
+from jimg.core.streaming import Traces, prefetched
 from jimg.wave import limits
 from jimg.wave.reverse_time import ReverseTime
 from jimg.wave.shots import Shots
@@ -21,8 +23,6 @@ Store = MutableMapping[str, Any]
 Wavefields = Literal["auto", "memory", "recompute"] | Store
 """Where source wavefields wait between passes. "auto" keeps what fits in memory, and recomputes the rest."""
 
-# Each batch pays once for fresh memory, which costs as much as a shot.
-_GROUPS_IN_A_BATCH = 12
 _BYTES_ON_A_DEVICE = 1e9
 # Saving is put off until it would cost no more than this share of the run's time.
 _SAVING_SHARE = 0.05
@@ -31,7 +31,7 @@ _SAVING_SHARE = 0.05
 def split(solver: WaveSolver, bytes_a_shot: int = 1) -> list[Shots]:
     """Batches of one size, so that they share their compiled code. Silent shots fill the last."""
     count, lanes = len(solver.shots.trace), jax.device_count() * solver.together
-    most = int(np.clip(_BYTES_ON_A_DEVICE // (bytes_a_shot * solver.together), 1, _GROUPS_IN_A_BATCH))
+    most = int(np.clip(_BYTES_ON_A_DEVICE // (bytes_a_shot * solver.together), 1, limits.GROUPS_IN_A_BATCH))
     groups = min(range(most, most // 2, -1), key=lambda groups: -count % (groups * lanes))
     size = lanes * min(groups, math.ceil(count / lanes))
 
@@ -43,10 +43,25 @@ def split(solver: WaveSolver, bytes_a_shot: int = 1) -> list[Shots]:
     return [jax.tree.map(lambda leaf, at=at: leaf[at : at + size], shots) for at in range(0, count, size)]
 
 
-def take(batch: Shots, traces: np.ndarray) -> np.ndarray:
+def take(batch: Shots, traces: Traces) -> np.ndarray:
     """A batch's (shots, receivers, samples), without reading the other traces."""
-    live = batch.trace < len(traces)
-    return np.where(live[..., None], traces[np.where(live, batch.trace, 0)], 0)
+    return _rows(batch.trace, traces)
+
+
+def _rows(trace: np.ndarray, traces: Traces) -> np.ndarray:
+    live = trace < len(traces)
+    return np.where(
+        live[..., None], traces[np.where(live, trace, trace[live].min(initial=len(traces) - 1))], 0
+    )
+
+
+def stream(batches: list[Shots], traces: Traces) -> Iterator[np.ndarray]:
+    """`take` for each batch, while the next is read. A process reads its own shots, and is sent the rest."""
+
+    def own(batch: Shots) -> np.ndarray:
+        return _rows(np.split(batch.trace, jax.process_count())[jax.process_index()], traces)
+
+    return map(joined_rows, prefetched(own, batches))
 
 
 def collect(solver: WaveSolver, batches: list[Shots], records: Callable[[int], ArrayLike]) -> np.ndarray:
@@ -60,6 +75,7 @@ def collect(solver: WaveSolver, batches: list[Shots], records: Callable[[int], A
 
 def model(solver: WaveSolver, progress: Progress = silent, stage: str = "Modelling") -> np.ndarray:
     """`solver.model()` on the host, with progress."""
+    limits.check_fits(solver.memory + solver.survey_bytes, "Modelling", "give fewer traces")
     batches = split(solver)
 
     def records(index: int) -> np.ndarray:
@@ -82,6 +98,9 @@ class Passes:
     def __init__(self, operator: ReverseTime, wavefields: Wavefields = "recompute", reserve: int = 0) -> None:
         """`reserve` is the bytes of memory that the caller needs beside."""
         self.operator, self.batches = operator, split(operator.solver, operator.wavefield_bytes)
+        # Each process would hold the wavefields of all.
+        if wavefields == "auto" and (operator.in_blocks or is_shared()):
+            wavefields = "recompute"
         each = len(self.batches[0].trace) * operator.wavefield_bytes
         working = operator.memory + reserve + each * (wavefields != "recompute")
         if wavefields == "auto":
@@ -114,9 +133,9 @@ class Passes:
         return collect(self.operator.solver, self.batches, lambda index: self.scatter(index, band))
 
     def migrate(
-        self, traces: np.ndarray, checkpoint: Store | None = None, progress: Progress = silent
+        self, traces: Traces, checkpoint: Store | None = None, progress: Progress = silent
     ) -> tuple[Array, np.ndarray]:
-        """The gathers, and the sources' illumination, (x, z). Resumes from `checkpoint`, and saves to it."""
+        """The gathers, and the sources' illumination. Resumes from `checkpoint`, and saves to it."""
         if traces.shape != self.operator.out_shape:
             raise InputError(
                 f"The traces have shape {traces.shape}; give {self.operator.out_shape}, as the solver has."
@@ -124,16 +143,17 @@ class Passes:
         saved = Generations({} if checkpoint is None else checkpoint, "migration")
         totals = [saved[saved.last, name] if saved.last else 0 for name in ("band", "energy")]
         due = 0.0
-        for index, batch in list(enumerate(self.batches))[saved.last :]:
+        for index, records in enumerate(stream(self.batches[saved.last :], traces), saved.last):
             progress("Migrating", index, len(self.batches))
-            parts = self.operator.image(batch, take(batch, traces), self._wavefields(index))
+            parts = self.operator.image(self.batches[index], records, self._wavefields(index))
             totals = jax.block_until_ready([part + total for part, total in zip(parts, totals, strict=True)])
-            if checkpoint is not None and (began := time.monotonic()) > due:
+            began = time.monotonic()
+            if checkpoint is not None and summed(np.array([began > due], np.int32))[0]:
                 saved[index + 1, "band"], saved[index + 1, "energy"] = totals
                 saved.commit(index + 1)
                 due = began + (time.monotonic() - began) / _SAVING_SHARE
         progress("Migrating", len(self.batches), len(self.batches))
-        return self.operator.to_gathers(totals[0]), np.asarray(totals[1])[0, ..., 0].T
+        return self.operator.to_gathers(totals[0]), np.moveaxis(np.asarray(totals[1])[0, ..., 0], 0, -1)
 
     def _wavefields(self, index: int) -> Array | None:
         if index >= self.kept:
@@ -165,7 +185,7 @@ class Generations:
         ours = [key for key in self.store if key.startswith(f"{self.name} ")]
         members = [key for key in ours if key.startswith(self._key(number, ""))]
         self[number, "whole"], self.last = np.array(members), number
-        for key in set(ours) - set(members):
+        for key in sorted(set(ours) - set(members)):
             del self.store[key]
 
     def _key(self, number: int, label: str) -> str:

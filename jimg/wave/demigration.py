@@ -19,6 +19,7 @@ from jimg.core.progress import Progress, silent
 from jimg.core.solvers import Solution
 from jimg.signal.resampling import fft_size
 from jimg.wave.batches import Generations, Passes, Store, Wavefields, collect, inner, take
+from jimg.wave.limits import require_plane
 from jimg.wave.reverse_time import ReverseTime
 from jimg.wave.solver import WaveSolver
 
@@ -66,6 +67,7 @@ def reverse_time_demigration(
         callback: Called with the iteration's number and its traces.
         progress: Called as batches end.
     """
+    require_plane(operator.solver.grid, "Reverse-time demigration")
     gathers = as_float(gathers)
     if gathers.shape != operator.in_shape:
         raise InputError(f"The gathers have shape {gathers.shape}; this operator's are {operator.in_shape}.")

@@ -21,11 +21,12 @@ def mute_direct_wave(traces: ArrayLike, geometry: Geometry, solver: WaveSolver) 
     grid, velocity, datum = solver.grid, np.asarray(solver.velocity), solver.datum
 
     def slowness(station: np.ndarray) -> np.ndarray:
-        x, z = (
+        place = (*station.T[: len(grid.lateral)], datum - station[:, 2])
+        cells = (
             np.clip(np.rint((at - axis.start) / axis.step), 0, axis.size - 1).astype(int)
-            for at, axis in ((station[:, 0], grid.x), (datum - station[:, 2], grid.z))
+            for at, axis in zip(place, grid.axes, strict=True)
         )
-        return 1 / velocity[x, z]
+        return 1 / velocity[tuple(cells)]
 
     distance = np.linalg.norm(geometry.receiver - geometry.source, axis=1)
     arrival = distance * (slowness(geometry.source) + slowness(geometry.receiver)) / 2
@@ -55,4 +56,4 @@ def reflectivity(gathers: ArrayLike, illumination: ArrayLike | None, step: float
     if illumination is None:
         return image
     lit = safe_divide(as_float(illumination), jnp.max(as_float(illumination))) + _DARKEST
-    return image / jnp.expand_dims(lit, tuple(range(1, image.ndim - 1)))
+    return image / jnp.expand_dims(lit, tuple(range(lit.ndim - 1, image.ndim - 1)))

@@ -1,8 +1,8 @@
 """Horizontal lags as matrix products, a depth at a time.
 
-The sum of band[z, x, k] source[t, z, x] receiver[t, z, x + 2 (k - count // 2)] is linear in each of the three,
-and its derivative in one is a product of the other two. That is a primitive here: autodiff of the loop over
-depths would add up a whole wavefield for each, and putting depth first beforehand costs more than the products.
+The sum of band[z, x, k] source[t, z, x] receiver[t, z, x + 2 (k - count // 2)] is linear in each of the
+three, and its derivative in one is a product of the other two. That is a primitive here: autodiff of the loop
+over depths would add up a whole wavefield for each, and putting depth first costs more than the products.
 """
 
 import itertools

@@ -87,6 +87,8 @@ def _sum_of_products(a: Array, b: Array) -> Array:
 
 
 def to_gathers(band: Array, lags: Lags) -> Array:
+    if not lags.shape:
+        return jnp.moveaxis(band[0, ..., 0], 0, -1)
     _, depths, width, count = band.shape
     rows = band.transpose(2, 3, 0, 1)
     source = np.arange(width)[:, None] - (np.arange(count) - count // 2)
@@ -97,6 +99,8 @@ def to_gathers(band: Array, lags: Lags) -> Array:
 
 def to_band(gathers: Array, lags: Lags) -> Array:
     """The transpose of `to_gathers`."""
+    if not lags.shape:
+        return jnp.moveaxis(gathers, -1, 0)[None, ..., None]
     width, count = len(gathers), lags.x
     rows = gathers.reshape(width, count, -1, gathers.shape[-1])
     midpoint = np.arange(width)[:, None] + (np.arange(count) - count // 2)

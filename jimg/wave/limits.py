@@ -13,6 +13,8 @@ from jimg.core.grid import Grid
 MOST_CELLS_ON_AN_AXIS = 100_000
 MOST_CELLS = 200_000_000
 MOST_STEPS = 1_000_000
+# Each batch pays once for fresh memory, which costs as much as a shot.
+GROUPS_IN_A_BATCH = 12
 
 
 def check_grid(grid: Grid) -> None:
@@ -22,14 +24,14 @@ def check_grid(grid: Grid) -> None:
         )
     if max(grid.shape) > MOST_CELLS_ON_AN_AXIS or math.prod(grid.shape) > MOST_CELLS:
         raise InputError(
-            f"The grid has {grid.x.size:,} x {grid.z.size:,} cells, over the limit of "
+            f"The grid has {' x '.join(f'{size:,}' for size in grid.shape)} cells, over the limit of "
             f"{MOST_CELLS_ON_AN_AXIS:,} on an axis or {MOST_CELLS:,} in all; give a coarser spacing."
         )
 
 
-def check_plane(grid: Grid, what: str) -> None:
-    if len(grid.shape) > 2:
-        raise InputError(f"{what} is 2-D only, and this survey is 3-D; give one line of it.")
+def require_plane(grid: Grid, what: str, cure: str = "extract one line") -> None:
+    if grid.y is not None:
+        raise InputError(f"{what} is 2-D only, and this survey is 3-D; {cure}.")
 
 
 def memory_limit() -> float:

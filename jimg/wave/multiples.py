@@ -50,7 +50,7 @@ def surface_multiples(
         wavefields: As for `least_squares_rtm`.
         progress: Called as the work goes on.
     """
-    limits.check_plane(solver.grid, "Predicting multiples")
+    limits.require_plane(solver.grid, "Predicting multiples")
     if not solver.scheme.free_surface:
         raise InputError("Multiples need a surface to come from; build the solver with free_surface=True.")
     if survey.traces.shape != (solver.traces, solver.clock.record.size):
@@ -110,32 +110,33 @@ def _strength(
 
 
 def _surface_source(traces: np.ndarray, depth: np.ndarray, water: float, time: Axis) -> np.ndarray:
-    """Minus the pressure's vertical gradient at the surface: the source density that gives the echo."""
+    """Minus the pressure's vertical gradient at the surface: what each metre of it emits as the echo."""
     size = fft_size(2 * time.size)
     phase = 2 * np.pi * fft.rfftfreq(size, time.step) * _GHOST_COSINE * depth[:, None] / water
     gain = -1 / (depth[:, None] * np.sinc(np.minimum(phase, _GHOST_PHASE) / np.pi))
     return np.asarray(fft.irfft(fft.rfft(traces, size) * gain.astype(traces.dtype), size))[:, : time.size]
 
 
-def _echoing(geometry: Geometry, solver: WaveSolver, density: np.ndarray) -> WaveSolver:
+def _echoing(geometry: Geometry, solver: WaveSolver, emitted: np.ndarray) -> WaveSolver:
     """The solver under an absorbing top, with ghosts from mirrored stations, and sources on the surface."""
     z, dtype = solver.grid.z, solver.velocity.dtype
     deepest = solver.datum - min(geometry.source[:, 2].min(), geometry.receiver[:, 2].min()) - z.start
     surface = int(np.ceil(deepest / z.step - 1e-6))
     grid = Grid(solver.grid.x, Axis(z.size + surface, z.step, z.start - surface * z.step), "depth")
-    taller = [
-        None if values is None else np.pad(values, ((0, 0), (surface, 0)), "edge")
-        for values in (solver.velocity, solver.density)
-    ]
-    options = {"order": solver.scheme.order, "datum": solver.datum, "aperture": solver.aperture}
+    above = ((0, 0), (surface, 0))
     solver = WaveSolver(
-        geometry, grid, taller[0], solver.wavelet, density=taller[1], storage="all", **options
+        geometry,
+        grid,
+        np.pad(solver.velocity, above, "edge"),
+        solver.wavelet,
+        density=None if solver.density is None else np.pad(solver.density, above, "edge"),
+        order=solver.scheme.order,
+        datum=solver.datum,
+        aperture=solver.aperture,
+        storage="all",
     )
-    spread, scheme, corner = (
-        sort_into_shots(geometry, grid, solver.datum, False),
-        solver.scheme,
-        solver.shots.corner,
-    )
+    spread = sort_into_shots(geometry, grid, solver.datum, reciprocal=False)
+    scheme, corner = solver.scheme, solver.shots.corner
 
     def with_ghosts(position: np.ndarray, live: np.ndarray) -> Stations:
         position = position - corner[:, None]
@@ -149,12 +150,12 @@ def _echoing(geometry: Geometry, solver: WaveSolver, density: np.ndarray) -> Wav
     reach = 0.5 * float(np.mean(solver.velocity[:, 0]) / solver.absorbed[1]) / grid.x.step
     x, trace, width = _bounce_points(spread, corner[:, 1], scheme.shape[1], reach)
     points = np.concatenate([spread.source, np.stack([np.full_like(x, surface), x], axis=-1)], axis=1)
-    # A unit source is as strong as the medium is dense, which the records already are.
+    # The solver scales a source by the density, which is in the records already.
     water = 1.0 if solver.density is None else float(np.mean(solver.density[:, 0])) / 1000
     shots = solver.shots._replace(
         source=with_ghosts(points, np.ones(points.shape[:2], bool)),
         receivers=with_ghosts(spread.receivers, spread.live),
-        echoes=density[trace] * (width * grid.x.step / water).astype(dtype)[..., None],
+        echoes=emitted[trace] * (width * grid.x.step / water).astype(dtype)[..., None],
     )
     return eqx.tree_at(lambda s: s.shots, solver, shots)
 

@@ -108,9 +108,89 @@ def propagate(
     By reciprocity, a run in `reverse` from points to snapshots is the transpose of one from scatterers to
     receivers.
     """
+    frame = _frame(scheme, clock, medium, sources[0] if sources else None, receivers, snapshots, reverse)
+    inputs = (_by_frame(clock, sources[1]) if sources else None, scatterers)
+    run = _nested_scan(frame, at_rest(scheme, medium), inputs, clock.nesting, reverse)[1]
+    return run._replace(heard=run.heard.reshape(clock.frames * clock.stride, -1)) if receivers else run
+
+
+def image_in_blocks(
+    scheme: Scheme,
+    clock: Clock,
+    medium: Medium,
+    source: tuple[Footprint, Array],
+    data: tuple[Footprint, Array],
+) -> tuple[Array, Array]:
+    """The plain image and the source's energy, holding only one block of the source's snapshots.
+
+    That costs a second run of the source, each block from a checkpoint that the first run left.
+    """
+    silent, forward = (_frame(scheme, clock, medium, source[0], None, keep, False) for keep in (False, True))
+    backward = _frame(scheme, clock, medium, data[0], None, True, True)
+    emitted, injected = (
+        _by_frame(clock, series).reshape(clock.nesting[0], -1, clock.stride // 2, 2, series.shape[-1])
+        for _, series in (source, data)
+    )
+
+    @jax.checkpoint
+    def skip(state: State, series: Array) -> tuple[State, State]:
+        return lax.scan(silent, state, (series, None))[0], state._replace(flux=())
+
+    def one_frame(totals: tuple[State, Array, Array], inputs: tuple[Array, Array]) -> tuple[Any, None]:
+        (state, image, energy), (series, snapshot) = totals, inputs
+        state, run = backward(state, (series, None))
+        return (state, image + snapshot * run.snapshots, energy + snapshot**2), None
+
+    @jax.checkpoint
+    def block(totals: Any, inputs: tuple[State, Array, Array]) -> tuple[Any, None]:
+        start, series, records = inputs
+        snapshots = lax.scan(forward, start._replace(flux=rest.flux), (series, None))[1].snapshots
+        return lax.scan(one_frame, totals, (records, snapshots), reverse=True)
+
+    rest, empty = at_rest(scheme, medium), jnp.zeros(scheme.shape, medium.stiffness.dtype)
+    starts = lax.scan(skip, rest, emitted)[1]
+    return lax.scan(block, (rest, empty, empty), (starts, emitted, injected), reverse=True)[0][1:]
+
+
+def scatter_in_step(
+    scheme: Scheme,
+    clock: Clock,
+    medium: Medium,
+    source: tuple[Footprint, Array],
+    image: Array,
+    receivers: Footprint,
+) -> Array:
+    """What the receivers hear of a plain image, with the source's wavefield run beside the scattered one."""
+    incident = _frame(scheme, clock, medium, source[0], None, True, False)
+    scattered = _frame(scheme, clock, medium, None, receivers, False, False)
+
+    def both(states: tuple[State, State], series: Array) -> tuple[tuple[State, State], Array]:
+        first, lit = incident(states[0], (series, None))
+        second, run = scattered(states[1], (None, image * lit.snapshots))
+        return (first, second), run.heard
+
+    heard = _nested_scan(
+        both, (at_rest(scheme, medium),) * 2, _by_frame(clock, source[1]), clock.nesting, False
+    )
+    return heard[1].reshape(clock.frames * clock.stride, -1)
+
+
+def _by_frame(clock: Clock, series: Array) -> Array:
+    return series.reshape(clock.frames, clock.stride // 2, 2, -1)
+
+
+def _frame(
+    scheme: Scheme,
+    clock: Clock,
+    medium: Medium,
+    sources: Footprint | None,
+    receivers: Footprint | None,
+    snapshots: bool,
+    reverse: bool,
+) -> Callable[[State, Any], tuple[State, Run]]:
+    """The body of a scan over frames, whose inputs are the sources' amplitudes and the scatterers."""
     strength = -medium.stiffness / math.prod(scheme.spacing)
-    emitters = sources[0].scaled(strength) if sources else None
-    series = sources[1].reshape(clock.frames, clock.stride // 2, 2, -1) if sources else None
+    emitters = sources.scaled(strength) if sources else None
 
     def two_steps(state: State, amplitudes: Any) -> tuple[State, Array | None]:
         heard = []
@@ -133,11 +213,10 @@ def propagate(
         state, heard = lax.scan(two_steps, state, amplitudes, length=clock.stride // 2, reverse=reverse)
         return state, Run(heard, scheme.window.of(state.now) if snapshots else None)
 
-    run = _nested_scan(frame, at_rest(scheme, medium), (series, scatterers), clock.nesting, reverse)[1]
-    return run._replace(heard=run.heard.reshape(clock.frames * clock.stride, -1)) if receivers else run
+    return frame
 
 
-def _nested_scan(body: Callable, state: State, inputs: Any, lengths: tuple[int, ...], reverse: bool) -> Any:
+def _nested_scan(body: Callable, state: Any, inputs: Any, lengths: tuple[int, ...], reverse: bool) -> Any:
     outer, *inner = lengths
     if not inner:
         return lax.scan(body, state, inputs, length=outer, reverse=reverse)

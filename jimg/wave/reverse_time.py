@@ -15,10 +15,13 @@ from jimg.core.grid import Axis
 from jimg.core.operator import LinearOperator, Shape
 from jimg.wave import limits
 from jimg.wave.lags import Lags, correlate, energy, to_band, to_gathers
-from jimg.wave.propagation import propagate
+from jimg.wave.propagation import image_in_blocks, propagate, scatter_in_step
 from jimg.wave.shots import Shots, by_shot, by_trace, map_shots, stack_shots
 from jimg.wave.solver import WaveSolver
 from jimg.wave.stations import footprint
+
+# Plain RTM holds a shot's snapshots up to this many bytes. Beyond, it runs the source twice instead.
+_MOST_HELD = 5e8
 
 
 class ReverseTime(LinearOperator):
@@ -28,6 +31,7 @@ class ReverseTime(LinearOperator):
 
     with S the source's wavefield and R the traces propagated back. Lag axes come in the order horizontal,
     vertical, time; one of a single lag is left out, so the plain image is (x, z). `axes` gives their values.
+    In 3-D there are no lags, and the image is (x, y, z).
     Frequencies above the wavelet's band are dropped. Differentiable in all that the solver is.
 
     Args:
@@ -40,7 +44,11 @@ class ReverseTime(LinearOperator):
 
     def __init__(self, solver: WaveSolver, lags: Lags | int = 1) -> None:
         self.solver, self.lags = solver, lags if isinstance(lags, Lags) else Lags(lags)
-        depths, width = solver.scheme.shape
+        if self.lags.shape:
+            limits.require_plane(
+                solver.grid, "Imaging with lags", "give 1 lag for plain RTM, or extract one line"
+            )
+        depths, width = solver.scheme.shape[:2]
         reaches = ((self.lags.x, width, "horizontal"), (self.lags.z, depths, "vertical"))
         for count, room, kind in (*reaches, (self.lags.t // 2, solver.clock.frames, "time")):
             if count > 2 * room:
@@ -61,12 +69,12 @@ class ReverseTime(LinearOperator):
 
     @property
     def axes(self) -> dict[str, Axis]:
-        """The gathers' axes: x, then any of lag_x, lag_z (half offsets in m) and lag_t (s), then z."""
+        """The gathers' axes: x, then y or any of lag_x, lag_z (half offsets in m) and lag_t (s), then z."""
         grid, clock = self.solver.grid, self.solver.clock
         steps = (grid.x.step, grid.z.step, clock.stride * clock.steps.step / 2)
         lags = zip(("lag_x", "lag_z", "lag_t"), self.lags.counts, steps, strict=True)
         centred = {name: Axis(count, step, -(count // 2) * step) for name, count, step in lags if count > 1}
-        return {"x": grid.x, **centred, "z": grid.z}
+        return {**dict(zip("xy", grid.lateral, strict=False)), **centred, "z": grid.z}
 
     @property
     def wavefield_bytes(self) -> int:
@@ -78,13 +86,26 @@ class ReverseTime(LinearOperator):
         )
 
     @property
+    def in_blocks(self) -> bool:
+        """Whether the wavefields are too large to hold, and the solver's storage lets us do without."""
+        return (
+            not self.lags.shape and self.solver.clock.storage != "all" and self.wavefield_bytes > _MOST_HELD
+        )
+
+    @property
     def memory(self) -> int:
         """About the most bytes that either direction holds at once."""
-        solver, devices = self.solver, jax.device_count()
-        gathers = solver.velocity.dtype.itemsize * math.prod(self.in_shape)
-        return (
-            solver.memory + devices * solver.together * (4 * self.wavefield_bytes + 2 * gathers) + 4 * gathers
+        solver, size = self.solver, self.solver.velocity.dtype.itemsize
+        gathers, held = (
+            size * math.prod(self.in_shape),
+            (3 if self.lags.z == self.lags.t == 1 else 4) * self.wavefield_bytes,
         )
+        if self.in_blocks:
+            blocks = solver.clock.nesting[0]
+            held = self.wavefield_bytes // blocks + (4 * blocks + 8) * size * math.prod(
+                solver.scheme.padded_shape
+            )
+        return solver.memory + jax.local_device_count() * solver.together * (held + 2 * gathers) + 4 * gathers
 
     def forward(self, x: Array) -> Array:
         shots = self.solver.shots
@@ -107,8 +128,8 @@ class ReverseTime(LinearOperator):
     @jax.jit
     def image(self, shots: Shots, records: Array, wavefields: Array | None = None) -> tuple[Array, Array]:
         """The band of (shots, receivers, samples) records, and the sources' energy as a band of one lag."""
-        depths, width = self.solver.grid.z.size, self.solver.grid.x.size
-        shapes = (self.lags.z * self.lags.t, depths, width, self.lags.x), (1, depths, width, 1)
+        *lateral, depths = self.solver.grid.shape
+        shapes = (self.lags.z * self.lags.t, depths, *lateral, self.lags.x), (1, depths, *lateral, 1)
         empty = tuple(jax.ShapeDtypeStruct(shape, records.dtype) for shape in shapes)
         return stack_shots(_image, (shots, records, wavefields), self, self.solver.together, empty)
 
@@ -151,9 +172,11 @@ def _image(each: tuple[Shots, Array, Array | None], operator: ReverseTime) -> tu
     clock, dtype = solver.clock, record.dtype
     heard = jax.ShapeDtypeStruct((clock.frames * clock.stride, len(record)), dtype)
     sources = footprint(shot.receivers, dtype), jax.linear_transpose(operator._receive, heard)(record)[0]
-    run = propagate(
-        solver.scheme, clock, solver.medium(shot, dtype), sources=sources, snapshots=True, reverse=True
-    )
+    medium = solver.medium(shot, dtype)
+    if operator.in_blocks and wavefield is None:
+        parts = image_in_blocks(solver.scheme, clock, medium, solver.source(shot, dtype), sources)
+        return _corner(shot), tuple(part[None, ..., None] for part in parts)
+    run = propagate(solver.scheme, clock, medium, sources=sources, snapshots=True, reverse=True)
     wavefield = operator._wavefield(shot, wavefield, dtype)
     return _corner(shot), (correlate(wavefield, run.snapshots, operator.lags), energy(wavefield))
 
@@ -162,9 +185,14 @@ def _scatter(each: tuple[Shots, Array | None], shared: tuple[ReverseTime, Array]
     (shot, wavefield), (operator, band) = each, shared
     solver, dtype = operator.solver, band.dtype
     window = lax.dynamic_slice(band, list(_corner(shot)), (len(band), *solver.scheme.shape, band.shape[-1]))
+    receivers, medium = footprint(shot.receivers, dtype), solver.medium(shot, dtype)
+    if operator.in_blocks and wavefield is None:
+        source, image = solver.source(shot, dtype), window[0, ..., 0]
+        return operator._receive(
+            scatter_in_step(solver.scheme, solver.clock, medium, source, image, receivers)
+        )
     wavefield = operator._wavefield(shot, wavefield, dtype)
     snapshots = jnp.zeros((solver.clock.frames, *solver.scheme.shape), dtype)
     scatterers = jax.vjp(partial(correlate, wavefield, lags=operator.lags), snapshots)[1](window)[0]
-    receivers, medium = footprint(shot.receivers, dtype), solver.medium(shot, dtype)
     run = propagate(solver.scheme, solver.clock, medium, scatterers=scatterers, receivers=receivers)
     return operator._receive(run.heard)

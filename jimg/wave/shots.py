@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jimg.core.arrays import concrete, pad_to_multiple
-from jimg.core.devices import map_devices
+from jimg.core.devices import map_devices, sum_devices
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Grid
@@ -47,14 +47,17 @@ def sort_into_shots(geometry: Geometry, grid: Grid, datum: float, reciprocal: bo
     """Traces that share a source, or a receiver if `reciprocal`, make a shot."""
     if concrete(geometry.source) is None:
         raise InputError("A wave solver cannot be built from a traced geometry; build it outside jit.")
+    if geometry.areal and grid.y is None:
+        raise InputError("The survey is 3-D and the model is 2-D; give a grid with a y axis.")
     stations = [np.asarray(geometry.source, np.float64), np.asarray(geometry.receiver, np.float64)]
     cells = [
         _cells(given, grid, datum, name) for given, name in zip(stations, ("source", "receiver"), strict=True)
     ]
     source, receiver = cells[::-1] if reciprocal else cells
-    # On a crooked line, moveout depends on the true offset more than on where the receiver projects.
-    offset = np.asarray(geometry.offset) / grid.x.step * (-1 if reciprocal else 1)
-    receiver[:, 1] = np.clip(source[:, 1] + offset, 0, grid.x.size - 1)
+    if grid.y is None:
+        # On a crooked line, moveout depends on the true offset more than on where the receiver projects.
+        offset = np.asarray(geometry.offset) / grid.x.step * (-1 if reciprocal else 1)
+        receiver[:, 1] = np.clip(source[:, 1] + offset, 0, grid.x.size - 1)
     _, first, shot, fold = np.unique(
         np.round(stations[reciprocal], 2), axis=0, return_index=True, return_inverse=True, return_counts=True
     )
@@ -65,9 +68,10 @@ def sort_into_shots(geometry: Geometry, grid: Grid, datum: float, reciprocal: bo
 
 
 def _cells(stations: np.ndarray, grid: Grid, datum: float, name: str) -> np.ndarray:
-    metres = np.column_stack([datum - stations[:, 2], stations[:, 0]])
-    cells = (metres - (grid.z.start, grid.x.start)) / (grid.z.step, grid.x.step)
-    inside = np.clip(cells, 0, (grid.z.size - 1, grid.x.size - 1))
+    axes = (grid.z, *grid.lateral)
+    metres = np.column_stack([datum - stations[:, 2], stations[:, : len(grid.lateral)]])
+    cells = (metres - [axis.start for axis in axes]) / [axis.step for axis in axes]
+    inside = np.clip(cells, 0, [axis.size - 1 for axis in axes])
     outside = np.abs(cells - inside) > 1e-3
     if outside.any():
         trace = int(np.flatnonzero(outside.any(axis=1))[0])
@@ -77,10 +81,11 @@ def _cells(stations: np.ndarray, grid: Grid, datum: float, name: str) -> np.ndar
             if above
             else "give a larger model"
         )
+        named = list(zip(("depth", "x", "y"), axes, metres[trace], strict=False))
+        place = ", ".join(f"{label} {at:g} m" for label, _, at in named)
+        extent = ", ".join(f"{label} {axis.start:g} to {axis.end:g} m" for label, axis, _ in named)
         raise InputError(
-            f"The {name} of trace {trace + 1} is at x = {metres[trace, 1]:g} m, depth {metres[trace, 0]:g} "
-            f"m, outside the model (x {grid.x.start:g} to {grid.x.end:g} m, depth {grid.z.start:g} to "
-            f"{grid.z.end:g} m); {cure}."
+            f"The {name} of trace {trace + 1} is at {place}, outside the model ({extent}); {cure}."
         )
     return inside
 
@@ -141,9 +146,7 @@ def stack_shots(work: Callable[[Any, Any], Any], each: Any, shared: Any, togethe
         run, start = _group_runner(work, groups, shared), jax.tree.map(jnp.zeros_like, empty)
         return lax.scan(lambda totals, group: lax.scan(add, totals, run(group)), start, groups)[0]
 
-    return jax.tree.map(
-        lambda leaf: leaf.sum(axis=0), map_devices(on_device, _grouped(each, together), shared)
-    )
+    return sum_devices(on_device, _grouped(each, together), shared)
 
 
 def _grouped(each: Any, together: int) -> Any:

@@ -21,7 +21,7 @@ from jimg.wave import limits
 from jimg.wave.propagation import LEVELS, Clock, Run, Storage, propagate
 from jimg.wave.scheme import Scheme
 from jimg.wave.shots import Shots, by_trace, map_shots, place, sort_into_shots, windows
-from jimg.wave.stations import footprint
+from jimg.wave.stations import Footprint, footprint
 from jimg.wave.stencil import cells_per_wavelength, stable_time_step
 from jimg.wave.stepping import Medium, padded_medium
 
@@ -39,8 +39,8 @@ class WaveSolver(eqx.Module):
 
     Args:
         geometry: The traces. A station's depth is `datum` minus its elevation.
-        grid: The model's grid, in depth.
-        velocity: In m/s: a number, a profile or a section.
+        grid: The model's grid, in depth; with a y axis, 3-D.
+        velocity: In m/s: a number, a profile, or an array on the grid.
         wavelet: A `Wavelet`, or the peak frequency in Hz of a zero-phase Ricker wavelet.
         density: In kg/m³, shaped like `velocity`; None is constant, and faster.
         order: Of the spatial stencil; even, 2 to 16.
@@ -118,16 +118,15 @@ class WaveSolver(eqx.Module):
         spread = sort_into_shots(geometry, grid, datum, reciprocal)
         gaps = np.diff(np.unique(spread.source[:, 0, 1])) * grid.x.step
         self.shot_interval = float(np.median(gaps)) if len(gaps) else math.inf
-        shape, corner = windows(spread, grid.shape[::-1], (math.inf, aperture / grid.x.step))
-        spacing = (grid.z.step, grid.x.step)
+        axes, margins = (grid.z, *grid.lateral), (math.inf, *(aperture / axis.step for axis in grid.lateral))
+        shape, corner = windows(spread, tuple(axis.size for axis in axes), margins)
+        spacing = tuple(axis.step for axis in axes)
         self.scheme = Scheme(
             shape, spacing, time_step, order, absorbing_cells, free_surface, density is not None
         )
         self.shots = place(spread, self.scheme, corner, self.velocity.dtype)
         self.absorbed = jnp.asarray([fastest, self.wavelet.frequency_at(1.0)], self.velocity.dtype)
-        limits.check_fits(
-            self.memory, "Modelling", "give a coarser spacing, a smaller aperture or fewer traces"
-        )
+        limits.check_fits(self.memory, "Modelling", "give a coarser spacing or a smaller aperture")
         on_top = (np.minimum(spread.source[..., 0], spread.receivers[..., 0]) < 1e-3)[spread.live]
         if free_surface and on_top.any():
             message = (
@@ -175,6 +174,7 @@ class WaveSolver(eqx.Module):
     @jax.jit
     def model(self) -> Array:
         """The (traces, samples) records."""
+        limits.check_fits(self.memory + 3 * self.survey_bytes, "Modelling all shots at once", "give fewer")
         return by_trace(self.shots, self.records(self.shots), self.traces)
 
     @jax.jit
@@ -198,16 +198,19 @@ class WaveSolver(eqx.Module):
 
     def fire(self, shot: Shots, dtype: Any, *, snapshots: bool) -> Run:
         """Runs one shot's source, for its snapshots or else for what its receivers hear."""
-        series = self.clock.emit(self.wavelet.samples[None].astype(dtype), self.wavelet.time)
-        if shot.echoes is not None:
-            echoes = self.clock.emit(jnp.asarray(shot.echoes, dtype), self.clock.record)
-            series = jnp.concatenate([series, echoes], axis=1)
-        source = footprint(shot.source, dtype), series
+        source = self.source(shot, dtype)
         receivers = None if snapshots else footprint(shot.receivers, dtype)
         medium = self.medium(shot, dtype)
         return propagate(
             self.scheme, self.clock, medium, sources=source, receivers=receivers, snapshots=snapshots
         )
+
+    def source(self, shot: Shots, dtype: Any) -> tuple[Footprint, Array]:
+        series = self.clock.emit(self.wavelet.samples[None].astype(dtype), self.wavelet.time)
+        if shot.echoes is not None:
+            echoes = self.clock.emit(jnp.asarray(shot.echoes, dtype), self.clock.record)
+            series = jnp.concatenate([series, echoes], axis=1)
+        return footprint(shot.source, dtype), series
 
     def medium(self, shot: Shots, dtype: Any) -> Medium:
         def window(values: Array) -> Array:
@@ -225,16 +228,23 @@ class WaveSolver(eqx.Module):
 
     @property
     def memory(self) -> int:
-        """About the most bytes that modelling holds at once."""
-        shots, receivers = self.shots.trace.shape
-        one_shot = 16 * math.prod(self.scheme.padded_shape) + 8 * receivers * self.clock.steps.size
-        survey = 3 * shots * receivers * self.clock.record.size + 4 * self.velocity.size
-        return self.velocity.dtype.itemsize * (jax.device_count() * self.together * one_shot + survey)
+        """About the most bytes that modelling holds at once, beside the survey's traces."""
+        taps = math.prod(cells.shape[-1] for cells in self.shots.receivers.cells)
+        one_receiver = (
+            8 * (self.clock.steps.size + taps) + 3 * limits.GROUPS_IN_A_BATCH * self.clock.record.size
+        )
+        one_shot = 16 * math.prod(self.scheme.padded_shape) + self.shots.trace.shape[1] * one_receiver
+        lanes = jax.local_device_count() * self.together
+        return self.velocity.dtype.itemsize * (lanes * one_shot + 4 * self.velocity.size)
+
+    @property
+    def survey_bytes(self) -> int:
+        return self.velocity.dtype.itemsize * self.traces * self.clock.record.size
 
     def _longest_step(self, velocity: np.ndarray, density: np.ndarray | None, order: int) -> float:
         if density is not None:
             velocity, density = (np.broadcast_to(values, self.grid.shape) for values in (velocity, density))
-        return stable_time_step(velocity, density, (self.grid.x.step, self.grid.z.step), order)
+        return stable_time_step(velocity, density, [axis.step for axis in self.grid.axes], order)
 
     def _warn_of_dispersion(self, slowest: float) -> None:
         scheme, step = self.scheme, max(self.scheme.spacing)
@@ -260,7 +270,7 @@ def coarsest_spacing(slowest: float, wavelet: Wavelet, order: int, variable_dens
 def _check_options(grid: Grid, order: int, aperture: float, layer: int, storage: str, together: int) -> None:
     if order not in range(2, 17, 2):
         raise InputError(f"The order is {order}; give an even number from 2 to 16.")
-    if grid.z.size <= max(order, 4) or grid.x.size < 2:
+    if grid.z.size <= max(order, 4) or min(grid.shape) < 2:
         raise InputError(
             f"A grid of {grid.shape} cells is too small for order {order}; give a finer spacing."
         )

@@ -10,6 +10,7 @@ from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis
 from jimg.core.progress import Progress, silent
+from jimg.core.streaming import LazyTraces
 from jimg.core.survey import Survey
 from jimg.signal.filters import dominant_frequency, mean_spectrum
 from jimg.wave.batches import Passes, Store
@@ -28,7 +29,7 @@ _CELL_UPDATES, _MULTIPLY_ADDS, _STREAMED_PRODUCTS = 1e9, 3e10, 1e9
 
 class Migrated(NamedTuple):
     image: np.ndarray
-    """(x, z): the zero lag's depth derivative over the illumination; positive where impedance rises."""
+    """On the grid: the zero lag's depth derivative over the illumination; positive where impedance rises."""
     gathers: np.ndarray
     """(x, lags..., z): exactly `ReverseTime(solver, lags).T` of the traces, after any mute."""
     illumination: np.ndarray
@@ -44,10 +45,10 @@ def rtm(
     checkpoint: Store | None = None,
     progress: Progress = silent,
 ) -> Migrated:
-    """Reverse-time migration, plain or extended, a batch of shots at a time.
+    """Reverse-time migration, plain or extended, a batch of shots at a time; in 3-D, plain only.
 
     Args:
-        survey: The shot records.
+        survey: The shot records. From `read(lazy=True)` they stream, and memory follows the image.
         solver: Built for the survey's geometry, with the migration velocity and the wavelet.
         lags: A `Lags`, or the number of horizontal lags.
         direct_wave: "mute" removes it and all before it; "auto" does so if the near traces show one.
@@ -62,7 +63,13 @@ def rtm(
     if direct_wave not in ("auto", "mute", "keep"):
         raise InputError(f"direct_wave is 'auto', 'mute' or 'keep', not {direct_wave!r}.")
     muted = has_direct_wave(survey, solver) if direct_wave == "auto" else direct_wave == "mute"
-    traces = mute_direct_wave(survey.traces, survey.geometry, solver) if muted else survey.traces
+    traces, geometry = survey.traces, survey.geometry
+    if muted:
+        traces = LazyTraces(
+            lambda rows: mute_direct_wave(survey.traces[rows], geometry[rows], solver),
+            traces.shape,
+            traces.dtype,
+        )
     gathers, illumination = Passes(operator).migrate(traces, checkpoint, progress)
     gathers = np.asarray(gathers)
     zero_lag = gathers[(slice(None), *(count // 2 for count in operator.lags.shape))]
@@ -73,21 +80,26 @@ def rtm(
 def has_direct_wave(survey: Survey, solver: WaveSolver) -> bool:
     near = np.argsort(np.abs(survey.geometry.offset), kind="stable")[: math.ceil(len(survey.traces) / 4)]
     near = near[:: math.ceil(len(near) / 1000)]
-    traces = survey.traces[near] / (np.abs(survey.traces[near]).max() or 1)
+    traces = survey.traces[near]
+    traces = traces / (np.abs(traces).max() or 1)
     removed = traces - mute_direct_wave(traces, survey.geometry[near], solver)
     return bool(np.sum(removed**2) > _DIRECT_SHARE * np.sum(traces**2))
 
 
 def peak_frequency(survey: Survey) -> float | None:
     """Of the Ricker wavelet whose spectrum is centred like the data's; None if they are all zeros."""
-    if not survey.traces.any():
+    count = len(survey.traces)
+    sample = survey.traces[np.linspace(0, count - 1, min(count, 1000)).astype(int)]
+    if not sample.any():
         return None
-    centre = dominant_frequency(*mean_spectrum(survey.traces, survey.geometry.time.step))
+    centre = dominant_frequency(*mean_spectrum(sample, survey.geometry.time.step))
     return float(f"{centre / 1.064:.2g}") or None
 
 
 def default_lags(geometry: Geometry, step: float) -> int:
     """Enough for half offsets to a quarter of the longest offset, and no more than the paper's 251."""
+    if geometry.areal:
+        return 1
     return 1 + 2 * min(int(np.abs(geometry.offset).max() / 4 / step), 125)
 
 

@@ -1,6 +1,4 @@
 import signal
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -9,24 +7,23 @@ import xarray
 from jimg import Axis, Geometry, Survey
 from jimg.cli.app import main
 from jimg.io.reading import read
+from jimg.io.sections import read_section
 from jimg.io.writing import write_traces
 
 GRID = ("--spacing", 20, "--ricker", 8, "--order", 4)
 
 # Kills the command outright, partway through a save that follows a whole one.
 KILLER = """
-import os, signal, sys
+import os, signal
 import jimg.wave.batches as batches
-from jimg.cli.app import main
 
-batches._GROUPS_IN_A_BATCH, batches._SAVING_SHARE = 1, float("inf")
+batches.limits.GROUPS_IN_A_BATCH, batches._SAVING_SHARE = 1, float("inf")
 commit = batches.Generations.commit
 def fatal(self, number):
-    if number == int(sys.argv[1]):
+    if number == {save}:
         os.kill(os.getpid(), signal.SIGKILL)
     commit(self, number)
 batches.Generations.commit = fatal
-main(sys.argv[2:])
 """
 
 
@@ -54,8 +51,7 @@ def work(tmp_path_factory):
         folder / "shots.sgy",
     ]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jimg.core.devices._cache_kernels", lambda: None)
-        patch.setattr("jimg.wave.batches._GROUPS_IN_A_BATCH", 1)
+        patch.setattr("jimg.wave.limits.GROUPS_IN_A_BATCH", 1)
         for command in ([*model, *GRID], rtm(folder, "g.zarr"), demigrate(folder, "back.sgy")):
             assert main([str(word) for word in command]) == 0
         yield folder
@@ -122,12 +118,11 @@ def test_a_mute_changes_the_data_only_where_it_removed_something(work, cli):
 
 
 @pytest.mark.parametrize(("command", "name", "save"), [(rtm, "killed.zarr", 2), (demigrate, "killed.sgy", 3)])
-def test_a_killed_run_resumes_to_the_same_result(work, cli, monkeypatch, command, name, save):
+def test_a_killed_run_resumes_to_the_same_result(work, cli, launch, command, name, save):
     arguments = [*map(str, command(work, name)), "--no-report"]
-    monkeypatch.setenv("JAX_NUM_CPU_DEVICES", "2")
-    monkeypatch.setenv("XDG_CACHE_HOME", str(work / "cache"))
-    killed = subprocess.run([sys.executable, "-c", KILLER, str(save), *arguments], capture_output=True)
-    assert killed.returncode == -signal.SIGKILL, killed.stderr
+    killed = launch(*arguments, first=f"exec({KILLER.format(save=save)!r}, {{}})")
+    said = killed.stderr.read()
+    assert killed.wait() == -signal.SIGKILL, said
     assert not (work / name).exists()
     code, _, said = cli(*arguments)
     assert code == 0 and "resuming" in said and "estimate" in said
@@ -138,10 +133,35 @@ def test_a_killed_run_resumes_to_the_same_result(work, cli, monkeypatch, command
         np.testing.assert_array_equal(read(work / name).traces, read(work / "back.sgy").traces)
 
 
+def test_a_volume_is_modelled_and_imaged_but_has_no_lags(work, cli, monkeypatch):
+    monkeypatch.chdir(work)
+    np.save("cube.npy", np.tile(np.where(np.arange(16) < 11, 2000.0, 2600.0), (15, 10, 1)))
+    grid = ["--spacing", 25, "--ricker", 8, "--order", 4]
+    spread = ["--shots", "150,200,50", "--shots-y", "125,125,1", "--duration", 0.44, "--dt", 0.01]
+    spread += ["--source-depth", 0, "--receiver-depth", 0]
+    assert cli("model", "--velocity", "cube.npy", *grid, *spread, "-o", "area.sgy")[0] == 0
+    migrate = ["rtm", "area.sgy", "--velocity", "cube.npy", *grid]
+    assert cli(*migrate, "-o", "cube.zarr", "--image", "cube.sgy")[0] == 0
+    store = xarray.open_zarr("cube.zarr")
+    assert store.image.dims == ("x", "y", "z")
+    column = store.sel(x=175, y=125)
+    assert float(column.image.sel(z=slice(100, None)).idxmax()) in (250, 275)
+    assert (float(column.easting), float(column.northing)) == pytest.approx((175, 125))
+    np.testing.assert_allclose(read_section("cube.sgy").values, store.image, rtol=1e-6)
+    for command in (
+        [*migrate, "--lags", 5],
+        ["rtm-demigrate", "cube.zarr", "--like", "shots.sgy"],
+        ["rtm-demigrate", "g.zarr", "--like", "area.sgy"],
+    ):
+        code, _, said = cli(*command, "-o", "refused")
+        assert code == 2 and "2-D only" in said
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         ("model --velocity v.npy --spacing 20 --shots 100,2000,500", "outside the model"),
+        ("model --velocity v.npy --spacing 20 --shots-y 0,100,50", "give a volume"),
         ("model --velocity 2000", "--like"),
         ("model --velocity 0 --like like.sgy", "zero"),
         ("model --velocity nan.npy --spacing 20 --like like.sgy", "NaN"),

@@ -3,10 +3,12 @@ import optax
 import pytest
 
 from jimg import Axis, Geometry, Grid, InputError, Survey, conjugate_gradients, steepest_descent
+from jimg.core.streaming import LazyTraces
 from jimg.io.checkpoint import Checkpoint
 from jimg.signal.wavelets import ricker
 from jimg.wave.batches import Passes, collect
 from jimg.wave.demigration import reverse_time_demigration
+from jimg.wave.least_squares import least_squares_rtm
 from jimg.wave.reverse_time import ReverseTime
 from jimg.wave.solver import WaveSolver
 from jimg.workflows.reverse_time import rtm
@@ -30,7 +32,9 @@ def line():
     spectrum[:, 1:] /= np.sqrt(1j * np.arange(1, 129))
     survey = Survey(np.fft.irfft(spectrum)[:, :70].astype(np.float32), geometry)
     solver = solver_for(geometry)
-    return survey, ReverseTime(solver, 15), rtm(survey, solver, 15)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jimg.wave.limits.GROUPS_IN_A_BATCH", 1)
+        yield survey, ReverseTime(solver, 15), rtm(survey, solver, 15)
 
 
 def test_a_reflector_images_at_its_depth_and_at_zero_lag(line):
@@ -109,6 +113,31 @@ def test_receiver_gathers_migrate_to_the_same_lags(line):
     survey, _, migrated = line
     gathers = ReverseTime(solver_for(survey.geometry, reciprocal=True, aperture=800.0), 15).T(survey.traces)
     assert np.linalg.norm(gathers - migrated.gathers) < 0.01 * np.linalg.norm(gathers)
+
+
+def test_a_fit_within_a_mute_predicts_the_traces_that_it_was_not_given(line):
+    survey, operator, _ = line
+    live = (np.arange(len(survey.traces)) % 3 == 0)[:, None]
+    mute = np.abs(operator.axes["lag_x"].values[:, None]) < 20
+    given = np.where(live, 1e-20 * survey.traces, np.nan)
+    fit = least_squares_rtm(operator, given, 6, mute=mute, live=live, wavefields="recompute")
+    missing = survey.traces[~live[:, 0]]
+    assert np.linalg.norm(1e20 * fit.traces[~live[:, 0]] - missing) < 0.3 * np.linalg.norm(missing)
+    assert not (fit.gathers * ~mute).any() and (np.diff(fit.history) < 0).all()
+    for options, message in (({}, "NaN"), ({"mute": np.ones(15)}, "broadcasts")):
+        with pytest.raises(InputError, match=message):
+            least_squares_rtm(operator, given, **options)
+
+
+def test_rtm_reads_a_batch_of_shots_at_a_time(line):
+    survey, operator, migrated = line
+    reads = []
+    lazy = LazyTraces(
+        lambda rows: reads.append(rows) or survey.traces[rows], survey.traces.shape, np.dtype("f4")
+    )
+    streamed = rtm(Survey(lazy, survey.geometry), operator.solver, 15)
+    np.testing.assert_array_equal(streamed.gathers, migrated.gathers)
+    assert len(reads) > 2 and max(map(len, reads)) <= len(lazy) / 2
 
 
 def test_bad_gathers_are_refused(line):
