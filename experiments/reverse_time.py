@@ -223,7 +223,7 @@ def interpolation(setting: Setting) -> dict[str, Any]:
         print(f"Fitted, iteration {iteration}: {scores['Fitted'][-1]}", flush=True)
 
     options = {"mute": mute, "live": live * known[:, None], "wavefields": passes, "callback": record}
-    fit = least_squares_rtm(operator, recorded, 9, **options)
+    fit = least_squares_rtm(operator, recorded, 6, **options)
     records |= {"Fitted": fit.traces * live, "Less fitted": data - fit.traces * live}
     setting.draw(
         "2", records, {"Decimated": gathers, "Muted": gathers * mute, "Fitted": fit.gathers}, operator

@@ -5,6 +5,7 @@ whereas this fit moves it back inside.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,7 @@ def least_squares_rtm(
     *,
     mute: ArrayLike = 1.0,
     live: ArrayLike = 1.0,
+    derivative: float = 1.0,
     wavefields: Wavefields | Passes = "auto",
     callback: Callable[[int, Fit], None] | None = None,
     progress: Progress = silent,
@@ -49,6 +51,8 @@ def least_squares_rtm(
         iterations: Each costs a migration and a modelling.
         mute: Weights that broadcast to the gathers, which stay zero where these are.
         live: Weights that broadcast to the traces; samples of zero weight are not fitted.
+        derivative: The order of the depth derivative that holds back backscatter and wide angles, which
+            would converge first. Where ghosts do the same, 0.5 is enough.
         wavefields: Source wavefields wait in "memory" or in a store, or we "recompute" them; or "auto".
         callback: Called with the iteration's number and its fit.
         progress: Called as iterations end.
@@ -68,18 +72,19 @@ def least_squares_rtm(
     reserve = 6 * dtype.itemsize * int(np.prod(operator.in_shape) + np.prod(operator.out_shape))
     passes = wavefields if isinstance(wavefields, Passes) else Passes(operator, wavefields, reserve)
 
-    residual = _whitened(solver, data / scale)
+    whitened, sharpened = partial(_whitened, solver, derivative), partial(_sharpened, derivative)
+    residual = whitened(data / scale)
     fit = Fit(np.zeros(operator.in_shape, dtype), np.zeros_like(data), np.ones(1))
     size, direction, last_slope = inner(residual, residual) or 1.0, 0.0, np.inf
     for iteration in range(1, iterations + 1):
         progress("Fitting", iteration - 1, iterations)
-        downhill = _sharpened(mute * np.asarray(passes.migrate(live * _whitened(solver, residual))[0]))
+        downhill = sharpened(mute * np.asarray(passes.migrate(live * whitened(residual))[0]))
         slope = inner(downhill, downhill)
         direction, last_slope = downhill + slope / last_slope * direction, slope or np.inf
-        gathers = mute * _sharpened(direction)
+        gathers = mute * sharpened(direction)
         gathers /= np.abs(gathers).max() or 1
         modelled = passes.model(gathers)
-        change = _whitened(solver, live * modelled)
+        change = whitened(live * modelled)
         step = inner(change, residual) / (inner(change, change) or np.inf)
         residual = residual - step * change
         fit = Fit(
@@ -105,23 +110,25 @@ def _weights(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray
 
 
 def _spreading(operator: ReverseTime) -> np.ndarray:
-    """The root of what illumination loses with depth, and of what a slow medium loses to a fast one."""
+    """Weights that make up for part of what illumination loses with depth, and in slow rock."""
     velocity = np.asarray(operator.solver.velocity)
     depth = np.arange(1, velocity.shape[-1] + 1) / velocity.shape[-1]
-    weights = np.sqrt(depth ** (velocity.ndim - 1) * velocity.min() / velocity)
+    weights = np.sqrt(depth ** (velocity.ndim - 1.5) * velocity.min() / velocity)
     return np.expand_dims(weights, tuple(range(1, 1 + len(operator.lags.shape))))
 
 
-def _sharpened(gathers: np.ndarray) -> np.ndarray:
-    """Half a depth derivative, with no phase. It holds back the backscatter, which would converge first."""
+def _sharpened(order: float, gathers: np.ndarray) -> np.ndarray:
+    """A depth derivative with no phase."""
     size = fft_size(gathers.shape[-1] + 16)
-    return _filtered(gathers, np.sqrt(np.sin(np.pi * fft.rfftfreq(size)) + _WATER_LEVEL / 2), size)
+    return _filtered(gathers, (np.sin(np.pi * fft.rfftfreq(size)) + _WATER_LEVEL / 2) ** order, size)
 
 
-def _whitened(solver: WaveSolver, traces: np.ndarray) -> np.ndarray:
+def _whitened(solver: WaveSolver, order: float, traces: np.ndarray) -> np.ndarray:
+    """Undoes the colouring by the wavelet, and tilts the spectrum as the depth derivative does."""
     size = fft_size(3 * traces.shape[-1] // 2)
     frequency = fft.rfftfreq(size, solver.clock.record.step)
-    power = np.asarray(solver.wavelet_power(frequency)) / np.hypot(frequency, 0.1 * float(solver.absorbed[1]))
+    floored = np.hypot(frequency, 0.1 * float(solver.absorbed[1]))
+    power = np.asarray(solver.wavelet_power(frequency)) / floored ** (2 * order)
     return _filtered(traces, (power / power.max() + _WATER_LEVEL) ** -0.5, size)
 
 

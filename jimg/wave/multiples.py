@@ -78,11 +78,19 @@ def surface_multiples(
     operator = ReverseTime(both.replace(wavelet=strength * both.wavelet.samples), lags)
     # Near the stations the echo is not yet a wave, and the gathers could mimic any trace.
     mute = np.clip(2 * (both.grid.z.values - solver.grid.z.start) / wavelength - 1, 0, 1)
+    mute *= np.arange(1, len(mute) + 1) ** 0.25  # With so few lags, deep events need more weight.
     if lags > 1:
         mute = mute * np.exp(-1.5 * np.linspace(-1, 1, lags)[:, None] ** 2)
     scattered = traces - unscattered - turned
     fit = least_squares_rtm(
-        operator, scattered, iterations, mute=mute, live=live, wavefields=wavefields, progress=progress
+        operator,
+        scattered,
+        iterations,
+        mute=mute,
+        live=live,
+        derivative=0.5,
+        wavefields=wavefields,
+        progress=progress,
     )
     return peak * live * (turned + batches.Passes(ReverseTime(echo, lags)).model(fit.gathers))
 
