@@ -222,12 +222,15 @@ def interpolation(setting: Setting) -> dict[str, Any]:
         scores.setdefault("Fitted", []).append(score(fit.traces))
         print(f"Fitted, iteration {iteration}: {scores['Fitted'][-1]}", flush=True)
 
-    options = {"mute": mute, "live": live * known[:, None], "wavefields": passes, "callback": record}
-    fit = least_squares_rtm(operator, recorded, 6, **options)
-    records |= {"Fitted": fit.traces * live, "Less fitted": data - fit.traces * live}
-    setting.draw(
-        "2", records, {"Decimated": gathers, "Muted": gathers * mute, "Fitted": fit.gathers}, operator
-    )
+    # A fit prefers the lags of most weight, so it can have a wide, soft mute that holds what did not focus.
+    del passes
+    wide = ReverseTime(solver, setting.lags(750))
+    tent = np.clip(1 - np.abs(wide.axes["lag_x"].values[:, None]) / (100 + 0.3 * grid.z.values), 0, 1)
+    fitted = least_squares_rtm(
+        wide, recorded, 6, mute=tent, live=live * known[:, None], callback=record
+    ).traces
+    records |= {"Fitted": fitted * live, "Less fitted": data - fitted * live}
+    setting.draw("2", records, {"Decimated": gathers, "Muted": gathers * mute}, operator)
     return scores
 
 
