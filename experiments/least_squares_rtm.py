@@ -16,7 +16,9 @@ def main() -> None:
     setting = reduced_marmousi.from_command_line(__doc__, iterations=15, shots=20, record=2.4)
     grid, geometry, peak = setting.grid, setting.geometry, 0.8 * setting.frequency
     smooth = smooth_slowness(grid, setting.truth, 200.0)
-    layering = setting.truth - smooth_slowness(grid, setting.truth, 100.0)
+    # Layers at the stations would scatter the direct wave.
+    below = grid.z.values > 150
+    layering = (setting.truth - smooth_slowness(grid, setting.truth, 100.0)) * below
     traces = jimg.WaveSolver(geometry, grid, smooth, peak).born(layering)
 
     # Born modelling scatters the wavelet's second derivative, in proportion to dv / v³.
@@ -26,7 +28,7 @@ def main() -> None:
 
     # The first iterate is RTM, with its backscatter, wavelet and illumination roughly made up for.
     fits = []
-    least_squares_rtm(operator, traces, setting.iterations, callback=lambda _, fit: fits.append(fit))
+    least_squares_rtm(operator, traces, setting.iterations, mute=below, callback=lambda _, f: fits.append(f))
     images = {"RTM": fits[0].gathers, "Least squares": fits[-1].gathers, "True": truth}
     for name, fit in (("RTM", fits[0]), ("Least squares", fits[-1])):
         correlation = np.corrcoef(fit.gathers.ravel(), truth.ravel())[0, 1]

@@ -21,7 +21,9 @@ from pathlib import Path
 import numpy as np
 
 SPACING, PEAK, DELAY = 12.5, 20.0, 0.07
-SPONGE = (18.0, 2)  # The strength and the power of Devito's damping.
+# Absorbing cells at the sides and on top: the thinnest found that reflect about 0.6 %.
+LAYERS = {"jimg": (10, 10), "devito": (30, 60), "deepwave": (6, 16)}
+SPONGE = (30.0, 4)  # The strength and the power of Devito's damping, the best found for that.
 CORES = len(os.sched_getaffinity(0))
 Work = Callable[[], np.ndarray]
 
@@ -39,7 +41,6 @@ class Job:
     """Absorbing cells."""
     top: int
     """The same above, where waves graze. jimg's layers are all alike."""
-    sponge: tuple[float, int] = SPONGE
 
     @property
     def dt(self) -> float:
@@ -108,7 +109,7 @@ def with_devito(job: Job) -> Work:
     import devito
 
     devito.configuration["log-level"] = "ERROR"
-    padding, (strength, power) = [(job.layer, job.layer), (job.top, job.layer)], job.sponge
+    padding, (strength, power) = [(job.layer, job.layer), (job.top, job.layer)], SPONGE
     velocity, dt = np.pad(job.velocity, padding, "edge"), job.dt
     extent = tuple(SPACING * (size - 1) for size in velocity.shape)
     grid = devito.Grid(velocity.shape, extent, origin=(-SPACING * job.layer, -SPACING * job.top))
@@ -162,6 +163,8 @@ def edge_reflection(program: str, job: Job) -> float:
         sources=job.sources + far,
         receivers=job.receivers + far,
         level=job.level + far,
+        layer=40,
+        top=40,
     )
     traces, exact = PROGRAMS[program](job)(), PROGRAMS[program](wide)()
     return float((np.abs(traces - exact).max(axis=1) / np.abs(exact).max(axis=1)).max())
@@ -177,7 +180,7 @@ def child(arguments: argparse.Namespace) -> None:
 
     velocity = load(arguments.models, SPACING).velocity.astype(np.float32)
     sources = np.linspace(200, 700, shots).astype(int)
-    job = Job(velocity, sources, np.arange(0, len(velocity), 4), 1, arguments.steps, layer)
+    job = Job(velocity, sources, np.arange(0, len(velocity), 4), 1, arguments.steps, *layer)
     if task == "edges":
         print(json.dumps([edge_reflection(program, job)]))
         return
@@ -191,7 +194,9 @@ def child(arguments: argparse.Namespace) -> None:
     print(json.dumps([min(seconds), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6]))
 
 
-def measure(program: str, layer: int, shots: int, task: str = "time", processes: int = 1) -> list[float]:
+def measure(
+    program: str, layer: tuple[int, int], shots: int, task: str = "time", processes: int = 1
+) -> list[float]:
     """Seconds and peak GB of the slowest process, or the edges' reflection."""
     threads = {"DEVITO_LANGUAGE": "openmp", "OMP_NUM_THREADS": str(CORES), "OMP_PROC_BIND": "true"}
     environment = os.environ | (threads if processes == 1 and program.startswith("de") else {})
@@ -217,28 +222,27 @@ def main() -> None:
     parser.add_argument("--shots", type=int, default=4 * CORES)
     parser.add_argument("--steps", type=int, default=2000)
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument(
-        "--layers", type=int, nargs=3, default=[16, 80, 16], help="cells: jimg, Devito, Deepwave"
-    )
     parser.add_argument("--child", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.child:
         return child(arguments)
-    layers, shots = dict(zip(("jimg", "devito", "deepwave"), arguments.layers, strict=True)), arguments.shots
+    shots, runs = arguments.shots, {name: (name, layer) for name, layer in LAYERS.items()}
+    runs["jimg, with its default layers"] = ("jimg", (16, 16))
     if "edges" in arguments.only:
-        for name, layer in layers.items():
+        for name, (program, layer) in runs.items():
             print(
-                f"edges, {name}, {layer} cells: {100 * measure(name, layer, 1, 'edges')[0]:.2f} %", flush=True
+                f"edges, {name}, {layer} cells: {100 * measure(program, layer, 1, 'edges')[0]:.2f} %",
+                flush=True,
             )
     if "modelling" in arguments.only:
-        seconds = {name: measure(name, layer, shots)[0] for name, layer in layers.items()}
-        seconds["devito, a process a core"] = measure("devito", layers["devito"], shots, processes=CORES)[0]
+        seconds = {name: measure(*run, shots)[0] for name, run in runs.items()}
+        seconds["devito, a process a core"] = measure(*runs["devito"], shots, processes=CORES)[0]
         for name, value in seconds.items():
             print(
                 f"modelling, {name}: {value / shots:.3f} s a shot, {value / seconds['jimg']:.2f} times jimg's"
             )
     if "gradient" in arguments.only:
-        costs = {name: measure(f"{name} gradient", layers[name], 2 * CORES) for name in ("jimg", "deepwave")}
+        costs = {name: measure(f"{name} gradient", LAYERS[name], 2 * CORES) for name in ("jimg", "deepwave")}
         for name, (value, memory) in costs.items():
             print(
                 f"gradient, {name}: {value / 2 / CORES:.2f} s a shot, "
