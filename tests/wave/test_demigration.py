@@ -1,3 +1,5 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -6,6 +8,8 @@ from jimg import Axis, Geometry, Grid, InputError, Survey, conjugate_gradients, 
 from jimg.core.streaming import LazyTraces
 from jimg.io.checkpoint import Checkpoint
 from jimg.signal.wavelets import ricker
+from jimg.velocity.objectives import lag_penalty
+from jimg.velocity.wave_analysis import balanced_gathers
 from jimg.wave.batches import Passes, collect
 from jimg.wave.demigration import reverse_time_demigration
 from jimg.wave.least_squares import least_squares_rtm
@@ -48,16 +52,14 @@ def test_a_reflector_images_at_its_depth_and_at_zero_lag(line):
 def test_the_default_solver_gets_the_records_back_at_any_amplitude(line):
     survey, operator, migrated = line
     for scale in (1e-20, 1e20):
-        found = reverse_time_demigration(operator, scale * migrated.gathers, 5, wavefields="recompute")
+        found = reverse_time_demigration(operator, scale * migrated.gathers, 5)
         assert np.linalg.norm(found.x / scale - survey.traces) < 0.2 * np.linalg.norm(survey.traces)
         assert (np.diff(found.history) < 0).all()
 
 
 def test_unedited_gathers_leave_the_data_alone(line):
     survey, operator, migrated = line
-    found = reverse_time_demigration(
-        operator, migrated.gathers, 1, start=survey.traces, wavefields="recompute"
-    )
+    found = reverse_time_demigration(operator, migrated.gathers, 1, start=survey.traces)
     assert found.history[0] < 1e-5
     np.testing.assert_allclose(found.x, survey.traces, atol=1e-4)
 
@@ -120,13 +122,25 @@ def test_a_fit_within_a_mute_predicts_the_traces_that_it_was_not_given(line):
     live = (np.arange(len(survey.traces)) % 3 == 0)[:, None]
     mute = np.abs(operator.axes["lag_x"].values[:, None]) < 20
     given = np.where(live, 1e-20 * survey.traces, np.nan)
-    fit = least_squares_rtm(operator, given, 6, mute=mute, live=live, wavefields="recompute")
+    fit = least_squares_rtm(operator, given, 6, mute=mute, live=live)
     missing = survey.traces[~live[:, 0]]
     assert np.linalg.norm(1e20 * fit.traces[~live[:, 0]] - missing) < 0.3 * np.linalg.norm(missing)
     assert not (fit.gathers * ~mute).any() and (np.diff(fit.history) < 0).all()
     for options, message in (({}, "NaN"), ({"mute": np.ones(15)}, "broadcasts")):
         with pytest.raises(InputError, match=message):
             least_squares_rtm(operator, given, **options)
+
+
+def test_the_lag_penalty_falls_towards_the_true_velocity_as_its_gradient_says(line):
+    survey, operator, _ = line
+    penalty = jax.jit(
+        jax.value_and_grad(
+            lambda v: lag_penalty(balanced_gathers(operator, jnp.full(GRID.shape, v), survey.traces))
+        )
+    )
+    (slower, _), (_, slope), (faster, _) = map(penalty, (1590.0, 1600.0, 1610.0))
+    assert slope < 0
+    assert float(slope) == pytest.approx(float(faster - slower) / 20, rel=0.02)
 
 
 def test_rtm_reads_a_batch_of_shots_at_a_time(line):

@@ -106,6 +106,7 @@ def test_gradients_pass_taylor_tests_with_every_storage(small, x64):
     assert np.vdot(solver.replace(wavelet=samples).born(direction), weights) == pytest.approx(slope, rel=1e-9)
 
 
+@pytest.mark.usefixtures("quick_compiling")
 def test_vectorised_receiver_gathers_give_the_same_traces(small):
     geometry, grid, velocity = small
     expected = WaveSolver(geometry, grid, velocity, 8.0, order=2, aperture=300.0).model()
