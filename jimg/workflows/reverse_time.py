@@ -14,6 +14,7 @@ from jimg.core.streaming import LazyTraces
 from jimg.core.survey import Survey
 from jimg.signal.filters import dominant_frequency, mean_spectrum
 from jimg.wave.batches import Passes, Store
+from jimg.wave.boundaries import strips
 from jimg.wave.imaging import mute_direct_wave, reflectivity
 from jimg.wave.lags import Lags
 from jimg.wave.reverse_time import ReverseTime
@@ -24,7 +25,7 @@ DirectWave = Literal["auto", "mute", "keep"]
 # The share of the near traces' energy that must lie in the mute for a direct wave to count as present.
 _DIRECT_SHARE = 0.1
 # What one core of a recent server does in a second.
-_CELL_UPDATES, _MULTIPLY_ADDS, _STREAMED_PRODUCTS = 1e9, 3e10, 1e9
+_CELL_UPDATES, _MULTIPLY_ADDS, _STREAMED_PRODUCTS = 1.6e9, 3e10, 1e9
 
 
 class Migrated(NamedTuple):
@@ -115,7 +116,11 @@ def estimated_seconds(
 ) -> float:
     """A rough time on CPU cores for so many of each for every shot."""
     scheme, clock, lags = solver.scheme, solver.clock, lags or Lags()
-    updates = math.prod(scheme.padded_shape) * clock.steps.size * (1.6 if scheme.variable_density else 1)
+    cells = math.prod(scheme.active.shape) + 2.5 * sum(math.prod(one.box.shape) for one in strips(scheme))
+    # A volume's stencil is longer, and its fields leave the cache.
+    updates = (
+        cells * clock.steps.size * (1.6 if scheme.variable_density else 1) * (2.5 if solver.grid.y else 1)
+    )
     products = clock.frames * math.prod(scheme.shape) * lags.z * lags.t
     one_product = (
         1 / _STREAMED_PRODUCTS + (lags.x > 1) * min(lags.x + 64, scheme.shape[-1] / 2) / _MULTIPLY_ADDS
