@@ -54,6 +54,8 @@ _EXPORTS = {
     "velocity.wave_analysis": ["focus_gathers"],
     "wave.demigration": ["demigration_misfit", "reverse_time_demigration"],
     "wave.lags": ["Lags"],
+    "wave.least_squares": ["least_squares_rtm"],
+    "wave.multiples": ["surface_multiples"],
     "wave.reverse_time": ["ReverseTime"],
     "wave.solver": ["WaveSolver"],
     "workflows.choices": ["Choices"],

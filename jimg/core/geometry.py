@@ -99,7 +99,7 @@ class Geometry(eqx.Module):
         if self.areal:
             raise InputError(
                 f"{what} is 2-D only, and these midpoints cover an area. Extract one line, or use what "
-                "takes 3-D data: time migration, and the path-integral and icube methods."
+                "takes 3-D data: time migration, the path-integral and icube methods, modelling and plain RTM."
             )
 
     def __len__(self) -> int:

@@ -96,7 +96,8 @@ class Checkpoint(MutableMapping[str, np.ndarray]):
         """Waits for the other processes. If they saw other entries, they would part ways and hang."""
         if is_shared():
             processes = summed(np.ones(1, np.int32))[0]
-            if summed(np.array([len(self)], np.int32))[0] != processes * len(self):
+            count = len(self)  # Once only: after the next exchange the first process may be writing.
+            if summed(np.array([count], np.int32))[0] != processes * count:
                 raise InputError(
                     f"Not every process sees {self.folder}; write to a file system that all share."
                 )
