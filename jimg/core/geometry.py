@@ -98,8 +98,8 @@ class Geometry(eqx.Module):
     def require_line(self, what: str) -> None:
         if self.areal:
             raise InputError(
-                f"{what} is 2-D only, and these midpoints cover an area. Extract one line, or use what "
-                "takes 3-D data: time migration, the path-integral and icube methods, modelling and plain RTM."
+                f"{what} is 2-D only, and these midpoints cover an area. Extract one line, or use time "
+                "migration, the path-integral and icube methods, modelling or plain RTM."
             )
 
     def __len__(self) -> int:
