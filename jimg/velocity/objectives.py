@@ -36,7 +36,12 @@ def gather_semblance(
     `reach`, in offset classes, counts only pairs about that close. A short one sees no cycle skips, like
     differential semblance; a long one is sharper, and less moved by noise.
     """
-    gathers, live = _weighted(gathers, live)
+    coherent, total = pair_products(*_weighted(gathers, live), reach)
+    return 1 - safe_divide(coherent.sum(), total.sum())
+
+
+def pair_products(gathers: Array, live: Array, reach: ArrayLike | None) -> tuple[Array, Array]:
+    """At each (x, z), the products of pairs of traces, and what those would be if all were alike."""
     classes = jnp.arange(gathers.shape[1], dtype=gathers.dtype)
     apart = jnp.abs(classes[:, None] - classes)
     pairs = (apart > 0) * (1 if reach is None else jnp.exp(-0.5 * (apart / reach) ** 2))
@@ -45,7 +50,7 @@ def gather_semblance(
         return jnp.einsum("ab,xbz->xaz", pairs.astype(values.dtype), values, precision="highest")
 
     weighted = live * gathers
-    return 1 - safe_divide(jnp.sum(weighted * others(weighted)), jnp.sum(weighted * gathers * others(live)))
+    return jnp.sum(weighted * others(weighted), axis=1), jnp.sum(weighted * gathers * others(live), axis=1)
 
 
 def differential_semblance(gathers: ArrayLike, live: ArrayLike | None = None) -> Array:

@@ -27,14 +27,15 @@ from jimg.signal.smoothing import gaussian
 from jimg.velocity import path_integral as paths
 from jimg.velocity import splines
 from jimg.velocity.models import IntervalVelocity
-from jimg.velocity.objectives import gather_semblance
+from jimg.velocity.objectives import pair_products
 from jimg.workflows.job import Checkpoint, ImagingJob, ImagingResult
 from jimg.workflows.path_integral import scan_spectra
 
 # From coarse to fine: the top of the band in dominant frequencies, the reach across offset as a share of
 # the classes, and the width in knots over which a step is smoothed along the line.
 _SCHEDULE = ((0.7, 0.05, 30.0), (1.2, 0.2, 5.0), (2.2, 4.0, 1.5))
-_CLEARLY = 1.1
+# A coarse stage must raise the semblance by this ratio. Energy is faint at this share of its mean.
+_CLEARLY, _FAINT = 1.1, 0.5
 # Steeper dips cost much, and say little more about the velocity.
 _STEEPEST = 55.0
 # An image point depends on no velocity but its own, so a few gathers tell as much as all.
@@ -53,6 +54,8 @@ class Flatness(eqx.Module):
     reach: Array
     period: Array
     """In samples."""
+    floor: Array
+    """The energy under which a window's semblance fades."""
 
     @classmethod
     def of(
@@ -93,27 +96,33 @@ class Flatness(eqx.Module):
         # Straight rays err with the fourth power of offset, which would make the velocity too fast.
         trust = 1 / (1 + np.linspace(0, 1.7, job.offsets.size, dtype=np.float32)[:, None] ** 4)
         live = safe_divide(trust * whole, whole.max())
-        return cls(
-            operator,
-            traces,
-            jnp.asarray(fold),
-            live,
-            jnp.float32(max(reach * job.offsets.size, 0.7)),
-            jnp.float32(period),
+        numbers = (jnp.float32(value) for value in (max(reach * job.offsets.size, 0.7), period, 0))
+        flatness = cls(operator, traces, jnp.asarray(fold), jnp.asarray(np.asarray(live)), *numbers)
+        energy = np.asarray(
+            _windows(flatness, flatness.sampled(np.asarray(velocity_on(job.grid, velocity)), job.grid))[1]
         )
+        return eqx.tree_at(lambda old: old.floor, flatness, jnp.float32(_FAINT * energy.mean() + 1e-30))
 
-    def sampled(self, velocity: Array, grid: Grid) -> Array:
+    def sampled(self, velocity: Any, grid: Grid) -> Array:
         """A velocity on the job's grid, at this operator's points."""
         own = self.operator.grid
         return velocity[:: round(own.x.step / grid.x.step), :: round(own.z.step / grid.z.step)]
 
-    def gathers(self, velocity: Array) -> Array:
-        operator = eqx.tree_at(lambda operator: operator.velocity, self.operator, velocity)
-        return normalise(operator.T(self.traces), self.fold)
-
     def __call__(self, velocity: Array) -> Array:
-        """For a velocity on `self.operator.grid`."""
-        return gather_semblance(self.gathers(velocity), self.live, self.reach)
+        """One minus the mean semblance of small windows, for a velocity on `self.operator.grid`.
+
+        One semblance of everything would not do: a high velocity dims noise, and would gain by that.
+        """
+        coherent, total = _windows(self, velocity)
+        return 1 - jnp.mean(coherent / (total + self.floor))
+
+
+@jax.jit
+def _windows(flatness: Flatness, velocity: Array) -> tuple[Array, Array]:
+    operator = eqx.tree_at(lambda operator: operator.velocity, flatness.operator, velocity)
+    gathers = normalise(operator.T(flatness.traces), flatness.fold)
+    coherent, total = pair_products(gathers, flatness.live, flatness.reach)
+    return gaussian(coherent, (2.0, flatness.period)), gaussian(total, (2.0, flatness.period))
 
 
 def _knots(job: ImagingJob) -> tuple[float, float]:
@@ -124,6 +133,8 @@ def _knots(job: ImagingJob) -> tuple[float, float]:
 class _Batch(NamedTuple):
     flatness: Flatness
     origin: IntervalVelocity
+    first: Array
+    """The coefficients of the start. Only the change from them must be smooth, or a rough start is lost."""
     across: Array
     down: Array
     """The two smooth a step, so that long wavelengths converge first."""
@@ -143,36 +154,28 @@ def _smoother(size: int, width: float) -> Array:
 def _loss(step: Array, batch: _Batch) -> Array:
     model = batch.model(step)
     coherence = 1 - batch.flatness(model(batch.flatness.operator.grid))
+    change = eqx.tree_at(lambda old: old.coefficients, model, model.coefficients - batch.first)
     # The logarithm makes the stiffness mean the same on clean data as on noisy.
-    return -jnp.log(jax.nn.softplus(200 * coherence) / 200) + batch.stiffness * model.roughness(1.0, 1.0)
+    return -jnp.log(jax.nn.softplus(200 * coherence) / 200) + batch.stiffness * change.roughness()
 
 
-@jax.jit
-def _measured(flatness: Flatness, velocity: Array) -> tuple[Array, Array]:
-    """The loss, and the semblance about each point."""
-    gathers = flatness.gathers(velocity)
-    local = _local_semblance(gathers, flatness.live, flatness.period)
-    return gather_semblance(gathers, flatness.live, flatness.reach), local
-
-
-def _coherence(judge: Flatness, model: IntervalVelocity) -> float:
-    return max(1 - float(_measured(judge, jnp.asarray(np.asarray(model(judge.operator.grid))))[0]), 0)
+def _coherence(judge: Flatness, velocity: ArrayLike) -> float:
+    return max(1 - float(judge(jnp.asarray(np.asarray(velocity, np.float32)))), 0)
 
 
 def _stage(
-    job: ImagingJob, model: IntervalVelocity, number: int, iterations: int, stiffness: float, report: Callable
+    job: ImagingJob,
+    model: IntervalVelocity,
+    first: Array,
+    number: int,
+    iterations: int,
+    stiffness: float,
+    report: Callable,
 ) -> Descent:
     top, reach, width = _SCHEDULE[number]
     flatness, shape = Flatness.of(job, model(), top, reach), model.coefficients.shape
-    if number == len(_SCHEDULE) - 1:
-        # The events are found by now, and what lies between them would add only noise.
-        local = np.asarray(_measured(flatness, jnp.asarray(np.asarray(model(flatness.operator.grid))))[1])
-        evidence = np.sqrt(np.minimum(local / (np.quantile(local, 0.95) + 1e-9), 1) ** 2 + 0.01)
-        flatness = eqx.tree_at(
-            lambda old: old.live, flatness, jnp.asarray(np.asarray(flatness.live) * evidence[:, None])
-        )
     smoothers = _smoother(shape[0], width), _smoother(shape[1], math.sqrt(width))
-    batch = _Batch(flatness, model, *smoothers, jnp.float32(stiffness))
+    batch = _Batch(flatness, model, first, *smoothers, jnp.float32(stiffness))
     stage = Stage(iterations, [batch])
     found = descend(_loss, np.zeros(shape, np.float32), LBFGS, stage, tolerance=_TOLERANCE, callback=report)
     return found._replace(model=batch.model(found.model))
@@ -198,20 +201,18 @@ def refine(
     bounds = 0.6 * min(float(start.min()), job.velocities[0]), 2 * max(float(start.max()), job.velocities[-1])
     model, history, notes = IntervalVelocity.fit(start, job.grid, _knots(job), bounds), [], []
     store, total = {} if checkpoint is None else checkpoint, len(_SCHEDULE) * iterations
-    judge = Flatness.of(job, start)
+    judge, first = Flatness.of(job, start), model.coefficients
     for number in range(len(_SCHEDULE)):
         if f"model {number}" not in store:
 
             def report(steps: int, _: Array, before: int = number * iterations) -> None:
                 progress("descent", min(before + steps, total - 1), total)
 
-            found = _stage(job, model, number, iterations, stiffness, report)
+            found = _stage(job, model, first, number, iterations, stiffness, report)
             # Low frequencies and near neighbours can follow noise, so a coarse stage must clearly help.
-            last = number == len(_SCHEDULE) - 1
+            before, after = (_coherence(judge, one(judge.operator.grid)) for one in (model, found.model))
             kept = (
-                found.model
-                if last or _coherence(judge, found.model) > _CLEARLY * _coherence(judge, model)
-                else model
+                found.model if after > (1 if number == len(_SCHEDULE) - 1 else _CLEARLY) * before else model
             )
             store[f"history {number}"], store[f"diverged {number}"] = (
                 found.history[0],
@@ -223,7 +224,8 @@ def refine(
         if store[f"diverged {number}"]:
             notes.append(f"The descent diverged in stage {number + 1}; this is its best model until then.")
             break
-    if _CLEARLY * _coherence(judge, model) < 1 - _measured(judge, judge.sampled(start, job.grid))[0]:
+    reached, began = (_coherence(judge, judge.sampled(one, job.grid)) for one in (model(), start))
+    if _CLEARLY * reached < began:
         notes.append(
             "The gathers were flatter with the starting velocity; lower --stiffness, or keep that one."
         )
