@@ -12,7 +12,7 @@ from jimg.io.layout import FILE_HEADER_SIZE, IBM, SAMPLE_KINDS, Block
 
 # Small enough to stay in the processor's cache between the steps of a conversion.
 _CHUNK_BYTES = 2**19
-_MAP_BYTES = 2**26
+_MAP_BYTES = 2**24
 # segyio gives wrong values, with no error, for unnormalised IBM floats and for 3-byte integers.
 _MISREAD_BY_SEGYIO = (IBM, 7, 15)
 

@@ -42,7 +42,8 @@ def conditioned(survey: Survey, choices: Choices) -> Survey:
     rows = np.flatnonzero(np.abs(survey.geometry.offset) <= (choices.max_offset or math.inf))
     if not rows.size:
         raise InputError(f"No trace has an offset under {choices.max_offset:g} m; raise --max-offset.")
-    geometry, time = survey.geometry[rows], survey.geometry.time
+    geometry = survey.geometry if len(rows) == len(survey.geometry) else survey.geometry[rows]
+    time = geometry.time
 
     def process(traces: Any, at: np.ndarray) -> Any:
         if choices.band:
