@@ -79,7 +79,7 @@ def image(data: Path, folder: Path) -> None:
 def processes(data: Path, folder: Path) -> None:
     cores = sorted(os.sched_getaffinity(0))
 
-    def pinned(count: int, times: int, jobs: int = 1) -> float:
+    def pinned(count: int, times: int) -> float:
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             cluster = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", count]
@@ -91,14 +91,10 @@ def processes(data: Path, folder: Path) -> None:
             folder / f"by_{count}.sgy",
             *cluster,
         ]
-        commands = [[*command, "--process", rank] for rank in range(count)]
-        if jobs > 1:
-            commands = [[*command[:-6], "-o", folder / f"job_{rank}.sgy"] for rank in range(jobs)]
+        commands = [[*command, "--dx", 6.25, "--process", rank] for rank in range(count)]
         return run(*commands, prepare=lambda rank: os.sched_setaffinity(0, {cores[rank]}))[0]
 
-    one, two = pinned(1, 6), pinned(2, 6)
-    # Virtual cores can share hardware, and then not even jobs of their own run twice as fast.
-    print(f"two separate jobs do {2 * one / pinned(1, 6, jobs=2):.2f} times the work of one")
+    one, two = pinned(1, 10), pinned(2, 10)
     first, second = (jimg.read_section(folder / f"by_{count}.sgy").values for count in (1, 2))
     difference = np.abs(first - second).max() / np.abs(first).max()
     print(

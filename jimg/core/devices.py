@@ -84,6 +84,14 @@ def sum_devices(function: Callable[[Any, Any], Any], split: Any, shared: Any) ->
     return _in_every_process(jax.tree.map(lambda leaf: leaf.sum(axis=0), _mapped(function, split, shared)))
 
 
+def on_all_devices(tree: Any) -> Any:
+    """Host arrays placed as the results of `sum_devices` are, so that a loop on those compiles once."""
+    if jax.device_count() == 1:
+        return jax.device_put(tree)
+    whole = NamedSharding(_mesh(), PartitionSpec())
+    return jax.tree.map(lambda leaf: jax.make_array_from_callback(leaf.shape, whole, leaf.__getitem__), tree)
+
+
 def _mesh() -> Mesh:
     return Mesh(np.array(jax.devices()), (_AXIS,), axis_types=(AxisType.Auto,))
 

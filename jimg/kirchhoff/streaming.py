@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jimg.core.devices import on_all_devices
 from jimg.core.errors import InputError
 from jimg.core.processes import summed
 from jimg.core.progress import Progress, silent
@@ -45,7 +46,7 @@ def migrate_batches(
     if checkpoint is not None and stage in checkpoint:
         saved = checkpoint[stage]
         sums, done = (saved["image"], saved["unmuted"]), int(saved["done"])
-    save_at = time.monotonic() + _SAVE_INTERVAL
+    sums, save_at = on_all_devices(sums), time.monotonic() + _SAVE_INTERVAL
     progress(stage, done, len(traces))
     for rows, batch in batches(traces, done):
         every = padded(rows, len(batch))
