@@ -201,8 +201,8 @@ def main() -> None:
     examples = {example.__name__: example for example in (scatterers, dips, overthrust, gradient, forge)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("examples", nargs="+", choices=examples)
-    parser.add_argument("--data", type=Path, default=Path("../shared/data"))
-    parser.add_argument("-o", "--output", type=Path, default=Path("icube_figures"))
+    parser.add_argument("--data", type=Path, default=Path("data"), help="the folder of outside data")
+    parser.add_argument("-o", "--output", type=Path, default=Path("results"))
     arguments = parser.parse_args()
     jimg.setup()
     arguments.output.mkdir(parents=True, exist_ok=True)
