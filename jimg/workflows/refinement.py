@@ -109,12 +109,13 @@ class Flatness(eqx.Module):
         return velocity[:: round(own.x.step / grid.x.step), :: round(own.z.step / grid.z.step)]
 
     def __call__(self, velocity: Array) -> Array:
-        """One minus the mean semblance of small windows, for a velocity on `self.operator.grid`.
+        """One minus the semblance of small windows, each levelled, for a velocity on `self.operator.grid`.
 
-        One semblance of everything would not do: a high velocity dims noise, and would gain by that.
+        Without the levelling a high velocity would gain by dimming noise; without the ratio, by stretching.
         """
         coherent, total = _windows(self, velocity)
-        return 1 - jnp.mean(coherent / (total + self.floor))
+        weight = 1 / (total + self.floor)
+        return 1 - safe_divide(jnp.sum(weight * coherent), jnp.sum(weight * total))
 
 
 @jax.jit
