@@ -91,10 +91,10 @@ def processes(data: Path, folder: Path) -> None:
             folder / f"by_{count}.sgy",
             *cluster,
         ]
-        commands = [[*command, "--dx", 6.25, "--process", rank] for rank in range(count)]
+        commands = [[*command, "--process", rank] for rank in range(count)]
         return run(*commands, prepare=lambda rank: os.sched_setaffinity(0, {cores[rank]}))[0]
 
-    one, two = pinned(1, 10), pinned(2, 10)
+    one, two = pinned(1, 6), pinned(2, 6)
     first, second = (jimg.read_section(folder / f"by_{count}.sgy").values for count in (1, 2))
     difference = np.abs(first - second).max() / np.abs(first).max()
     print(
