@@ -43,8 +43,6 @@ def join(coordinator: str | None, processes: int | None, process: int | None) ->
     no_address = InputError("Give --coordinator HOST:PORT: the first process's host, and a free port.")
     if launcher == "deactivate" if coordinator is None else not re.fullmatch(r".+:\d{1,5}", coordinator):
         raise no_address
-    # Two exchanges in flight on a CPU can start in another order in each process, and then wait for ever.
-    jax.config.update("jax_cpu_enable_async_dispatch", False)
     try:
         jax.distributed.initialize(
             coordinator,
@@ -56,6 +54,11 @@ def join(coordinator: str | None, processes: int | None, process: int | None) ->
         )
     except (ValueError, KeyError):
         raise no_address from None
+    if jax.default_backend() == "cpu":
+        # JAX 0.12 pairs exchanges by the kernel's digest, and waits for ever if the digests differ. They do
+        # when one process loads the kernel and another compiles it, or traces it from another line.
+        jax.config.update("jax_enable_compilation_cache", False)
+        jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 def is_first() -> bool:

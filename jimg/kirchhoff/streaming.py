@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from jimg.core.devices import on_all_devices
 from jimg.core.errors import InputError
-from jimg.core.processes import is_shared, summed
+from jimg.core.processes import summed
 from jimg.core.progress import Progress, silent
 from jimg.core.streaming import Traces, batch_size, batches, padded
 from jimg.kirchhoff.fold import class_shares, refine_classes, unmuted_shares
@@ -52,8 +52,7 @@ def migrate_batches(
         every = padded(rows, len(batch))
         previous, sums = sums, _add(sums, operator._part(every), batch, member[every], shares[every])
         # One batch is queued behind the running one, and no more are held.
-        # Among processes none is: two exchanges in flight can wait for each other.
-        jax.block_until_ready(sums if is_shared() else previous)
+        jax.block_until_ready(previous)
         progress(stage, int(rows[0]), len(traces))
         if checkpoint is not None and summed(np.array([time.monotonic() > save_at], np.int32))[0]:
             image, unmuted = jax.device_get(sums)
