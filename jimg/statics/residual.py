@@ -2,19 +2,19 @@
 
 import numpy as np
 from scipy.fft import next_fast_len, rfft, rfftfreq
-from scipy.ndimage import gaussian_filter, gaussian_filter1d, uniform_filter1d
+from scipy.ndimage import gaussian_filter, gaussian_filter1d
 from scipy.sparse import csr_array
 
 from jimg.core.acquisition import class_of, offset_classes
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
-from jimg.core.grid import Axis
 from jimg.core.progress import Progress, silent
 from jimg.core.survey import Survey
 from jimg.signal.filters import Band
 from jimg.signal.patches import map_traces
 from jimg.signal.shifting import shift_traces
 from jimg.signal.whitening import whiten
+from jimg.statics.neighbours import neighbour_statics
 from jimg.statics.stacking import (
     Moveout,
     balanced,
@@ -31,13 +31,14 @@ LEAST_FOLD = 4
 _LONGEST = 4.0
 # Each pass finds the velocity anew, then climbs through these stages: the highest frequency as a share
 # of the dominant one, the width in bins over which the pilot is mixed, and the number of sweeps.
-_ENVELOPES = ((1.0, 6.0, 3), (3.0, 3.0, 4))
 _SEARCH = ((0.5, 4.0, 3), (0.8, 2.0, 3), (1.5, 1.0, 2), (3.0, 0.7, 2))
 # Wide mixing flattens dips, so the later passes use it only for the stations with few traces.
 _GENTLE = ((1.5, 0.5, 3), (3.0, 0.5, 3))
 _POLISH = (((1.5, 0.5, 2), (3.0, 0.5, 4)), ((1.0, 3.0, 3), (3.0, 0.5, 6), (3.0, 2.0, 2)))
 # How much stronger a bolder search's stack must be than a gentler one's, to be preferred.
 _CLEARLY = 1.15
+# The squared correlation that one trace reaches with its pilot by chance, coherent noise included.
+_CHANCE = 0.05
 
 
 def shifted(traces: np.ndarray, geometry: Geometry, shifts: np.ndarray) -> np.ndarray:
@@ -56,10 +57,11 @@ def stack_strength(survey: Survey, statics: Statics, band: Band) -> float:
 def residual_statics(survey: Survey, *, max_shift: float = 0.04, progress: Progress = silent) -> Statics:
     """The shifts, each within `max_shift` seconds, that make the midpoint stack strongest.
 
-    Each station in turn takes the lag at which its traces best match the stack of all the others. Low
-    frequencies go first, because they cannot skip a cycle, and the stack is mixed along the line, which ties
-    together stations that share no midpoint. The stack cannot see a constant or a wavelength longer than
-    the spread, so the result has neither.
+    The delays between neighbouring stations give a start that needs no velocity and skips no cycle. Each
+    station in turn then takes the lag at which its traces best match the stack of all the others; one that
+    sees no reflection stays near its start. The stack is mixed along the line, which ties together stations
+    that share no midpoint. It cannot see a constant or a wavelength longer than the spread, so the result
+    has neither.
     """
     if not 0 < max_shift < 1:
         raise InputError(f"The largest static is {max_shift:g}; give it in seconds, as in 0.04.")
@@ -69,38 +71,36 @@ def residual_statics(survey: Survey, *, max_shift: float = 0.04, progress: Progr
     # Ground roll would otherwise rule the low frequencies.
     white = map_traces(lambda rows: whiten(survey.traces[rows], dt, band, 12 / frequency), geometry.shape)
 
-    def improved(statics: Statics, stages: tuple, traces: np.ndarray = white) -> Statics:
-        traces = shifted(traces, geometry, statics.shifts) if statics is not none else traces
+    def improved(statics: Statics, prior: Statics, stages: tuple) -> Statics | None:
+        traces = shifted(white, geometry, statics.shifts)
         moveout = find_moveout(traces, geometry)
-        return _climb(traces, geometry, moveout, statics, stages, max_shift) if moveout else statics
+        return moveout and _climb(traces, geometry, moveout, statics, prior, stages, max_shift)
 
-    # Envelopes have no cycles to skip, and low frequencies few; but in noise both can lead astray.
-    rough = improved(none, _ENVELOPES, _envelopes(survey.traces, geometry.time, band, frequency))
+    smooth = neighbour_statics(balanced(white, geometry.time, band, frequency), geometry, band, max_shift)
     progress("residual statics", 1, 4)
-    statics, best = none, 0.0
-    for start, stages in ((none, _GENTLE), (none, _SEARCH), (rough, _SEARCH)):
-        trial = improved(start, stages)
-        strength = stack_strength(Survey(white, geometry), trial, band)
+    statics, prior, best = None, none, 0.0
+    for start, stages in ((smooth, _GENTLE), (none, _GENTLE), (smooth, _SEARCH)):
+        trial = improved(start, start, stages)
+        strength = stack_strength(Survey(white, geometry), trial, band) if trial else 0.0
         if strength > _CLEARLY * best:
-            statics, best = trial, strength
-    if statics is none:
+            statics, prior, best = trial, start, strength
+    if statics is None:
         raise InputError("No event lines up across offset, so there is no stack to strengthen.")
     for done, stages in enumerate(_POLISH, 2):
         progress("residual statics", done, 4)
-        statics = improved(statics, stages)
+        statics = improved(statics, prior, stages) or statics
     progress("residual statics", 4, 4)
     return statics
 
 
-def _envelopes(traces: np.ndarray, time: Axis, band: Band, frequency: float) -> np.ndarray:
-    """The rectified traces, without the wavelet's ripple or the slow trend."""
-    size, period = np.abs(balanced(traces, time, band, frequency)), 1 / frequency / time.step
-    smooth = gaussian_filter1d(size, 0.25 * period, axis=1)
-    return (smooth - uniform_filter1d(smooth, round(6 * period), axis=1)) * (size > 0)
-
-
 def _climb(
-    traces: np.ndarray, geometry: Geometry, moveout: Moveout, applied: Statics, stages: tuple, limit: float
+    traces: np.ndarray,
+    geometry: Geometry,
+    moveout: Moveout,
+    applied: Statics,
+    prior: Statics,
+    stages: tuple,
+    limit: float,
 ) -> Statics:
     time, (bins, index) = geometry.time, midpoint_bins(geometry)
     # Statics that are still wrong narrow the band that stacks, so the band is taken generously.
@@ -125,7 +125,7 @@ def _climb(
 
     fold = np.min([np.full(len(index), LEAST_FOLD), *(sides[k].fold[sides[k].index] for k in solved)], axis=0)
     trust = ((fold / LEAST_FOLD) ** 3).astype(np.float32).reshape(-1, 1)
-    classes, searching = offset_classes(geometry), stages in (_ENVELOPES, _SEARCH)
+    classes, searching = offset_classes(geometry), stages is _SEARCH
 
     def move(side: int, change: np.ndarray) -> None:
         totals[side] += change
@@ -146,11 +146,15 @@ def _climb(
             trusted = trust * data
             pilot = gaussian_filter1d(stack @ trusted, width, axis=0, mode="constant")[index]
             pilot -= others[side] @ trusted
-            cross = summing(stations.index, len(stations)) @ (data * pilot.conj())
-            power = ((cross * weight[used]) @ turns[used]).real
+            members = summing(stations.index, len(stations))
+            power = (((members @ (data * pilot.conj())) * weight[used]) @ turns[used]).real
+            sizes = [members @ (np.abs(values) ** 2 @ weight[used]) for values in (data, pilot)]
+            likeness = power / np.sqrt(sizes[0] * sizes[1] + 1e-30)[:, None]
+            away = (totals[side] - (prior.source, prior.receiver)[side])[:, None] + lags
+            likeness += _plausibility(likeness, away, stations.fold)
             # Single traces at the line's ends have only each other in a narrow pilot, and would drift off.
             step = stations.fold > 1 if width < 2 else searching | (stations.fold < LEAST_FOLD)
-            move(side, step * _best_lags(power, lags, totals[side], limit))
+            move(side, step * _best_lags(likeness, lags, totals[side], limit))
         for side in solved:
             move(side, -_long_wavelengths(sides[side], totals[side], reach))
     source, receiver = (total.clip(-limit, limit) for total in totals)
@@ -183,18 +187,28 @@ def _mixing(group: np.ndarray, index: np.ndarray, kernel: np.ndarray) -> csr_arr
     return mixing[cell] @ summing(cell, len(keys))
 
 
+def _plausibility(likeness: np.ndarray, away: np.ndarray, fold: np.ndarray) -> np.ndarray:
+    """What to add to the correlations, so that one which chance could give moves no station from its prior.
+
+    `away` is each lag's distance from that prior, whose width is what the line's stations ask for.
+    """
+    best, wanted = likeness.max(axis=1).clip(1e-3, 1), away[np.arange(len(away)), likeness.argmax(axis=1)]
+    width = max(1.48 * np.median(np.abs(wanted - np.median(wanted))), away[0, 1] - away[0, 0])
+    # Heavy tails, so that a clear correlation still wins a rare large static.
+    surprise = 2 * np.log1p((away / (2 * width)) ** 2)
+    return (_CHANCE * (1 - best**2) / (best * fold))[:, None] * (surprise.max() - surprise)
+
+
 def _best_lags(power: np.ndarray, lags: np.ndarray, total: np.ndarray, limit: float) -> np.ndarray:
     """The peak of each station's correlation. Of two that are nearly equal, the smaller static wins."""
     size = np.abs(total[:, None] + lags) / limit
-    scale = np.abs(power).max(axis=1, keepdims=True)
+    scale = np.ptp(power, axis=1, keepdims=True) / 2
     peaks = (power >= np.roll(power, 1, 1)) & (power > np.roll(power, -1, 1)) & (size <= 1) & (power > 0)
     peaks[:, [0, -1]] = False
     best, rows = np.where(peaks, power - 0.4 * scale * size**2, -np.inf).argmax(axis=1), np.arange(len(power))
     before, top, after = (power[rows, best + k] for k in (-1, 0, 1))
     fraction = (before - after) / np.minimum(2 * (before - 2 * top + after), -1e-30)
-    # A station with next to no live samples has nothing to go on.
-    heard = peaks[rows, best] & (scale[:, 0] > 1e-5 * np.median(scale))
-    return np.where(heard, lags[best] + fraction.clip(-1, 1) * (lags[1] - lags[0]), 0)
+    return np.where(peaks[rows, best], lags[best] + fraction.clip(-1, 1) * (lags[1] - lags[0]), 0)
 
 
 def _long_wavelengths(stations: Stations, shifts: np.ndarray, reach: float) -> np.ndarray:

@@ -3,8 +3,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import jimg
+from experiments.scoring import FORGE
 from jimg import InputError
+from jimg.signal.whitening import whiten
+from jimg.statics.neighbours import neighbour_statics
 from jimg.statics.residual import residual_statics
+from jimg.statics.stacking import balanced
 from jimg.statics.stations import Stations
 from tests.statics.shifted_line import clean_line, short_wavelength_rms, with_delays
 
@@ -18,6 +23,28 @@ def test_random_delays_are_undone(most, noise, limit):
     assert short_wavelength_rms(left.sources, left.source) < limit
     # Delays of nearly a period leave the cycle of a lone trace at the line's end open.
     assert short_wavelength_rms(left.receivers, left.receiver, least_fold=1 + (most > 0.02)) < limit
+
+
+def test_stations_that_see_only_a_direct_wave_are_not_torn_apart():
+    clean = clean_line()
+    geometry, time = clean.geometry, clean.geometry.time.values
+    direct = jimg.ricker(time - 0.05 - np.abs(geometry.offset)[:, None] / 1000, 30.0)
+    traces = clean.traces / clean.traces.max() * (geometry.midpoint < 700)[:, None] + np.asarray(direct)
+    survey, delays = with_delays(jimg.Survey(traces.astype(np.float32), geometry), 0.016, 0.3)
+    left = residual_statics(survey).plus(delays.source, delays.receiver)
+    for errors in (left.source, left.receiver[left.receivers.fold > 3]):
+        assert np.abs(np.diff(errors)).max() < 0.006
+
+
+def test_neighbours_find_delays_of_a_period_in_raw_field_records(shared_data):
+    raw, band, left = jimg.read(shared_data / FORGE), (5.0, 70.0), []
+    for most in (0.0, 0.032):
+        survey, delays = with_delays(raw, most)
+        white = balanced(np.asarray(whiten(survey.traces, 0.004, band, 0.5)), raw.geometry.time, band, 25.0)
+        found = neighbour_statics(white, raw.geometry, band, 0.05)
+        left.append(found.plus(delays.source, delays.receiver))
+    for errors in (left[1].source - left[0].source, left[1].receiver - left[0].receiver):
+        assert np.diff(errors).std() < 0.002
 
 
 def test_a_limit_in_milliseconds_is_refused():
