@@ -60,6 +60,8 @@ def draw(path: Path, sections: Mapping[str, Section]) -> None:
     for one, (title, section) in zip(axes, sections.items(), strict=False):
         plots.draw_image(one, section)
         one.set_title(title)
+    for unused in axes[len(sections) :]:
+        unused.set_axis_off()
     figure.savefig(path, dpi=120)
 
 

@@ -18,7 +18,7 @@ from jimg.core.grid import Grid
 from jimg.core.progress import Progress, silent
 from jimg.kirchhoff.aperture import Aperture
 from jimg.kirchhoff.cube import Panel
-from jimg.kirchhoff.fold import normalise
+from jimg.kirchhoff.fold import liveness, normalise
 from jimg.kirchhoff.straight_rays import Points, Stations, StraightRays
 from jimg.kirchhoff.unmigration import image_of, migrate, spectrum_of, unmigrate
 from jimg.signal.filters import end_taper
@@ -99,8 +99,12 @@ def fit_deblurring(
             blurred = (
                 gain * migrate(unmigrate(sharp, grid, anchor, inverse=False), grid, anchor) + noise_image
             )
+        # No filter brings back a scatterer in the mute, and trying to would overdrive the events near it.
+        seen = liveness(job.operator(anchor).fold(job.traces)) ** 2
         missing = gain * sharp - blurred
-        banks.append(fit_matching_filters(blurred, missing, size=size, spacing=spacing, damping=damping))
+        banks.append(
+            fit_matching_filters(blurred, missing, size=size, spacing=spacing, damping=damping, weights=seen)
+        )
         progress("deblurring filters", len(banks), len(anchors))
     return Deblurring(jnp.asarray(anchors, jnp.float32), jax.tree.map(lambda *each: jnp.stack(each), *banks))
 
