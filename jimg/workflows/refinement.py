@@ -34,13 +34,13 @@ from jimg.workflows.path_integral import scan_spectra
 # From coarse to fine: the top of the band in dominant frequencies, the reach across offset as a share of
 # the classes, and the width in knots over which a step is smoothed along the line.
 _SCHEDULE = ((0.7, 0.05, 30.0), (1.2, 0.2, 5.0), (2.2, 4.0, 1.5))
-# A coarse stage must raise the semblance by this ratio. Energy is faint at this share of its mean.
-_CLEARLY, _FAINT = 1.1, 0.5
+# A coarse stage must raise the semblance by this ratio. Energy is levelled from this many times its mean.
+_CLEARLY, _FAINT = 1.1, 3.0
 # Steeper dips cost much, and say little more about the velocity.
-_STEEPEST = 55.0
+_STEEPEST = 45.0
 # An image point depends on no velocity but its own, so a few gathers tell as much as all.
 _GATHERS_PER_KNOT = 6
-_TOLERANCE = 2e-3
+_TOLERANCE = 1e-3
 
 
 class Flatness(eqx.Module):
@@ -90,14 +90,11 @@ class Flatness(eqx.Module):
             np.asarray(one.operator(velocity, gathers=True).fold(job.traces))[::across, :, ::down]
             for one in (wide, job)
         )
-        # A mute cuts the front off a wavelet, which then looks late: a period below it does not count.
         period = round(1 / job.frequency / grid.z.step)
-        whole = np.minimum(muted, np.pad(muted, ((0, 0), (0, 0), (period, 0)))[..., : grid.z.size])
-        # Straight rays err with the fourth power of offset, which would make the velocity too fast.
-        trust = 1 / (1 + np.linspace(0, 1.7, job.offsets.size, dtype=np.float32)[:, None] ** 4)
-        live = safe_divide(trust * whole, whole.max())
         numbers = (jnp.float32(value) for value in (max(reach * job.offsets.size, 0.7), period, 0))
-        flatness = cls(operator, traces, jnp.asarray(fold), jnp.asarray(np.asarray(live)), *numbers)
+        flatness = cls(
+            operator, traces, jnp.asarray(fold), jnp.asarray(np.asarray(liveness(muted))), *numbers
+        )
         energy = np.asarray(
             _windows(flatness, flatness.sampled(np.asarray(velocity_on(job.grid, velocity)), job.grid))[1]
         )
@@ -138,7 +135,7 @@ class _Batch(NamedTuple):
     """The coefficients of the start. Only the change from them must be smooth, or a rough start is lost."""
     across: Array
     down: Array
-    """The two smooth a step, so that long wavelengths converge first."""
+    """The two shape a step, so that long wavelengths converge first, and single events last."""
     stiffness: Array
 
     def model(self, step: Array) -> IntervalVelocity:
@@ -150,6 +147,11 @@ def _smoother(size: int, width: float) -> Array:
     slope, bend = (np.diff(np.eye(size), order, axis=0) for order in (1, 2))
     penalties, modes = np.linalg.eigh(width**4 * bend.T @ bend + width**2 / 4 * slope.T @ slope)
     return jnp.asarray(modes / np.sqrt(1 + penalties.clip(0)) @ modes.T, jnp.float32)
+
+
+def _event_by_event(size: int) -> Array:
+    """Steps that move the rms velocity near one time: the layer below takes most of each change back."""
+    return jnp.asarray((np.eye(size) - 0.8 * np.eye(size, k=-1)) * np.linspace(1, 3, size), jnp.float32)
 
 
 def _loss(step: Array, batch: _Batch) -> Array:
@@ -175,9 +177,10 @@ def _stage(
 ) -> Descent:
     top, reach, width = _SCHEDULE[number]
     flatness, shape = Flatness.of(job, model(), top, reach), model.coefficients.shape
-    smoothers = _smoother(shape[0], width), _smoother(shape[1], math.sqrt(width))
-    batch = _Batch(flatness, model, first, *smoothers, jnp.float32(stiffness))
-    stage = Stage(iterations, [batch])
+    last = number == len(_SCHEDULE) - 1
+    down = _event_by_event(shape[1]) if last else _smoother(shape[1], math.sqrt(width))
+    batch = _Batch(flatness, model, first, _smoother(shape[0], width), down, jnp.float32(stiffness))
+    stage = Stage(iterations * (1 + last), [batch])
     found = descend(_loss, np.zeros(shape, np.float32), LBFGS, stage, tolerance=_TOLERANCE, callback=report)
     return found._replace(model=batch.model(found.model))
 
@@ -193,7 +196,8 @@ def refine(
 ) -> ImagingResult:
     """Flattens the gathers by L-BFGS on interval velocity, from `start`: a number, a profile or a section.
 
-    It takes up to `iterations` steps in each of three stages. `stiffness` scales the smoothing.
+    It takes up to `iterations` steps in each of two coarse stages, and twice that in the fine one.
+    `stiffness` scales the smoothing.
     """
     job.geometry.require_line("Refinement")
     if iterations < 1 or not 0 <= stiffness < math.inf:
@@ -201,7 +205,7 @@ def refine(
     start = velocity_on(job.grid, start)
     bounds = 0.6 * min(float(start.min()), job.velocities[0]), 2 * max(float(start.max()), job.velocities[-1])
     model, history, notes = IntervalVelocity.fit(start, job.grid, _knots(job), bounds), [], []
-    store, total = {} if checkpoint is None else checkpoint, len(_SCHEDULE) * iterations
+    store, total = {} if checkpoint is None else checkpoint, (len(_SCHEDULE) + 1) * iterations
     judge, first = Flatness.of(job, start), model.coefficients
     for number in range(len(_SCHEDULE)):
         if f"model {number}" not in store:
