@@ -11,13 +11,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jimg.core.area import Area
+from jimg.core.area import SAME_PLACE, Area
 from jimg.core.arrays import concrete
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis
 
-# Stations closer than this, in metres, are the same station.
-_SAME_PLACE = 0.02
 # Streamers, air guns and the stations of a modelled survey lie no deeper than this below zero.
 _DEEPEST_TOW = 50.0
 _FEWEST_CLASSES, _SECTORS = 6, 6
@@ -32,7 +30,7 @@ def _median_step(xp: Any, group: Any, position: Any) -> Any:
     """The median distance between neighbouring positions within groups; infinite if there is none."""
     order = xp.lexsort((position, group))
     steps = xp.diff(position[order], append=position[order][-1:])
-    counts = (xp.diff(group[order], append=group[order][-1:]) == 0) & (steps > _SAME_PLACE)
+    counts = (xp.diff(group[order], append=group[order][-1:]) == 0) & (steps > SAME_PLACE)
     return xp.sort(xp.where(counts, steps, xp.inf))[counts.sum() // 2]
 
 

@@ -11,7 +11,7 @@ from jimg.core.line import Line
 
 _NEIGHBOURS, _SHOTS, _MOST_POINTS = 32, 8, 20_000
 # Stations closer than this, in metres, are the same station.
-_SAME_PLACE = 0.02
+SAME_PLACE = 0.02
 
 
 @jax.tree_util.register_static
@@ -29,7 +29,7 @@ class Area(Line):
     def fit(cls, source: np.ndarray, receiver: np.ndarray) -> "Area":
         """Natural bins for (n, 2) world positions, with x along the receiver lines."""
         shots, shot = np.unique(source[:, 0] + 1j * source[:, 1], return_inverse=True)
-        stacked = bool(np.abs(source - receiver).max() < _SAME_PLACE)
+        stacked = bool(np.abs(source - receiver).max() < SAME_PLACE)
         # A streamer's receivers move, so their intervals show only within a shot.
         some = np.unique(np.linspace(0, len(shots) - 1, _SHOTS).astype(int))
         spreads = [] if stacked else [_steps(receiver[shot == k] @ np.array([1, 1j])) for k in some]
@@ -100,7 +100,7 @@ def _steps(points: np.ndarray) -> np.ndarray:
 def _direction(groups: list[np.ndarray]) -> complex:
     """The unit vector, eastward or northward, along which most stations have their nearest neighbour."""
     nearest = np.concatenate([steps[:, 0] for steps in groups])
-    nearest = nearest[np.abs(nearest) > _SAME_PLACE]
+    nearest = nearest[np.abs(nearest) > SAME_PLACE]
     unit = nearest / np.abs(nearest)
     # Fourth powers agree for all four sides of a grid; squares then tell its two axes apart.
     along = np.exp(0.25j * np.angle(np.sum(unit**4)))
@@ -114,7 +114,7 @@ def _interval(groups: list[np.ndarray], axis: complex) -> float:
     found = [np.array([np.inf])]
     for steps in groups:
         turned = steps / axis
-        in_line = np.abs(turned.real) > np.maximum(4 * np.abs(turned.imag), _SAME_PLACE)
+        in_line = np.abs(turned.real) > np.maximum(4 * np.abs(turned.imag), SAME_PLACE)
         found.append(np.where(in_line, np.abs(turned.real), np.inf).min(axis=1))
     return float(np.quantile(np.concatenate(found), 0.5, method="lower"))
 

@@ -8,10 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jimg.core.arrays import at_least
 from jimg.core.grid import Axis
 from jimg.kirchhoff.aperture import Aperture
-from jimg.kirchhoff.straight_rays import Points, Range, interval_product
+from jimg.kirchhoff.straight_rays import Points, Range, interval_product, vertical_times
 from jimg.kirchhoff.summation import Arrival
 from jimg.kirchhoff.tiles import Tiling
 
@@ -55,9 +54,7 @@ class AreaRays:
         (slowness,) = medium
         # Distances belong to a column, so they cost nothing beside what varies down it.
         x, y = ([own[end] - at for end in (0, 1)] for own, at in ((trace.x, tile.x), (trace.y, tile.y)))
-        down = [
-            at_least(tile.one_way_time + (trace.elevation[end] - tile.datum) * slowness, 0) for end in (0, 1)
-        ]
+        down = vertical_times(trace, tile, slowness)
         square, guard = slowness * slowness, (1e-3 * self.record.step) ** 2
         length = [jnp.sqrt((x[k] ** 2 + y[k] ** 2) * square + (down[k] ** 2 + guard)) for k in (0, 1)]
         inverse = 1 / (length[0] * length[1])

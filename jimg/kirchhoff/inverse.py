@@ -12,7 +12,7 @@ from jimg.core.arrays import at_least, safe_divide
 from jimg.kirchhoff import primitive
 from jimg.kirchhoff.area_rays import AreaRays
 from jimg.kirchhoff.fold import normalise
-from jimg.kirchhoff.straight_rays import StraightRays
+from jimg.kirchhoff.straight_rays import StraightRays, vertical_times
 from jimg.kirchhoff.summation import Arrival
 from jimg.kirchhoff.tiles import Tiling
 from jimg.kirchhoff.time import KirchhoffTime
@@ -58,9 +58,7 @@ class _InverseRays:
         areal = isinstance(self.rays, AreaRays)
         pairs = [(trace.x, tile.x), (trace.y, tile.y)] if areal else [(trace.x, tile.x)]
         across = [[(own[end] - at) * slowness for own, at in pairs] for end in (0, 1)]
-        down = [
-            at_least(tile.one_way_time + (trace.elevation[end] - tile.datum) * slowness, 0) for end in (0, 1)
-        ]
+        down = vertical_times(trace, tile, slowness)
         weight *= (time * time / 4 if areal else time) * _beylkin(across, down, trend, self.rays.record.step)
         return Arrival(time, moveout, weight)
 

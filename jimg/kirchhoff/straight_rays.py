@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -54,9 +54,7 @@ class StraightRays:
         (slowness,) = medium
         # Each ray's horizontal and vertical part and its length, all as times.
         across = [(trace.x[end] - tile.x) * slowness for end in (0, 1)]
-        down = [
-            at_least(tile.one_way_time + (trace.elevation[end] - tile.datum) * slowness, 0) for end in (0, 1)
-        ]
+        down = vertical_times(trace, tile, slowness)
         guard = (1e-3 * self.record.step) ** 2
         length = [jnp.sqrt(a * a + (d * d + guard)) for a, d in zip(across, down, strict=True)]
         inverse = 1 / (length[0] * length[1])
@@ -91,6 +89,11 @@ class StraightRays:
             & (incidence <= self.aperture.incidence_angle)
             & (_nearest_zero(left - midpoint, right - midpoint) <= (self.aperture.distance or math.inf))
         )
+
+
+def vertical_times(trace: Any, tile: Any, slowness: Array) -> list[Array]:
+    """One-way, from the source's and the receiver's elevation down to the points; zero for points above."""
+    return [at_least(tile.one_way_time + (trace.elevation[end] - tile.datum) * slowness, 0) for end in (0, 1)]
 
 
 def interval_product(values: Range, positive: Range) -> Range:
