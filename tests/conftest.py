@@ -9,11 +9,12 @@ import pytest
 from hypothesis import settings
 
 import jimg
+from tests.cli.children import free_address
 
-# Small cases spend their time in the compiler, so it optimises less, and child processes share its cache.
+# Small cases spend their time in the compiler, so it optimises less, and all processes share its cache.
 os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=1 {os.environ.get('XLA_FLAGS', '')}"
 _CACHE = tempfile.TemporaryDirectory()
-_KERNELS = os.environ.get("JAX_COMPILATION_CACHE_DIR", _CACHE.name)
+_KERNELS = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", _CACHE.name)
 jax.config.update("jax_compilation_cache_dir", _KERNELS)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 # Two devices on any machine, so that the sharded code is what gets tested.
@@ -61,7 +62,7 @@ def launch():
     children = []
 
     def start(*arguments, devices=2, first="pass", **variables):
-        variables |= {"JAX_COMPILATION_CACHE_DIR": _KERNELS, "JAX_NUM_CPU_DEVICES": str(devices)}
+        variables |= {"JAX_NUM_CPU_DEVICES": str(devices)}
         variables |= {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
         # A shell's background job ignores SIGINT, and so would its children.
         script = "import signal as s, jimg.cli.app as a; s.signal(2, s.default_int_handler)"
@@ -76,3 +77,14 @@ def launch():
     for child in children:
         child.kill()
         child.communicate()
+
+
+@pytest.fixture
+def pair(launch):
+    """Starts a command as two processes of one job, on loopback."""
+
+    def start(*arguments, first="pass"):
+        cluster = ("--coordinator", free_address(), "--processes", 2)
+        return [launch(*arguments, *cluster, "--process", k, devices=1, first=first) for k in (0, 1)]
+
+    return start

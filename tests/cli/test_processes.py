@@ -1,12 +1,12 @@
 """Two real processes on loopback."""
 
-import socket
 import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from tests.cli.children import finish, free_address
 from tests.made_line import assert_same, values, write_line
 
 # Many batches, and a checkpoint after each, so that there is a middle to be killed in.
@@ -14,27 +14,6 @@ SMALL_BATCHES = (
     "import jimg.core.streaming as b, jimg.kirchhoff.streaming as k; "
     "b._SAMPLES_EACH, k._SAVE_INTERVAL, k._SAVE_SHARE = 2**12, 0, 1e9"
 )
-
-
-def free_address():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return f"127.0.0.1:{probe.getsockname()[1]}"
-
-
-@pytest.fixture
-def pair(launch):
-    def start(*arguments, first="pass"):
-        cluster = ("--coordinator", free_address(), "--processes", 2)
-        return [launch(*arguments, *cluster, "--process", k, devices=1, first=first) for k in (0, 1)]
-
-    return start
-
-
-def finish(children):
-    said = [child.communicate(timeout=240)[1] for child in children]
-    assert [child.returncode for child in children] == [0] * len(children), said
-    return said
 
 
 def test_a_dead_worker_fails_the_job_and_the_next_run_resumes(pair, cli, tmp_path):

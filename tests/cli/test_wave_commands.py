@@ -9,6 +9,8 @@ from jimg.cli.app import main
 from jimg.io.reading import read
 from jimg.io.sections import read_section
 from jimg.io.writing import write_traces
+from tests.cli.children import finish
+from tests.made_line import assert_same
 
 GRID = ("--spacing", 20, "--ricker", 8, "--order", 4)
 
@@ -131,6 +133,11 @@ def test_a_killed_run_resumes_to_the_same_result(work, cli, launch, command, nam
         xarray.testing.assert_equal(xarray.open_zarr(work / name), xarray.open_zarr(work / "g.zarr"))
     else:
         np.testing.assert_array_equal(read(work / name).traces, read(work / "back.sgy").traces)
+
+
+def test_two_processes_share_the_shots(work, pair):
+    assert "2 processes" in finish(pair(*rtm(work, "two.zarr"), "--no-report"))[0]
+    assert_same(*(xarray.open_zarr(work / name).gathers.values for name in ("two.zarr", "g.zarr")))
 
 
 def test_a_volume_is_modelled_and_imaged_but_has_no_lags(work, cli, monkeypatch):
