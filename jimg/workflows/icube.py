@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike
 
 from jimg.core.area import Area
 from jimg.core.geometry import Geometry
-from jimg.core.grid import Axis, Grid
+from jimg.core.grid import Axis
 from jimg.core.line import Line
 from jimg.core.progress import Progress, silent
 from jimg.core.section import Section
@@ -37,13 +37,14 @@ _WEAK_SEMBLANCE = 0.05
 # Picks reach this confidence on noise alone.
 _NOISE_CONFIDENCE = 0.3
 _WAVELET_PERIODS, _WAVELET_TRACES = 6, 200
+# Picks fall between the spectra's velocities, so more of those would only cost memory.
+_MOST_SCANNED = 128
 
 
 class Details(NamedTuple):
     cubes: Cubes
     picks: Picks
-    coarse: Grid
-    """The grid of the picks' spectra."""
+    spectra: Spectra
     prestack: Section
     """Prestack time migration with the picked velocity, for comparison."""
 
@@ -61,7 +62,7 @@ def icube(
     `details.cubes` holds up to `panels` panels of each cube; `len(job.velocities)` keeps them whole.
     """
     recipe, time = recipe or default_recipe(job), job.grid.z
-    spectra = scan_spectra(job, progress, checkpoint)
+    spectra = scan_spectra(replace(job, velocities=_thinned(job.velocities)), progress, checkpoint)
     picks = pick_velocities(spectra)
 
     def synthesis() -> np.ndarray:
@@ -103,8 +104,15 @@ def icube(
         },
         notes=notes,
         parameters={**asdict(recipe), "imaginary_share": float(np.mean(imaginary))},
-        details=Details(cubes, picks, spectra.coarse, prestack),
+        details=Details(cubes, picks, spectra, prestack),
     )
+
+
+def _thinned(velocities: np.ndarray) -> np.ndarray:
+    if len(velocities) <= _MOST_SCANNED:
+        return velocities
+    even = np.geomspace(velocities[0], velocities[-1], _MOST_SCANNED)
+    return velocities[np.unique(np.abs(velocities - even[:, None]).argmin(axis=1))]
 
 
 @jax.jit

@@ -92,6 +92,8 @@ class _Given(NamedTuple):
     filters: Deblurring | None
     coarse: Grid
     weights: Array | None
+    scanned: Array
+    """For each panel, the index of its weights."""
     picked: Array
     shown: Array
     """The indices of the panels to keep."""
@@ -128,10 +130,15 @@ def synthesise(
         filters = fit_deblurring(
             job, picked, reference=recipe.reference, damping=recipe.damping, progress=progress
         )
-    weights = extract(spectra, PathWeight(_SHARPNESS)).weights if recipe.summation == "path" else None
+    weights, scanned = None, np.abs(job.velocities[:, None] - spectra.velocities).argmin(axis=1)
+    if recipe.summation == "path":
+        # Panels that lie closer than the spectra's velocities share a weight.
+        sharers = np.bincount(scanned, minlength=len(spectra.velocities)).clip(1).astype(np.float32)
+        weights = extract(spectra, PathWeight(_SHARPNESS)).weights / sharers
     shown = np.linspace(0, count - 1, min(panels, count)).round().astype(np.int32)
     whole = recipe.radon or len(shown) == count
-    given = _Given(recipe, grid, velocities, filters, spectra.coarse, weights, picked, jnp.asarray(shown))
+    weighing = spectra.coarse, weights, jnp.asarray(scanned)
+    given = _Given(recipe, grid, velocities, filters, *weighing, picked, jnp.asarray(shown))
 
     def relabelled(stage: str, done: int, total: int) -> None:
         progress("demigration cube", done, total)
@@ -168,7 +175,7 @@ def _summed(panel: Panel, given: _Given) -> tuple[Array, Array, Array]:
         share = _corridor(panel.velocity, given)
         return share * _demigrated(image, panel.velocity, given), share, image
     # Weighted while migrated, where events that cross at zero offset lie apart, each with its own velocity.
-    own = given.weights[..., jnp.abs(given.velocities - panel.velocity).argmin()]
+    own = given.weights[..., given.scanned[jnp.abs(given.velocities - panel.velocity).argmin()]]
     term = _demigrated(onto_grid(own, given.coarse, given.grid) * image, panel.velocity, given)
     return term, jnp.asarray(1 / len(given.velocities), image.dtype), image
 

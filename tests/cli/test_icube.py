@@ -3,11 +3,13 @@ import json
 import numpy as np
 import pytest
 import xarray
+from scipy.signal import hilbert
 
 from jimg import Axis, Geometry
 from jimg.io.sections import read_section
 from jimg.io.writing import write_traces
 from jimg.synthetic.gradient_line import GradientModel
+from tests import made_line
 
 MODEL = GradientModel(
     reflectors=((1, ((-600, 560), (2000, 560))), (1, ((300, 250), (800, 520)))), diffractors=((900, 330),)
@@ -60,6 +62,23 @@ def test_from_shots_to_the_zero_offset_section_and_both_images(cli, line, tmp_pa
     first, second = read_section(tmp_path / "image.sgy"), read_section(again)
     np.testing.assert_allclose(second.datum, datum, atol=0.02)
     np.testing.assert_allclose(second.values[:, :-2], first.values[:, :-2], atol=0.02 * first.values.max())
+
+
+@pytest.mark.slow
+def test_a_turned_wavelet_is_shaped_and_a_fine_scan_keeps_the_amplitude(cli, no_figures, tmp_path):
+    made = made_line.made_line()
+    turned = (hilbert(made.traces) * np.exp(1j * np.radians(60))).real.astype(np.float32)
+    write_traces(tmp_path / "line.sgy", turned, made)
+    options = "--method icube --demigration inverse --agc 0 --vmin 1600 --vmax 2200 --dv 2"
+    options += " --wavelet-event 0.27 --ricker 15 --coherency 1 --cadzow 4 --section-band 3 50"
+    code, _, errors = cli("image", tmp_path / "line.sgy", *options.split(), "-o", tmp_path / "out")
+    assert code == 0, errors
+    section = read_section(tmp_path / "out/zero_offset.sgy")
+    inside = np.abs(section.grid.x.values - 500) < 300
+    x, found = section.grid.x.values[inside], section.values[inside]
+    true = made_line.MODEL.record(Geometry.along_line(x, x, section.grid.z), 15.0).traces
+    assert np.corrcoef(found.ravel(), true.ravel())[0, 1] > 0.95
+    assert found.std() == pytest.approx(true.std() / np.abs(made.traces).max(), rel=0.15)
 
 
 @pytest.mark.parametrize(

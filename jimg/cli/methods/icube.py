@@ -108,9 +108,10 @@ def figures(job: "ImagingJob", result: "ImagingResult") -> list["Block"]:
     from jimg.report.icube import depth_block, slider_block
     from jimg.report.imaging import image_block, semblance_block
 
-    cubes, picks, coarse, prestack = result.details
+    cubes, picks, spectra, prestack = result.details
     some = np.unique(np.linspace(0, len(cubes.velocities) - 1, _SLIDER_PANELS).round().astype(int))
     middle = (some,) if job.grid.y is None else (some, slice(None), job.grid.y.size // 2)
+    scanned = np.array(spectra.velocities)
     migrated, demigrated = cubes.migration[middle], cubes.demigration[middle]
     caption = "The sum of the demigrated panels. The image above is its poststack migration."
     return [
@@ -118,5 +119,5 @@ def figures(job: "ImagingJob", result: "ImagingResult") -> list["Block"]:
         slider_block(cubes.velocities[some], migrated, demigrated, result.image.inline().grid),
         depth_block(result.sections["depth_image"], result.sections["interval_velocity"]),
         image_block("Prestack migration", "With the same velocity as the image, for comparison.", prestack),
-        semblance_block(np.asarray(picks.semblance), coarse, job.velocities, result.velocity),
+        semblance_block(np.asarray(picks.semblance), spectra.coarse, scanned, result.velocity),
     ]
