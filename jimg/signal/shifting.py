@@ -4,6 +4,7 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 from scipy.fft import next_fast_len
 
@@ -13,12 +14,14 @@ from jimg.signal.interpolation import sample_traces
 
 @jax.jit
 def shift_traces(traces: Float[Array, "n time"], time: Axis, shifts: Float[Array, " n"]) -> Array:
-    """Each trace later by its shift in seconds, with no loss of band. What leaves the record is lost."""
-    length, samples = (
-        cast(int, next_fast_len(2 * time.size, real=True)),
-        shifts.astype(traces.dtype)[:, None] / time.step,
-    )
-    turn = jnp.exp(-2j * jnp.pi * jnp.fft.rfftfreq(length).astype(traces.dtype) * samples)
+    """Each trace later by its shift in seconds, exact to 85 % of Nyquist. What leaves the record is lost."""
+    length = cast(int, next_fast_len(2 * time.size, real=True))
+    samples, frequency = shifts.astype(traces.dtype)[:, None] / time.step, np.fft.rfftfreq(length)
+    angle, whole = (-2j * np.pi * frequency).astype(jnp.result_type(traces.dtype, 1j)), jnp.floor(samples)
+    # An exact shift jumps at the Nyquist frequency, so a loud first sample would ring down the whole trace.
+    linear = jnp.exp(angle * whole) * (1 + (samples - whole) * (np.exp(angle) - 1))
+    exact = np.sin(np.pi / 2 * np.minimum((0.5 - frequency) / 0.075, 1)).astype(traces.dtype) ** 2
+    turn = linear + exact * (jnp.exp(angle * samples) - linear)
     moved = jnp.fft.irfft(jnp.fft.rfft(traces, length) * turn, length)[:, : time.size]
     # Mutes move with the trace, and stay exactly zero.
     source = jnp.arange(time.size, dtype=traces.dtype) - samples

@@ -81,7 +81,8 @@ def recorded_band(traces: np.ndarray, time: Axis) -> tuple[Band, float]:
     some /= np.abs(some).max(axis=1, keepdims=True).clip(1e-300)
     some /= np.sqrt(gaussian_filter1d(some**2, time.size / 16, axis=1) + 1e-6)
     frequency, amplitude = mean_spectrum(some, time.step)
-    low, high = band_above(frequency, amplitude, 0.05)
+    # Under the sweep's start or the geophones' corner there is only noise, which whitening would raise.
+    low, high = band_above(frequency, amplitude, 0.4)[0], band_above(frequency, amplitude, 0.05)[1]
     # White noise would pull the dominant frequency toward Nyquist.
     dominant = dominant_frequency(frequency, (amplitude - np.quantile(amplitude, 0.25)).clip(1e-9))
     dominant = max(dominant, 4 / (time.size * time.step))

@@ -128,7 +128,7 @@ def demultiple(line: LandLine) -> str:
         return _multiples(traces, radon, (distance[rows], slowness), cut, iterations, window)
 
     width, report = max(map(len, gathers)), partial(line.progress, "demultiple")
-    line.traces = line.traces - map_patches(multiples, line.traces, gathers, width, report)
+    line.subtract(map_patches(multiples, line.traces, gathers, width, report))
     line.parameters |= {"multiple_moveout": cut, "radon": line.choices.radon}
     taken = "; the gathers were flat already, so no moveout was applied" if line.flattened else ""
     return f"removed events over {1e3 * cut:g} ms late at the far offset, in {len(gathers)} gathers{taken}"
@@ -174,13 +174,14 @@ def slow_noise(line: LandLine) -> str:
         line.spectrum[0][1],
         _window(line),
     )
-    line.traces = line.traces - map_patches(
+    noise = map_patches(
         lambda traces, rows: _slow_noise(traces, distance[rows], time, fastest, highest, window),
         line.traces,
         [rows for rows in patches if distance[rows].min() < fastest * time.end],
         _PATCH,
         partial(line.progress, "linear noise"),
     )
+    line.subtract(noise)
     line.parameters["noise_velocity"] = fastest
     return f"removed waves from {fastest / 5:g} to {fastest:g} m/s"
 
@@ -197,5 +198,5 @@ def random_noise(line: LandLine) -> str:
     patches = [part for rows in patches if len(rows) >= width for part in overlapping(rows, width)]
     report = partial(line.progress, "random noise")
     noise = map_patches(lambda traces, _: _unpredictable(traces, window), line.traces, patches, width, report)
-    line.traces = line.traces - (1 - _PUT_BACK) * noise
+    line.subtract((1 - _PUT_BACK) * noise)
     return f"removed {1 - _PUT_BACK:.0%} of what neighbouring traces of a shot do not predict"

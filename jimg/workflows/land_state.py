@@ -1,5 +1,6 @@
 """A line on its way through `prepare`."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -8,7 +9,8 @@ import numpy as np
 
 from jimg.core.geometry import Geometry
 from jimg.core.progress import Progress
-from jimg.signal.filters import Band
+from jimg.signal.filters import Band, band_pass
+from jimg.signal.patches import map_traces
 from jimg.statics.picking import Picks
 from jimg.statics.refraction import Datuming
 from jimg.statics.residual import shifted
@@ -68,6 +70,12 @@ class LandLine:
         if self.moveout is None:
             raise NotApplicableError("no event lines up across offset at any velocity")
         return self.moveout
+
+    def subtract(self, noise: np.ndarray) -> None:
+        """Without what the noise model's gains and mutes made below the band: that would stack."""
+        step, band = self.geometry.time.step, (self.spectrum[0][0], math.inf)
+        passed = map_traces(lambda rows: band_pass(noise[rows], step, band), self.geometry.shape)
+        self.traces = np.where(self.traces != 0, self.traces - passed, 0)
 
     def shift(self, statics: Statics) -> None:
         self.traces = shifted(self.traces, self.geometry, statics.shifts)

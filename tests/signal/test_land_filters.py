@@ -31,6 +31,11 @@ def test_a_positive_shift_moves_events_later(shift):
     np.testing.assert_allclose(shift_traces(pulses(1), TIME, np.array([shift])), pulses(1 + shift), atol=1e-3)
 
 
+def test_a_loud_first_sample_does_not_ring_down_a_shifted_trace():
+    moved = shift_traces(np.eye(1, TIME.size, dtype=np.float32), TIME, np.array([-0.5 * TIME.step]))
+    assert np.abs(moved[0, 100:]).max() < 1e-4
+
+
 def test_moveout_flattens_a_hyperbola_and_goes_back():
     offset, slowness = np.linspace(0, 1500, 9), np.full((9, TIME.size), 1 / 2000, np.float32)
     gather = pulses(np.hypot(1, offset / 2000))
