@@ -22,8 +22,11 @@ from jimg.io.reading import read
 from jimg.io.velocity import read_velocity
 from jimg.kirchhoff.fold import liveness, normalise
 from jimg.report import plots
+from jimg.signal.interpolation import sample_traces
 from jimg.signal.semblance import semblance_parts
+from jimg.statics.stacking import STRETCH, summing
 from jimg.workflows.choices import Choices
+from jimg.workflows.job import ImagingJob
 from jimg.workflows.planning import plan_job
 
 METHODS = ("path-integral", "crs", "icube")
@@ -38,18 +41,30 @@ def run(output: Path, *arguments: object) -> dict:
     return json.loads((output / "run.json").read_text())
 
 
-def reflector_semblance(data: Path, velocity: Path, like: dict, shift: float) -> list[float]:
-    """Of the migrated gathers, in a 40 ms window that follows each reflector's strongest energy.
+def midpoint_parts(job: ImagingJob, velocity: np.ndarray) -> np.ndarray:
+    """Semblance's two parts over single traces, moved out from their stations' own elevations."""
+    geometry, x = job.geometry, job.grid.x
+    bins = np.rint((geometry.midpoint - x.start) / x.step).astype(int).clip(0, x.size - 1)
+    speed, vertical = velocity[bins], job.grid.z.values
+    heights = (station[:, 2] - job.datum[bins] for station in (geometry.source, geometry.receiver))
+    half = geometry.offset[:, None] / 2
+    recorded = sum(np.hypot(vertical * speed / 2 + height[:, None], half) for height in heights) / speed
+    position = np.float32((recorded - geometry.time.start) / geometry.time.step)
+    flat = np.asarray(sample_traces(job.traces, position)) * (recorded <= STRETCH * vertical)
+    total, energy, fold = (summing(bins, x.size) @ part for part in (flat, flat**2, np.float32(flat != 0)))
+    return np.stack([total**2 - energy, fold * energy])
 
-    `like` are the settings chosen for the raw line, so that no version gains by a narrower band or spread.
-    """
-    choices = Choices(band=tuple(like["band"]), agc=like["agc"], max_offset=like["max_offset"])
-    job = plan_job(read(data), choices)
-    operator = job.operator(read_velocity(velocity, job.grid, job.geometry.line), gathers=True)
+
+def migrated_parts(job: ImagingJob, velocity: np.ndarray) -> np.ndarray:
+    """The same over migrated offset classes, each of which is a stack already."""
+    operator = job.operator(velocity, gathers=True)
     fold = operator.fold(job.traces)
-    coherent, total = map(
-        np.asarray, semblance_parts(normalise(operator.T(job.traces), fold), liveness(fold))
-    )
+    return np.stack(semblance_parts(normalise(operator.T(job.traces), fold), liveness(fold)))
+
+
+def reflector_semblance(job: ImagingJob, parts: np.ndarray, shift: float) -> list[float]:
+    """In a 40 ms window that follows each reflector's strongest energy."""
+    coherent, total = parts
     x, times = job.grid.x.values, job.grid.z.values
     columns, energy = (x >= X_RANGE[0]) & (x <= X_RANGE[1]), gaussian_filter(coherent, (10, 3))
     scores = []
@@ -87,14 +102,18 @@ def compare(data: Path, output: Path, methods: list[str]) -> None:
         files[version], shifts[version] = output / version / "prepared.sgy", mean_shift(output / version)
         misfit = 1e3 * record["parameters"]["tomography_misfit"]
         print(f"{version}: {record['timings']['total']:.0f} s, picks fitted within {misfit:.1f} ms rms")
-    like, before = run(output / "raw_path-integral", "image", files["raw"])["parameters"], None
+    # The raw line's settings, so that no version gains by a narrower band or spread.
+    like = run(output / "raw_path-integral", "image", files["raw"])["parameters"]
+    choices, before = Choices(band=tuple(like["band"]), agc=like["agc"], max_offset=like["max_offset"]), {}
     for version, path in files.items():
-        folder = output / f"{version}_path-integral"
+        folder, job = output / f"{version}_path-integral", plan_job(read(path), choices)
         run(folder, "image", path)
-        scores = reflector_semblance(path, folder / "velocity.sgy", like, shifts[version])
-        before = before or scores
-        gains = (f"{now:.3f} ({now / was - 1:+.0%})" for now, was in zip(scores, before, strict=True))
-        print(f"semblance along the reflectors, {version}: {', '.join(gains)}", flush=True)
+        velocity = read_velocity(folder / "velocity.sgy", job.grid, job.geometry.line)
+        for kind, parts in (("midpoint", midpoint_parts), ("migrated", migrated_parts)):
+            scores = reflector_semblance(job, parts(job, velocity), shifts[version])
+            pairs = zip(scores, before.setdefault(kind, scores), strict=True)
+            gains = ", ".join(f"{now:.3f} ({now / was - 1:+.0%})" for now, was in pairs)
+            print(f"semblance along the reflectors, {version}, {kind} gathers: {gains}", flush=True)
     for method in methods:
         for version in ("raw", "prepared"):
             run(output / f"{version}_{method}", "image", files[version], "--method", method)
