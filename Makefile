@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test lint
+.PHONY: demo test test-all lint
 
 demo: .venv/.installed
 	$(BIN)/jimg demo -o demo --overwrite
 
 test: .venv/.installed-test
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-all: .venv/.installed-test
+	$(PYTEST)
 
 lint: .venv/.installed-test .venv/.installed-lint
 	$(BIN)/ruff check .

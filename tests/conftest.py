@@ -11,16 +11,26 @@ from hypothesis import settings
 import jimg
 from tests.cli.children import free_address
 
-# Small cases spend their time in the compiler, so it optimises less, and all processes share its cache.
-os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=1 {os.environ.get('XLA_FLAGS', '')}"
+# The tests spend their time in the compiler, so it optimises less, and all processes share its cache.
+# With the reset it reads its flags at each compilation.
+_FLAGS = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1 --xla_flags_reset=true"
+os.environ["XLA_FLAGS"] = f"{_FLAGS} {os.environ.get('XLA_FLAGS', '')}"
 _CACHE = tempfile.TemporaryDirectory()
 _KERNELS = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", _CACHE.name)
 jax.config.update("jax_compilation_cache_dir", _KERNELS)
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 # Two devices on any machine, so that the sharded code is what gets tested.
 jimg.setup(cores=2)
+# JAX 0.10 has an older emitter, which is a third quicker to compile and up to five times slower to run.
+_OLD_EMITTER = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+os.environ["XLA_FLAGS"] += _OLD_EMITTER
 settings.register_profile("jimg", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("jimg")
+
+
+def pytest_collection_modifyitems(items):
+    """The quick files last, so that the workers finish together."""
+    items.sort(key=lambda item: item.path.parent.name in ("core", "io", "signal", "traveltime"))
 
 
 @pytest.fixture(scope="session")
@@ -30,6 +40,12 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip(f"no outside test data at {folder}; set JIMG_DATA")
     return folder
+
+
+@pytest.fixture
+def full_speed(monkeypatch):
+    """The emitter that users get, for large cases."""
+    monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"].replace(_OLD_EMITTER, ""))
 
 
 @pytest.fixture

@@ -72,8 +72,8 @@ def test_overrides_and_the_published_method(cli, no_figures, line, tmp_path):
     ("command", "stage", "stop", "exit_code"),
     [
         (["image"], "spectra", signal.SIGKILL, -9),
-        (["image"], "spectra", signal.SIGINT, 130),
-        (["refine", "--velocity", 2200], "model", signal.SIGKILL, -9),
+        pytest.param(["image"], "spectra", signal.SIGINT, 130, marks=pytest.mark.slow),
+        pytest.param(["refine", "--velocity", 2200], "model", signal.SIGKILL, -9, marks=pytest.mark.slow),
     ],
 )
 def test_a_stopped_run_leaves_no_result_and_resumes(

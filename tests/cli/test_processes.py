@@ -36,6 +36,7 @@ def test_a_dead_worker_fails_the_job_and_the_next_run_resumes(pair, cli, tmp_pat
     assert not list(tmp_path.glob(".*"))
 
 
+@pytest.mark.slow
 def test_a_launcher_s_processes_share_an_image(no_figures, launch, cli, tmp_path):
     line, address = write_line(tmp_path / "line.sgy"), free_address()
     ranks = [{"SLURM_STEP_NUM_TASKS": "2", "SLURM_PROCID": str(k)} for k in (0, 1)]

@@ -12,7 +12,7 @@ from tests.statics.weathered_line import FAST, FREQUENCY, weathered_line
 
 
 @pytest.mark.parametrize(("impulsive", "relief"), [(False, 0), (True, 80)])
-def test_picks_and_statics_of_finite_difference_shots(impulsive, relief):
+def test_picks_and_statics_of_finite_difference_shots(impulsive, relief, full_speed):
     line = weathered_line(impulsive, relief)
     geometry, picks = line.survey.geometry, pick_first_arrivals(line.survey)
     assert picks.source == ("impulsive" if impulsive else "vibroseis")

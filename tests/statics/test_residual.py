@@ -36,6 +36,7 @@ def test_stations_that_see_only_a_direct_wave_are_not_torn_apart():
         assert np.abs(np.diff(errors)).max() < 0.006
 
 
+@pytest.mark.slow
 def test_neighbours_find_delays_of_a_period_in_raw_field_records(shared_data):
     raw, band, left = jimg.read(shared_data / FORGE), (5.0, 70.0), []
     for most in (0.0, 0.032):

@@ -103,7 +103,8 @@ def default(cube, traces, scale):
     return path_integral.extract(path_integral.scan(cube, traces, 12.0), weight).velocity[8:16, 62].mean()
 
 
-@pytest.mark.parametrize("extraction", [published, default])
+@pytest.mark.usefixtures("full_speed")
+@pytest.mark.parametrize("extraction", [pytest.param(published, marks=pytest.mark.slow), default])
 def test_the_extraction_is_right_and_differentiable_in_data_and_weight(small_line, extraction, x64):
     traces, cube = small_line[0], small_line[1]()
     change = np.roll(traces, 1, axis=1) * np.random.default_rng(0).random((len(traces), 1))

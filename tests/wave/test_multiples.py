@@ -24,6 +24,7 @@ def arrivals(geometry, bounces):
     return np.fft.irfft(np.pad(spectrum, ((0, 0), (1, 0))))[:, : geometry.time.size].astype(np.float32)
 
 
+@pytest.mark.slow
 def test_a_sea_floor_s_multiples_are_predicted_at_any_source_strength():
     sources = np.arange(480.0, 1200, 40)[:, None]
     depths = {"source_elevation": -SOURCE_DEPTH, "receiver_elevation": -RECEIVER_DEPTH}

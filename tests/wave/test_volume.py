@@ -7,7 +7,7 @@ from jimg.wave.reverse_time import ReverseTime
 from jimg.wave.solver import WaveSolver
 
 
-def test_green_function_in_three_dimensions():
+def test_green_function_in_three_dimensions(full_speed):
     """Off-grid stations near faces and corners, on unequal steps, with no fitted scale."""
     grid = Grid(Axis(27, 12.5), Axis(13, 10.0), "depth", Axis(10, 11.0, -40.0))
     source, time = np.array([21.0, -13, -6]), Axis(80, 0.004, -0.02)

@@ -16,6 +16,7 @@ def line():
     return operator, truth, traces, least_squares_migration(operator, traces, 5)
 
 
+@pytest.mark.slow
 def test_deconvolution_is_as_close_to_the_truth_as_five_iterations(line):
     operator, truth, traces, five = line
     result = migration_deconvolution(operator, traces)

@@ -9,6 +9,8 @@ from experiments import scoring
 from jimg.workflows.path_integral import path_integral
 from jimg.workflows.planning import plan_job
 
+pytestmark = pytest.mark.usefixtures("full_speed")
+
 
 def test_gradient_line(shared_data):
     result = path_integral(plan_job(jimg.read(shared_data / scoring.GRADIENT_LINE)))
