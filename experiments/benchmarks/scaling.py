@@ -1,8 +1,10 @@
 """How whole commands grow with the survey, and how they share two processes.
 
-    python -m experiments.benchmarks.scaling DATA FOLDER [traces] [image] [processes] [cap]
+    python -m experiments.benchmarks.scaling DATA FOLDER [traces] [image] [processes] [cap] [velocities]
 
-Each figure is a command run from start to end; `traces` and `image` first fill the kernel cache.
+Each figure is a command run from start to end; `traces` and `image` first fill the kernel cache,
+and the others compile all their kernels.
+
 The larger surveys repeat FORGE 301 (Utah FORGE, DOI 10.15121/1452746) with fresh noise. It needs Linux.
 """
 
@@ -37,13 +39,16 @@ def repeated(data: Path, folder: Path, times: int) -> Path:
     return path
 
 
-def run(*commands: list, prepare: Callable[[int], None] = lambda rank: None) -> tuple[float, float]:
+def run(
+    *commands: list, prepare: Callable[[int], None] = lambda rank: None, cached: bool = False
+) -> tuple[float, float]:
     """The seconds that the commands take side by side, and the greatest peak memory in GB."""
     began = time.perf_counter()
     children = [
         subprocess.Popen(
             [sys.executable, "-m", "jimg.cli.app", *map(str, command)],
             stderr=subprocess.DEVNULL,
+            env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": str(cached)},
             preexec_fn=lambda rank=rank: prepare(rank),
         )
         for rank, command in enumerate(commands)
@@ -57,9 +62,9 @@ def run(*commands: list, prepare: Callable[[int], None] = lambda rank: None) -> 
 def growth(data: Path, folder: Path, name: str, *options: object) -> None:
     small, large = ([name, repeated(data, folder, times), *options] for times in (1, 10))
     if not (folder / f"{name}.warm").exists():
-        run(small), run(large)
+        run(small, cached=True), run(large, cached=True)
         (folder / f"{name}.warm").touch()
-    (seconds, memory), (more_seconds, more_memory) = run(small), run(large)
+    (seconds, memory), (more_seconds, more_memory) = run(small, cached=True), run(large, cached=True)
     print(
         f"{name}: {seconds:.1f} s and {memory:.2f} GB; ten times the traces take "
         f"{more_seconds / seconds:.1f} times the time and {more_memory / memory:.2f} times the memory",
@@ -79,28 +84,23 @@ def image(data: Path, folder: Path) -> None:
 def processes(data: Path, folder: Path) -> None:
     cores = sorted(os.sched_getaffinity(0))
 
-    def pinned(count: int, times: int) -> float:
+    def pinned(count: int, step: float) -> float:
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
             cluster = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", count]
-        command = [
-            "migrate",
-            repeated(data, folder, times),
-            *MIGRATE,
-            "-o",
-            folder / f"by_{count}.sgy",
-            *cluster,
-        ]
-        commands = [[*command, "--process", rank] for rank in range(count)]
+        command = ["migrate", repeated(data, folder, 10), *MIGRATE, "--dx", step, *cluster]
+        commands = [[*command, "-o", folder / f"by_{count}.sgy", "--process", rank] for rank in range(count)]
         return run(*commands, prepare=lambda rank: os.sched_setaffinity(0, {cores[rank]}))[0]
 
-    one, two = pinned(1, 6), pinned(2, 6)
-    first, second = (jimg.read_section(folder / f"by_{count}.sgy").values for count in (1, 2))
-    difference = np.abs(first - second).max() / np.abs(first).max()
-    print(
-        f"a core each: one process {one:.0f} s, two {two:.0f} s, {one / two:.2f} times; "
-        f"they differ by {difference:.0e}"
-    )
+    for step in (12.5, 6.25):
+        one, two = pinned(1, step), pinned(2, step)
+        first, second = (jimg.read_section(folder / f"by_{count}.sgy").values for count in (1, 2))
+        difference = np.abs(first - second).max() / np.abs(first).max()
+        print(
+            f"{step} m bins, a core each: one process {one:.0f} s, two {two:.0f} s, {one / two:.2f} times; "
+            f"they differ by {difference:.0e}",
+            flush=True,
+        )
 
 
 def cap(data: Path, folder: Path) -> None:
@@ -116,8 +116,15 @@ def cap(data: Path, folder: Path) -> None:
     )
 
 
+def velocities(data: Path, folder: Path) -> None:
+    command = ["image", data / FORGE, "--method", "icube", "--overwrite", "-o", folder / "icube"]
+    for step in (25, 5):
+        seconds, memory = run([*command, "--vmin", 1400, "--vmax", 4300, "--dv", step])
+        print(f"i-cube with {2900 // step + 1} velocities: {seconds:.0f} s, peak {memory:.2f} GB", flush=True)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (traces, image, processes, cap)}
+    parts = {part.__name__: part for part in (traces, image, processes, cap, velocities)}
     if len(sys.argv) < 3 or not set(sys.argv[3:]) <= set(parts):
         sys.exit(__doc__)
     Path(sys.argv[2]).mkdir(parents=True, exist_ok=True)

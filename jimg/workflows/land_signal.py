@@ -131,7 +131,8 @@ def demultiple(line: LandLine) -> str:
     line.subtract(map_patches(multiples, line.traces, gathers, width, report))
     line.parameters |= {"multiple_moveout": cut, "radon": line.choices.radon}
     taken = "; the gathers were flat already, so no moveout was applied" if line.flattened else ""
-    return f"removed events over {1e3 * cut:g} ms late at the far offset, in {len(gathers)} gathers{taken}"
+    where = f"{len(gathers)} gather{'s' * (len(gathers) > 1)}"
+    return f"removed events over {1e3 * cut:g} ms late at the far offset, in {where}{taken}"
 
 
 def _shot_patches(line: LandLine, *, by_side: bool) -> list[np.ndarray]:
