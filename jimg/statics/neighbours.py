@@ -43,9 +43,10 @@ def neighbour_statics(traces: np.ndarray, geometry: Geometry, band: Band, limit:
     used = merged * max(np.sum(frequency < band[1]) // merged, 1)
     omega = 2 * np.pi * frequency[:used].reshape(-1, merged).mean(axis=1)
     links = _links(np.asarray(rfft(traces))[:, :used].astype(np.complex64), merged, none, geometry)
-    count, shifts = links.difference.shape[0], np.zeros(len(none.sources) + len(none.receivers))
-    if not count:
+    if not len(links.link):
         return none
+    count = links.link.max() + 1
+    shifts, trust = np.zeros(len(none.sources) + len(none.receivers)), np.ones(count)
     by_link, by_kind = summing(links.link, count), summing(links.kind, links.kind.max() + 1)
     lags = np.linspace(-2 * limit, 2 * limit, 2 * int(np.ceil(16 * limit * band[1])) + 1)
     turns = np.exp(-1j * np.outer(omega, lags)).astype(np.complex64)
@@ -101,5 +102,5 @@ def _integrated(difference: csr_array, lags: np.ndarray, trust: np.ndarray, memo
     """The shifts whose differences are the lags, forgotten over about `memory` stations."""
     pull = (trust.mean() + 1e-9) * np.sum(np.arange(1, _NEIGHBOURS + 1) ** 2) / memory**2
     weighted = difference.T @ diags_array(trust)
-    normal = weighted @ difference + pull * eye_array(difference.shape[1])
+    normal = weighted @ difference + pull * eye_array(weighted.shape[0])
     return np.asarray(spsolve(normal.tocsc(), weighted @ lags))

@@ -92,9 +92,7 @@ class Flatness(eqx.Module):
         )
         period = round(1 / job.frequency / grid.z.step)
         numbers = (jnp.float32(value) for value in (max(reach * job.offsets.size, 0.7), period, 0))
-        flatness = cls(
-            operator, traces, jnp.asarray(fold), jnp.asarray(np.asarray(liveness(muted))), *numbers
-        )
+        flatness = cls(operator, traces, jnp.asarray(fold), liveness(jnp.asarray(muted)), *numbers)
         energy = np.asarray(
             _windows(flatness, flatness.sampled(np.asarray(velocity_on(job.grid, velocity)), job.grid))[1]
         )
