@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -24,6 +25,8 @@ jimg.setup(cores=2)
 # JAX 0.10 has an older emitter, which is a third quicker to compile and up to five times slower to run.
 _OLD_EMITTER = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
 os.environ["XLA_FLAGS"] += _OLD_EMITTER
+# Tracing makes millions of small objects that live on in caches.
+gc.set_threshold(200_000, 20, 100)
 settings.register_profile("jimg", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("jimg")
 

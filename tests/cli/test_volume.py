@@ -29,7 +29,8 @@ def assert_in_place(path):
     assert np.abs(45 + image[:, 45:].argmax(axis=1) - made_area.plane_depth(x, y) / 8)[middle].max() < 1
 
 
-@pytest.mark.parametrize("method", ["path-integral", pytest.param("icube", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["path-integral", "icube"])
 def test_image_finds_the_velocity_and_places_the_events(method, survey, cli, tmp_path, full_speed):
     code, _, said = cli("image", survey, "-o", tmp_path, "--method", method, "--vmin", 1750, "--vmax", 2400)
     assert code == 0, said
@@ -42,7 +43,6 @@ def test_image_finds_the_velocity_and_places_the_events(method, survey, cli, tmp
     np.testing.assert_allclose([*on_plane, at_diffractor], VELOCITY, rtol=0.01)
 
 
-@pytest.mark.slow
 def test_migrate_with_a_velocity_volume_and_demigrate(survey, cli, tmp_path, full_speed):
     # On a coarser grid that is not turned as the survey is.
     grid = jimg.Grid(jimg.Axis(9, 200.0, 511_400), TIME, y=jimg.Axis(9, 200.0, 4_259_800))

@@ -140,6 +140,13 @@ def test_two_processes_share_the_shots(work, pair):
     assert_same(*(xarray.open_zarr(work / name).gathers.values for name in ("two.zarr", "g.zarr")))
 
 
+@pytest.mark.slow
+def test_two_processes_share_a_demigration(work, pair):
+    finish(pair(*demigrate(work, "two.sgy"), "--no-report"))
+    assert_same(*(read(work / name).traces for name in ("two.sgy", "back.sgy")))
+
+
+@pytest.mark.slow
 def test_a_volume_is_modelled_and_imaged_but_has_no_lags(work, cli, monkeypatch):
     monkeypatch.chdir(work)
     np.save("cube.npy", np.tile(np.where(np.arange(16) < 11, 2000.0, 2600.0), (15, 10, 1)))

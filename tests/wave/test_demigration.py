@@ -131,6 +131,7 @@ def test_a_fit_within_a_mute_predicts_the_traces_that_it_was_not_given(line):
             least_squares_rtm(operator, given, **options)
 
 
+@pytest.mark.slow
 def test_the_lag_penalty_falls_towards_the_true_velocity_as_its_gradient_says(line):
     survey, operator, _ = line
     penalty = jax.jit(

@@ -12,6 +12,7 @@ from jimg.workflows.planning import plan_job
 pytestmark = pytest.mark.usefixtures("full_speed")
 
 
+@pytest.mark.slow
 def test_gradient_line(shared_data):
     result = path_integral(plan_job(jimg.read(shared_data / scoring.GRADIENT_LINE)))
     at_events, worst = scoring.velocity_errors(result.velocity)
