@@ -12,6 +12,7 @@ import numpy as np
 import jimg
 from experiments import scoring
 from jimg import Axis, Geometry, Grid
+from jimg.core.acquisition import bin_of
 from jimg.core.section import Section
 from jimg.core.survey import Survey
 from jimg.report import plots
@@ -67,7 +68,7 @@ def draw(path: Path, sections: Mapping[str, Section]) -> None:
 
 def nmo_stack(job: ImagingJob, velocity: np.ndarray) -> np.ndarray:
     geometry, x, vertical = job.geometry, job.grid.x, job.grid.z.values
-    bins = np.rint((geometry.midpoint - x.start) / x.step).astype(int).clip(0, x.size - 1)
+    bins = bin_of([geometry.midpoint], [x])[0]
     recorded = np.hypot(vertical, geometry.offset[:, None] / velocity[bins]).astype(np.float32)
     flat = np.asarray(sample_traces(job.traces, recorded / geometry.time.step)) * (recorded <= 1.5 * vertical)
     total, fold = np.zeros((2, *job.grid.shape))

@@ -17,6 +17,7 @@ from scipy.ndimage import gaussian_filter
 import jimg
 from experiments.scoring import FORGE, FORGE_REFLECTORS
 from jimg.cli.app import main
+from jimg.core.acquisition import bin_of
 from jimg.core.section import Section
 from jimg.io.reading import read
 from jimg.io.velocity import read_velocity
@@ -44,7 +45,7 @@ def run(output: Path, *arguments: object) -> dict:
 def midpoint_parts(job: ImagingJob, velocity: np.ndarray) -> np.ndarray:
     """Semblance's two parts over single traces, moved out from their stations' own elevations."""
     geometry, x = job.geometry, job.grid.x
-    bins = np.rint((geometry.midpoint - x.start) / x.step).astype(int).clip(0, x.size - 1)
+    bins = bin_of([geometry.midpoint], [x])[0]
     speed, vertical = velocity[bins], job.grid.z.values
     heights = (station[:, 2] - job.datum[bins] for station in (geometry.source, geometry.receiver))
     half = geometry.offset[:, None] / 2
