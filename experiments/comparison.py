@@ -16,13 +16,13 @@ import numpy as np
 import jimg
 from experiments import lines, scoring
 from jimg.core.progress import silent
+from jimg.jobs.crs import crs_imaging
+from jimg.jobs.job import ImagingJob
+from jimg.jobs.path_integral import published_path_integral, scan_spectra
+from jimg.jobs.refinement import learn_weight
 from jimg.report import plots
 from jimg.velocity.path_integral import extract
 from jimg.velocity.picking import pick_velocities
-from jimg.workflows.crs import crs_imaging
-from jimg.workflows.job import ImagingJob
-from jimg.workflows.path_integral import published_path_integral, scan_spectra
-from jimg.workflows.refinement import learn_weight
 
 Method = Callable[[ImagingJob, dict], np.ndarray]
 

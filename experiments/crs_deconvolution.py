@@ -19,6 +19,10 @@ from jimg.cli.methods.crs import figures
 from jimg.core.grid import Axis, Grid
 from jimg.core.section import Section
 from jimg.core.survey import Survey
+from jimg.jobs.crs import crs_imaging
+from jimg.jobs.job import ImagingJob, ImagingResult
+from jimg.jobs.planning import plan_job
+from jimg.jobs.regularisation import enhance_traces
 from jimg.kirchhoff.aperture import Aperture
 from jimg.kirchhoff.time import KirchhoffTime
 from jimg.report import plots
@@ -26,10 +30,6 @@ from jimg.report.page import Block, figure_block, render
 from jimg.signal.filters import band_above, mean_spectrum
 from jimg.synthetic.gradient_line import split_spread
 from jimg.wave.solver import WaveSolver
-from jimg.workflows.crs import crs_imaging
-from jimg.workflows.job import ImagingJob, ImagingResult
-from jimg.workflows.planning import plan_job
-from jimg.workflows.regularisation import enhance_traces
 
 MODEL_GRID = Grid(Axis(451, 8.0), Axis(181, 8.0), "depth")
 

@@ -15,6 +15,13 @@ from jimg import Axis, Geometry, Grid
 from jimg.core.acquisition import bin_of
 from jimg.core.section import Section
 from jimg.core.survey import Survey
+from jimg.jobs.choices import Choices
+from jimg.jobs.deblurring import fit_deblurring
+from jimg.jobs.icube import icube, migrate_section
+from jimg.jobs.icube_synthesis import Recipe, synthesise
+from jimg.jobs.job import ImagingJob, ImagingResult
+from jimg.jobs.path_integral import scan_spectra
+from jimg.jobs.planning import plan_job
 from jimg.report import plots
 from jimg.signal.filters import mean_spectrum
 from jimg.signal.interpolation import sample_traces
@@ -22,13 +29,6 @@ from jimg.synthetic.born import smooth_slowness
 from jimg.synthetic.gradient_line import GradientModel, split_spread
 from jimg.velocity.picking import pick_velocities
 from jimg.wave.solver import WaveSolver
-from jimg.workflows.choices import Choices
-from jimg.workflows.deblurring import fit_deblurring
-from jimg.workflows.icube import icube, migrate_section
-from jimg.workflows.icube_synthesis import Recipe, synthesise
-from jimg.workflows.job import ImagingJob, ImagingResult
-from jimg.workflows.path_integral import scan_spectra
-from jimg.workflows.planning import plan_job
 
 RECIPES = {
     "deblurred": Recipe(),

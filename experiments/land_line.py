@@ -21,14 +21,14 @@ from jimg.core.acquisition import bin_of
 from jimg.core.section import Section
 from jimg.io.reading import read
 from jimg.io.velocity import read_velocity
+from jimg.jobs.choices import Choices
+from jimg.jobs.job import ImagingJob
+from jimg.jobs.planning import plan_job
 from jimg.kirchhoff.fold import liveness, normalise
+from jimg.processing.statics.stacking import STRETCH, summing
 from jimg.report import plots
 from jimg.signal.interpolation import sample_traces
 from jimg.signal.semblance import semblance_parts
-from jimg.statics.stacking import STRETCH, summing
-from jimg.workflows.choices import Choices
-from jimg.workflows.job import ImagingJob
-from jimg.workflows.planning import plan_job
 
 METHODS = ("path-integral", "crs", "icube")
 VERSIONS = {"statics": ["--only", "refraction-statics", "residual-statics"], "prepared": []}

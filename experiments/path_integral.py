@@ -18,13 +18,13 @@ from matplotlib.figure import Figure
 import jimg
 from experiments import lines, scoring
 from jimg.core.progress import silent
+from jimg.jobs.choices import Choices
+from jimg.jobs.job import ImagingJob
+from jimg.jobs.path_integral import Extraction, published_velocity, scan_spectra
+from jimg.jobs.planning import plan_job
 from jimg.report import plots
 from jimg.velocity.double_path_integral import masked_division, path_sums
 from jimg.velocity.path_integral import extract
-from jimg.workflows.choices import Choices
-from jimg.workflows.job import ImagingJob
-from jimg.workflows.path_integral import Extraction, published_velocity, scan_spectra
-from jimg.workflows.planning import plan_job
 
 # The paper's is 0.1. Marmousi's and FORGE's flattest gathers slope far more, and need a wider weight.
 SIGMA = {"gradient": 0.1, "forge": 0.7, "marmousi": 0.3}

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
 from jimg.core.section import Section
+from jimg.jobs.job import ImagingJob
 from jimg.kirchhoff.fold import liveness, normalise
 from jimg.signal.semblance import semblance_parts
 from jimg.synthetic.gradient_line import GradientModel
-from jimg.workflows.job import ImagingJob
 
 GRADIENT_LINE, FORGE = "synthetic/gradient_line.su", "field/forge_line301.sgy"
 GRADIENT_MODEL = GradientModel(

@@ -34,7 +34,9 @@ def test_links_and_names_exist(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
     for name in re.findall(r"\bjimg\.(\w+(?:\.\w+)*)", text):
         operator.attrgetter(name)(jimg)
-    for module, name in re.findall(r"`((?:signal|kirchhoff|velocity|workflows)\.\w+)\.(\w+)`", text):
+    for module, name in re.findall(
+        r"`((?:signal|kirchhoff|velocity|processing|jobs)(?:\.\w+)+)\.(\w+)`", text
+    ):
         getattr(importlib.import_module(f"jimg.{module}"), name)
 
 

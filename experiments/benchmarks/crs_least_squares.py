@@ -16,11 +16,11 @@ import jimg
 from experiments.benchmarks.stopwatch import race
 from jimg.core.grid import Axis, Grid
 from jimg.core.operator import Composed, LinearOperator
+from jimg.jobs.deconvolution import TraceFilter, migration_deconvolution
+from jimg.jobs.least_squares import least_squares_migration
 from jimg.kirchhoff.time import KirchhoffTime
 from jimg.report.plots import panels
 from jimg.synthetic.gradient_line import split_spread
-from jimg.workflows.deconvolution import TraceFilter, migration_deconvolution
-from jimg.workflows.least_squares import least_squares_migration
 
 
 def reflectivity(grid: Grid) -> np.ndarray:

@@ -17,9 +17,9 @@ import numpy as np
 import jimg
 from experiments.benchmarks.stopwatch import race
 from jimg.core.acquisition import offset_classes
+from jimg.jobs.choices import Choices, image_grid
 from jimg.kirchhoff.cube import Panel
 from jimg.synthetic.gradient_line import split_spread
-from jimg.workflows.choices import Choices, image_grid
 
 VELOCITIES = np.arange(1400, 4201, 25.0)
 

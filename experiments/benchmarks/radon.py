@@ -17,7 +17,7 @@ import pylops
 
 import jimg
 from jimg.io.reading import read
-from jimg.signal.radon import ParabolicRadon
+from jimg.processing.multiples.radon import ParabolicRadon
 
 MOVEOUTS, HIGHEST, ITERATIONS = jimg.Axis(120, 0.015, -0.4), 70.0, 10
 

@@ -47,7 +47,7 @@ def demigrate(
     from jimg.io.outputs import output_file
     from jimg.io.sections import read_section
     from jimg.io.writing import check_writable, write_traces
-    from jimg.workflows import migration
+    from jimg.jobs import migration
 
     setup()
     limits = (aperture or ApertureOptions()).build()

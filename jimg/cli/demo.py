@@ -25,8 +25,8 @@ def demo(*, output: Output = Path("demo"), overwrite: Flag = False) -> None:
     from jimg.core.devices import setup
     from jimg.io.outputs import output_folder
     from jimg.io.writing import write_traces
+    from jimg.jobs.choices import Choices
     from jimg.synthetic.gradient_line import demo_line
-    from jimg.workflows.choices import Choices
 
     setup()
     with output_folder(output, ["line.sgy", *result_files()], overwrite=overwrite) as folder:

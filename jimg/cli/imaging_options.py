@@ -10,8 +10,8 @@ from cyclopts import Parameter
 from jimg.core.errors import InputError
 
 if TYPE_CHECKING:
+    from jimg.jobs.choices import Choices
     from jimg.kirchhoff.aperture import Aperture
-    from jimg.workflows.choices import Choices
 
 Output = Annotated[Path, Parameter(name=("--output", "-o"))]
 Flag = Annotated[bool, Parameter(negative=())]
@@ -72,7 +72,7 @@ class ScanOptions:
 def choices_from(
     grid: GridOptions | None, aperture: ApertureOptions | None, scan: ScanOptions | None = None
 ) -> "Choices":
-    from jimg.workflows.choices import Choices
+    from jimg.jobs.choices import Choices
 
     given: dict[str, Any] = {**vars(grid or GridOptions()), **vars(scan or ScanOptions())}
     if given["datum"] not in (None, "floating"):

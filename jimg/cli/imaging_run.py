@@ -13,10 +13,10 @@ from jimg.core.limits import check_memory
 from jimg.core.survey import Survey
 from jimg.io.checkpoint import fingerprint
 from jimg.io.writing import check_writable, write_section
+from jimg.jobs.choices import Choices, image_grid
+from jimg.jobs.job import ImagingJob, ImagingResult
+from jimg.jobs.planning import plan_job
 from jimg.report import imaging, page
-from jimg.workflows.choices import Choices, image_grid
-from jimg.workflows.job import ImagingJob, ImagingResult
-from jimg.workflows.planning import plan_job
 
 FILES = ("image.sgy", "velocity.sgy", "confidence.sgy", "report.html", "run.json")
 _UNITS = dict(dx="m", x_range="m", image_dt="s", tmax="s", band="Hz", agc="s", max_offset="m", dip="degrees")

@@ -76,7 +76,7 @@ def migrate(
     from jimg.io.checkpoint import fingerprint
     from jimg.io.outputs import output_file
     from jimg.io.writing import check_writable, write_section
-    from jimg.workflows import migration
+    from jimg.jobs import migration
 
     setup()
     choices = choices_from(grid, aperture)

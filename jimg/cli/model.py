@@ -84,9 +84,9 @@ def model(
     from jimg.core.survey import Survey
     from jimg.io.outputs import output_file
     from jimg.io.writing import check_writable, write_traces
+    from jimg.jobs.reverse_time import estimated_seconds, peak_frequency
     from jimg.wave import batches
     from jimg.wave.limits import check_fits
-    from jimg.workflows.reverse_time import estimated_seconds, peak_frequency
 
     inputs = [*(like or ()), velocity, wave.density, wave.wavelet]
     with output_file(output, inputs=inputs, overwrite=overwrite) as path:

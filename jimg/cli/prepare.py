@@ -13,8 +13,8 @@ from jimg.cli.record import RunRecord
 
 if TYPE_CHECKING:
     from jimg.core.survey import Survey
+    from jimg.jobs.prepare import Prepared
     from jimg.report.page import Block
-    from jimg.workflows.prepare import Prepared
 
 FILES = ("prepared.sgy", "statics.csv", "picks.csv", "report.html", "run.json")
 Steps = Annotated[list[str] | None, Parameter(consume_multiple=True)]
@@ -87,9 +87,9 @@ def prepare(
     from jimg.io import statics
     from jimg.io.outputs import output_folder
     from jimg.io.writing import check_writable
+    from jimg.jobs import prepare as workflow
+    from jimg.jobs.prepare_choices import PrepareChoices
     from jimg.report import page
-    from jimg.workflows import prepare as workflow
-    from jimg.workflows.prepare_choices import PrepareChoices
 
     setup()
     named = [[name for word in words or () for name in word.split(",")] for words in (only, skip)]

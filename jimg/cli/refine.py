@@ -51,7 +51,7 @@ def refine(
     from jimg.core.devices import setup
     from jimg.core.section import Section
     from jimg.io.outputs import output_folder
-    from jimg.workflows.choices import image_grid
+    from jimg.jobs.choices import image_grid
 
     setup()
     choices = choices_from(grid, aperture)

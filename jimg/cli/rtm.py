@@ -70,9 +70,9 @@ def rtm(
     from jimg.io.extended_gathers import StoredGathers, write_gathers
     from jimg.io.outputs import output_file
     from jimg.io.writing import check_writable, write_section
+    from jimg.jobs import reverse_time
     from jimg.wave.lags import Lags
     from jimg.wave.reverse_time import ReverseTime
-    from jimg.workflows import reverse_time
 
     inputs = [*data, velocity, wave.density, wave.wavelet]
     with ExitStack() as outputs:

@@ -88,9 +88,9 @@ def rtm_demigrate(
     from jimg.io.extended_gathers import read_gathers
     from jimg.io.outputs import output_file
     from jimg.io.writing import check_writable, write_traces
+    from jimg.jobs.reverse_time import estimated_seconds
     from jimg.wave.demigration import plan_passes, reverse_time_demigration
     from jimg.wave.imaging import mute_direct_wave
-    from jimg.workflows.reverse_time import estimated_seconds
 
     with output_file(output, inputs=[store, mute, *like], overwrite=overwrite) as path:
         stored = read_gathers(store)

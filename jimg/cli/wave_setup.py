@@ -23,11 +23,11 @@ from jimg.io.outputs import output_file
 from jimg.io.spacing import split_spacing
 from jimg.io.tables import read_table
 from jimg.io.velocity import as_number, columns_at, read_velocity, read_velocity_model
+from jimg.jobs.reverse_time import depth_reached
 from jimg.report.page import Block, render
 from jimg.signal.wavelets import Wavelet
 from jimg.wave import limits
 from jimg.wave.solver import WaveSolver, coarsest_spacing
-from jimg.workflows.reverse_time import depth_reached
 
 # Where a velocity has no grid of its own, it is first looked at on these depths.
 _FIRST_LOOK = Axis(501, 10.0)

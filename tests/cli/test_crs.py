@@ -5,9 +5,9 @@ import numpy as np
 import jimg
 from experiments import scoring
 from jimg.cli.methods.crs import FILES
+from jimg.jobs.crs import scan_near_surface_velocity
+from jimg.jobs.planning import plan_job
 from jimg.synthetic.gradient_line import GradientModel, split_spread
-from jimg.workflows.crs import scan_near_surface_velocity
-from jimg.workflows.planning import plan_job
 
 MODEL = GradientModel(
     1800.0, 0.5, ((1, ((-600, 250), (1600, 250))), (1, ((-600, 420), (1600, 640)))), ((500, 750),)

@@ -9,10 +9,10 @@ from jimg.io.headers import FIELDS
 from jimg.io.reading import read
 from jimg.io.statics import read_picks, write_picks
 from jimg.io.writing import write_traces
-from jimg.statics.residual import shifted
+from jimg.processing.statics.residual import shifted
 from jimg.synthetic.gradient_line import split_spread
-from tests.statics.shifted_line import clean_line, short_wavelength_rms, with_delays
-from tests.statics.weathered_line import weathered_line
+from tests.processing.statics.shifted_line import clean_line, short_wavelength_rms, with_delays
+from tests.processing.statics.weathered_line import weathered_line
 
 CORNER, HEADING = np.array([512_000.0, 4_264_000.0]), np.array([0.8, 0.6])
 

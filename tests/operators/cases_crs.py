@@ -1,7 +1,7 @@
 import numpy as np
 
+from jimg.jobs.deconvolution import TraceFilter
 from jimg.signal.matching import MatchingFilters
-from jimg.workflows.deconvolution import TraceFilter
 
 
 def matching_filters(dtype):

@@ -1,7 +1,7 @@
 import numpy as np
 
 from jimg import Axis
-from jimg.signal.radon import ParabolicRadon
+from jimg.processing.multiples.radon import ParabolicRadon
 
 
 def parabolic_radon(dtype):

@@ -7,6 +7,7 @@ import pytest
 from jimg import Axis, Geometry, Grid, InputError, Survey, conjugate_gradients, steepest_descent
 from jimg.core.streaming import LazyTraces
 from jimg.io.checkpoint import Checkpoint
+from jimg.jobs.reverse_time import rtm
 from jimg.signal.wavelets import ricker
 from jimg.velocity.objectives import lag_penalty
 from jimg.velocity.wave_analysis import balanced_gathers
@@ -15,7 +16,6 @@ from jimg.wave.demigration import reverse_time_demigration
 from jimg.wave.least_squares import least_squares_rtm
 from jimg.wave.reverse_time import ReverseTime
 from jimg.wave.solver import WaveSolver
-from jimg.workflows.reverse_time import rtm
 
 pytestmark = pytest.mark.usefixtures("quick_compiling")
 GRID, DEPTH = Grid(Axis(51, 16.0), Axis(30, 16.0), "depth"), 320.0

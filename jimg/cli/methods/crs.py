@@ -9,8 +9,8 @@ from cyclopts import Parameter
 from jimg.core.progress import Progress
 
 if TYPE_CHECKING:
+    from jimg.jobs.job import Checkpoint, ImagingJob, ImagingResult
     from jimg.report.page import Block
-    from jimg.workflows.job import Checkpoint, ImagingJob, ImagingResult
 
 FILES = (
     "deconvolved.sgy",
@@ -40,8 +40,8 @@ class Options:
 def run(
     job: "ImagingJob", options: Options, progress: Progress, checkpoint: "Checkpoint", folder: Path
 ) -> "ImagingResult":
+    from jimg.jobs.crs import crs_imaging
     from jimg.velocity.crs_search import CrsSearch
-    from jimg.workflows.crs import crs_imaging
 
     given = {name: value for name, value in vars(options).items() if value is not None}
     refinement = {name: given.pop(name, None) for name in ("threshold", "near_surface_velocity")}

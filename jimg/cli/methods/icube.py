@@ -11,9 +11,9 @@ from jimg.core.errors import InputError
 from jimg.core.progress import Progress
 
 if TYPE_CHECKING:
+    from jimg.jobs.icube_synthesis import Cubes
+    from jimg.jobs.job import Checkpoint, ImagingJob, ImagingResult
     from jimg.report.page import Block
-    from jimg.workflows.icube_synthesis import Cubes
-    from jimg.workflows.job import Checkpoint, ImagingJob, ImagingResult
 
 FILES = ("zero_offset.sgy", "depth_image.sgy", "interval_velocity.sgy", "cubes.zarr")
 _SLIDER_PANELS = 12
@@ -65,8 +65,8 @@ def run(
     from dataclasses import fields, replace
 
     from jimg.core.limits import check_memory
-    from jimg.workflows.icube import icube, shaped
-    from jimg.workflows.icube_synthesis import Recipe, default_recipe
+    from jimg.jobs.icube import icube, shaped
+    from jimg.jobs.icube_synthesis import Recipe, default_recipe
 
     given = {field.name: getattr(options, field.name) for field in fields(Recipe)}
     recipe = replace(

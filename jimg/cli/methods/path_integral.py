@@ -9,8 +9,8 @@ from cyclopts import Parameter
 from jimg.core.progress import Progress
 
 if TYPE_CHECKING:
+    from jimg.jobs.job import Checkpoint, ImagingJob, ImagingResult
     from jimg.report.page import Block
-    from jimg.workflows.job import Checkpoint, ImagingJob, ImagingResult
 
 FILES = ("path_integral.sgy",)
 
@@ -28,7 +28,7 @@ def run(
     job: "ImagingJob", options: Options, progress: Progress, checkpoint: "Checkpoint", folder: Path
 ) -> "ImagingResult":
     """`folder` is where the outputs are being gathered, for a method that writes more than sections."""
-    from jimg.workflows.path_integral import path_integral, published_path_integral
+    from jimg.jobs.path_integral import path_integral, published_path_integral
 
     given = {name: value for name, value in vars(options).items() if value is not None}
     method = published_path_integral if given else path_integral

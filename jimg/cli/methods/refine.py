@@ -8,8 +8,8 @@ from jimg.core.progress import Progress
 
 if TYPE_CHECKING:
     from jimg.core.section import Section
+    from jimg.jobs.job import Checkpoint, ImagingJob, ImagingResult
     from jimg.report.page import Block
-    from jimg.workflows.job import Checkpoint, ImagingJob, ImagingResult
 
 FILES = ("interval_velocity.sgy",)
 
@@ -26,7 +26,7 @@ def run(
 ) -> "ImagingResult":
     from scipy.interpolate import make_interp_spline
 
-    from jimg.workflows.refinement import refine
+    from jimg.jobs.refinement import refine
 
     # The job may have thinned the time axis that the start was read on.
     start = make_interp_spline(options.start.grid.z.values, options.start.values, k=1, axis=1)(

@@ -1,0 +1,203 @@
+"""The steps of `prepare` that filter traces. Each returns what it did, in words."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy.ndimage import gaussian_filter1d
+
+from jimg.core.arrays import safe_divide, smoothstep
+from jimg.core.grid import Axis
+from jimg.jobs.land_state import LandLine, NotApplicableError
+from jimg.processing.deconvolution import prediction_gap, predictive_deconvolution
+from jimg.processing.multiples.radon import ParabolicRadon, radon_multiples
+from jimg.processing.noise.editing import bad_traces
+from jimg.processing.noise.linear import linear_noise
+from jimg.processing.noise.random import predictable_part
+from jimg.processing.spreading import spreading_gain
+from jimg.processing.statics.stacking import STRETCH, midpoint_bins
+from jimg.processing.statics.stations import Stations
+from jimg.processing.whitening import whiten
+from jimg.signal.patches import map_patches, map_traces, overlapping
+from jimg.signal.shifting import inverse_moveout, normal_moveout
+from jimg.signal.smoothing import window_mean
+
+_LEAST_TRACES, _PATCH = 8, 20
+_MOST_MOVEOUTS = 160
+# The share of what prediction rejects that is put back: faults and diffractions are in it too.
+_PUT_BACK = 0.3
+
+
+def edit(line: LandLine) -> str:
+    line.killed = bad_traces(line.traces, line.geometry)
+    line.traces = np.where(line.killed[:, None], 0, line.traces)
+    return f"killed {line.killed.sum()} of {len(line.killed)} traces"
+
+
+def spreading(line: LandLine) -> str:
+    time, near = line.geometry.time, np.abs(line.geometry.offset) <= np.median(np.abs(line.geometry.offset))
+    level = np.abs(line.traces[near]).mean(axis=0)
+    early, late = (part.mean() for part in np.array_split(level[(level > 0.01 * level.max()).argmax() :], 2))
+    if not late < 0.8 * early:
+        raise NotApplicableError("amplitudes do not fall with time, so a gain has been applied already")
+    known = line.moveout is not None and not line.flattened
+    slowness = np.median(line.need_moveout().slowness, axis=0) if known else np.ones(time.size)
+    gain = spreading_gain(time.values, 1 / gaussian_filter1d(slowness, time.size / 20, mode="nearest"))
+    line.traces = line.traces * gain.astype(line.traces.dtype)
+    return "gained by time and the square of the stacking velocity" if known else "gained by time"
+
+
+def whitening(line: LandLine) -> str:
+    (low, high), frequency = line.spectrum
+    band, window = (round(low, 1), round(high, 1)), round(12 / frequency, 2)
+    traces, dt = line.traces, line.geometry.time.step
+    line.traces = map_traces(lambda rows: whiten(traces[rows], dt, band, window), line.geometry.shape)
+    line.parameters["band"] = list(band)
+    return f"flattened {band[0]:g} to {band[1]:g} Hz in windows of {window:g} s"
+
+
+def deconvolution(line: LandLine) -> str:
+    traces, time = line.traces, line.geometry.time
+    gap = line.choices.gap or prediction_gap(traces, time.step)
+    length = time.step * min(math.ceil(4 / line.spectrum[1] / time.step), time.size // 8, 128)
+    line.traces = map_traces(
+        lambda rows: predictive_deconvolution(traces[rows], time.step, gap, length), line.geometry.shape
+    )
+    line.parameters["gap"] = gap
+    return f"a gap of {1e3 * gap:g} ms and a filter of {1e3 * length:g} ms"
+
+
+def _levelled(function: Callable[[Array], Array], traces: Array, window: int) -> Array:
+    """A multichannel filter, under an automatic gain that is then taken off again."""
+    peak = jnp.abs(traces).max()
+    power = window_mean(window_mean(safe_divide(traces, peak) ** 2, window), window)
+    level = peak * jnp.sqrt(
+        power
+        + 0.05 * jnp.median(power[:, ::window], axis=1, keepdims=True)
+        + 1e-3 * power.mean(axis=1, keepdims=True)
+    )
+    return function(safe_divide(traces, level)) * level
+
+
+def _window(line: LandLine) -> int:
+    return max(round(10 / line.spectrum[1] / line.geometry.time.step), 8)
+
+
+@partial(jax.jit, static_argnums=(4, 5))
+def _multiples(
+    traces: Array,
+    radon: ParabolicRadon,
+    moveout: tuple[Array, Array],
+    cut: float,
+    iterations: int,
+    window: int,
+) -> Array:
+    flat, weight = normal_moveout(traces, radon.time, *moveout, STRETCH)
+    model = partial(radon_multiples, radon=radon, cut=cut, iterations=iterations)
+    found = _levelled(model, jnp.where(weight > 0, flat, 0), window)
+    return jnp.where(traces != 0, inverse_moveout(found * weight, radon.time, *moveout), 0)
+
+
+def demultiple(line: LandLine) -> str:
+    geometry, time, index = line.geometry, line.geometry.time, midpoint_bins(line.geometry)[1]
+    if np.bincount(index).max() < _LEAST_TRACES:
+        raise NotApplicableError(f"no midpoint has {_LEAST_TRACES} traces")
+    moveout, distance = line.need_moveout(), np.abs(geometry.offset).astype(np.float32)
+    # Offsets that the stretch mute removes at every time take no part.
+    live = distance * moveout.slowness[:, -1].min() < time.end * math.sqrt(1 - STRETCH**-2)
+    rows = np.flatnonzero(live & line.traces.any(axis=1))
+    rows = rows[np.argsort(index[rows], kind="stable")]
+    gathers = np.split(rows, np.flatnonzero(np.diff(index[rows])) + 1)
+    gathers = [one for one in gathers if len(np.unique(distance[one].round())) >= _LEAST_TRACES]
+    if not gathers:
+        raise NotApplicableError(f"no midpoint has {_LEAST_TRACES} offsets within the stretch mute")
+    far, highest = distance[rows].max(), line.spectrum[0][1]
+    cut = line.choices.multiple_moveout or round(1.5 / moveout.frequency, 3)
+    latest = max(0.2 * (time.end - time.start), 4 * cut)
+    step = max(1 / highest, 1.3 * latest / _MOST_MOVEOUTS)
+    moveouts = Axis.covering(-step * math.ceil(0.3 * latest / step), latest, step)
+    iterations, window = 20 * (line.choices.radon == "sparse"), _window(line)
+
+    def multiples(traces: np.ndarray, rows: np.ndarray) -> Array:
+        radon = ParabolicRadon(distance[rows], time, moveouts, far=far, highest=1.2 * highest)
+        slowness = moveout.slowness_at(geometry.midpoint[rows])
+        return _multiples(traces, radon, (distance[rows], slowness), cut, iterations, window)
+
+    width, report = max(map(len, gathers)), partial(line.progress, "demultiple")
+    line.subtract(map_patches(multiples, line.traces, gathers, width, report))
+    line.parameters |= {"multiple_moveout": cut, "radon": line.choices.radon}
+    taken = "; the gathers were flat already, so no moveout was applied" if line.flattened else ""
+    where = f"{len(gathers)} gather{'s' * (len(gathers) > 1)}"
+    return f"removed events over {1e3 * cut:g} ms late at the far offset, in {where}{taken}"
+
+
+def _shot_patches(line: LandLine, *, by_side: bool) -> list[np.ndarray]:
+    offset, runs = line.geometry.offset, []
+    for shot in Stations.at(line.geometry.source).members():
+        shot = shot[np.argsort(offset[shot], kind="stable")]
+        runs += [shot[offset[shot] < 0][::-1], shot[offset[shot] >= 0]] if by_side else [shot]
+    patches = [patch for run in runs if len(run) >= _LEAST_TRACES for patch in overlapping(run, _PATCH)]
+    if not patches:
+        raise NotApplicableError(f"no shot has {_LEAST_TRACES} traces{' on one side' * by_side}")
+    return patches
+
+
+@partial(jax.jit, static_argnums=(3, 4, 5))
+def _slow_noise(
+    traces: Array, distance: Array, time: Axis, fastest: float, highest: float, window: int
+) -> Array:
+    model = partial(
+        linear_noise, dt=time.step, distance=distance, velocities=(fastest / 5, fastest), highest=highest
+    )
+    # Nothing that slow can have arrived earlier.
+    behind = jnp.asarray(time.values, traces.dtype) - distance[:, None] / fastest
+    return _levelled(model, traces, window) * smoothstep(1 + behind / (window * time.step / 2))
+
+
+def slow_noise(line: LandLine) -> str:
+    patches, time, fastest = (
+        _shot_patches(line, by_side=True),
+        line.geometry.time,
+        line.choices.noise_velocity,
+    )
+    if line.flattened:
+        raise NotApplicableError("the moveout has been removed, so noise is no longer linear")
+    if fastest is None:
+        # No reflection crosses the spread more slowly than its stacking velocity.
+        shallow = np.median(line.need_moveout().slowness[:, : time.size // 2])
+        fastest = float(f"{0.6 / shallow:.2g}")
+    distance, highest, window = (
+        np.abs(line.geometry.offset).astype(np.float32),
+        line.spectrum[0][1],
+        _window(line),
+    )
+    noise = map_patches(
+        lambda traces, rows: _slow_noise(traces, distance[rows], time, fastest, highest, window),
+        line.traces,
+        [rows for rows in patches if distance[rows].min() < fastest * time.end],
+        _PATCH,
+        partial(line.progress, "linear noise"),
+    )
+    line.subtract(noise)
+    line.parameters["noise_velocity"] = fastest
+    return f"removed waves from {fastest / 5:g} to {fastest:g} m/s"
+
+
+@partial(jax.jit, static_argnums=1)
+def _unpredictable(traces: Array, window: int) -> Array:
+    return traces - _levelled(partial(predictable_part, window=window), traces, window)
+
+
+def random_noise(line: LandLine) -> str:
+    patches, window = _shot_patches(line, by_side=False), _window(line)
+    # Padding would stand for dead traces at the spread's end, so every patch is as narrow as the narrowest.
+    width = min(_PATCH, int(np.quantile([len(rows) for rows in patches], 0.1)))
+    patches = [part for rows in patches if len(rows) >= width for part in overlapping(rows, width)]
+    report = partial(line.progress, "random noise")
+    noise = map_patches(lambda traces, _: _unpredictable(traces, window), line.traces, patches, width, report)
+    line.subtract((1 - _PUT_BACK) * noise)
+    return f"removed {1 - _PUT_BACK:.0%} of what neighbouring traces of a shot do not predict"

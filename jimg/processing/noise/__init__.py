@@ -1,0 +1,1 @@
+"""Finding and removing what is not a reflection."""

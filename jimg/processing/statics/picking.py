@@ -1,0 +1,164 @@
+"""Automatic first-arrival picking."""
+
+from dataclasses import dataclass
+from typing import Literal, cast
+
+import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal.windows import tukey
+
+from jimg.core.errors import InputError
+from jimg.core.grid import Axis
+from jimg.core.survey import Survey
+from jimg.processing.statics import onsets
+from jimg.processing.statics.consensus import Consensus
+from jimg.processing.statics.locking import LEAST_LIKENESS, cut, lock_to_wavelet
+from jimg.processing.statics.stations import station_interval
+from jimg.signal.filters import dominant_frequency, mean_spectrum
+
+SourceKind = Literal["vibroseis", "impulsive"]
+
+_CLEAR = 0.75
+_LEAST_SHARE = 0.2
+_ROWS_AT_ONCE = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Picks:
+    times: np.ndarray
+    """The first arrival of each trace in seconds; NaN where there is none, or it was rejected."""
+    period: float
+    """The arrivals' dominant period."""
+    source: SourceKind | None = None
+    """A vibroseis pick is the centre of the wavelet; an impulsive one is its onset."""
+    rejected: np.ndarray | None = None
+    """The times that were rejected, and NaN elsewhere."""
+    doubt: str | None = None
+    """Why the picks should not be trusted as first arrivals, if so."""
+
+
+def pick_first_arrivals(survey: Survey, *, source: SourceKind | None = None) -> Picks:
+    """Tracks the rise in energy along each shot, then locks every trace to the arrivals' mean wavelet.
+
+    Picks are rejected if they are unlike that wavelet, or disagree with their neighbours or with the
+    reciprocal trace. Without `source`, the kind is the one whose picks leave the shot at time zero.
+    """
+    if source not in (None, "vibroseis", "impulsive"):
+        raise InputError(f"The source is {source!r}; give 'vibroseis' or 'impulsive'.")
+    geometry, time, distance = survey.geometry, survey.geometry.time, np.abs(survey.geometry.offset)
+    peak = np.abs(survey.traces).max(axis=1, keepdims=True)
+    traces = (survey.traces / np.where(peak > 0, peak, 1)).astype(np.float32)
+    live, nothing = peak[:, 0] > 0, np.full(len(geometry), np.nan)
+    if len(np.unique(distance[live].round())) < 6 or time.size < 32:
+        return Picks(nothing, time.step, doubt="there are too few offsets or samples to follow an arrival")
+    traces -= np.median(traces, axis=1, keepdims=True)
+    period = _period(traces[live], time)
+
+    # A first look tells the arrivals' band from the noise's.
+    typical = onsets.typical_onsets(_scores(traces, time, period), geometry, round(period / time.step))
+    traces, period = _denoised(traces, time, np.interp(distance, *typical), period, live)
+    scores, samples = _scores(traces, time, period), round(period / time.step)
+    typical = onsets.typical_onsets(scores, geometry, samples)
+    if doubt := _not_first_arrivals(*typical, period):
+        return Picks(nothing, period, doubt=doubt)
+
+    consensus = Consensus(geometry)
+    expected = np.interp(distance, *onsets.traveltime_curve(*typical))
+    times = onsets.track_onsets(scores, geometry, consensus.sources, expected, samples)
+    times = np.where(live, times, np.nan)
+    times, likeness, onset, centre = lock_to_wavelet(traces, time, times, period, consensus)
+    # Where noise buries the arrival, some traces still match by chance; their neighbours do not.
+    good = live & (likeness > LEAST_LIKENESS) & (consensus.typical(likeness) > _CLEAR)
+    if good.sum() < max(_LEAST_SHARE * np.sum(live & (distance <= typical[0][-1])), 12):
+        return Picks(nothing, period, doubt="the first energy has no wavelet in common from trace to trace")
+
+    kept = consensus.agreeing(np.where(good, times, np.nan), period)
+    source = source or _source_kind(survey, live, period)
+    times = times + (centre if source == "vibroseis" else onset)
+    kept &= times > 0
+    doubt = "most picks disagree with their neighbours" if kept.sum() < good.sum() / 2 else None
+    return Picks(np.where(kept, times, np.nan), period, source, np.where(live & ~kept, times, np.nan), doubt)
+
+
+def _period(traces: np.ndarray, time: Axis) -> float:
+    frequencies, amplitude = mean_spectrum(traces, time.step)
+    # White noise would pull the centroid toward Nyquist.
+    frequency = dominant_frequency(frequencies, (amplitude - np.median(amplitude)).clip(1e-9))
+    return float(np.clip(1 / max(frequency, 1e-3), 4 * time.step, time.size * time.step / 8))
+
+
+def _batches(count: int) -> list[slice]:
+    return [slice(start, start + _ROWS_AT_ONCE) for start in range(0, count, _ROWS_AT_ONCE)]
+
+
+def _scores(traces: np.ndarray, time: Axis, period: float) -> np.ndarray:
+    samples = round(period / time.step)
+    return np.concatenate([onsets.onset_scores(traces[rows], samples) for rows in _batches(len(traces))])
+
+
+def _denoised(
+    traces: np.ndarray, time: Axis, rough: np.ndarray, period: float, live: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The traces through a Wiener filter for the arrivals against the noise before them, and their period."""
+    size, length = (
+        round(4 * period / time.step),
+        cast(int, next_fast_len(time.size + time.size // 4, real=True)),
+    )
+    rows = np.flatnonzero(live & (rough > time.start + 5 * period) & (rough < time.end - 3 * period))
+    if len(rows) < 12:
+        return traces, period
+    rows, lags = rows[:: len(rows) // 1000 + 1], time.step * np.arange(size)
+    noise, both = (
+        np.abs(
+            np.asarray(rfft(cut(traces[rows], time, rough[rows] + k * period, lags) * tukey(size), length))
+        )
+        ** 2
+        for k in (-5, -1.5)
+    )
+    scale = both.sum(axis=1, keepdims=True) + noise.sum(axis=1, keepdims=True) + 1e-30
+    width = 0.1 * length * time.step / period
+    noise, both = (gaussian_filter1d((power / scale).mean(axis=0), width) for power in (noise, both))
+    signal = (both - noise).clip(0)
+    gain = gaussian_filter1d(signal / (signal + 4 * noise + 1e-30), width)
+    if not gain.any():
+        return traces, period
+    # A short filter has no precursors to mistake for an arrival.
+    lag = time.step * np.minimum(np.arange(length), length - np.arange(length))
+    gain = np.fft.rfft(np.fft.irfft(gain, length) * np.exp(-((lag / (0.4 * period)) ** 2))).real
+    gain /= gain.max()
+    for batch in _batches(len(traces)):
+        traces[batch] = np.asarray(irfft(rfft(traces[batch], length) * gain, length))[:, : time.size]
+    # That of the derivative, on which the picks are locked.
+    frequencies = rfftfreq(length, time.step)
+    frequency = dominant_frequency(frequencies, np.sqrt(signal) * gain * frequencies + 1e-20)
+    return traces, float(np.clip(1 / frequency, 4 * time.step, time.size * time.step / 8))
+
+
+def _not_first_arrivals(distance: np.ndarray, times: np.ndarray, period: float) -> str | None:
+    if len(distance) < 5 or np.ptp(times) < period:
+        return "no energy sets in later with offset"
+    near, far = (
+        np.polyfit(distance[part], times[part], 1)[0] for part in (slice(len(times) // 3 + 2), slice(None))
+    )
+    late = times[0] > 1.5 * far * distance[0] + 2 * period
+    if (late and near < 0.75 * far) or times[0] > distance[0] / onsets.SLOWEST + 3 * period:
+        return "the first energy curves like a reflection, so the first arrivals are muted or absent"
+    return None
+
+
+def _source_kind(survey: Survey, live: np.ndarray, period: float) -> SourceKind:
+    """Only a correlated, zero-phase wavelet can set in before the shot: the nearest traces tell."""
+    distance, time = np.abs(survey.geometry.offset), survey.geometry.time
+    interval = station_interval(survey.geometry)
+    label = np.where(live, np.rint(distance / interval), 0)
+    points = []
+    for value in np.unique(label[label > 0])[:3]:
+        size = np.abs(survey.traces[label == value])
+        first = (size > 0.05 * size.max(axis=1, keepdims=True)).argmax(axis=1)
+        points.append((np.median(distance[label == value]), np.median(time.values[first])))
+    if len(points) < 2:
+        return "impulsive"
+    x, onset = np.array(points).T
+    early = onset[0] < x[0] / onsets.FASTEST or np.polyfit(x, onset, 1)[1] < -period / 3
+    return "vibroseis" if early else "impulsive"

@@ -1,0 +1,221 @@
+"""Surface-consistent residual statics by stack-power maximisation."""
+
+import numpy as np
+from scipy.fft import next_fast_len, rfft, rfftfreq
+from scipy.ndimage import gaussian_filter, gaussian_filter1d
+from scipy.sparse import csr_array
+
+from jimg.core.acquisition import class_of, offset_classes
+from jimg.core.errors import InputError
+from jimg.core.geometry import Geometry
+from jimg.core.progress import Progress, silent
+from jimg.core.survey import Survey
+from jimg.processing.statics.neighbours import neighbour_statics
+from jimg.processing.statics.stacking import (
+    Moveout,
+    balanced,
+    brute_stack,
+    find_moveout,
+    midpoint_bins,
+    recorded_band,
+    summing,
+)
+from jimg.processing.statics.stations import Statics, Stations
+from jimg.processing.whitening import whiten
+from jimg.signal.filters import Band
+from jimg.signal.patches import map_traces
+from jimg.signal.shifting import shift_traces
+
+LEAST_FOLD = 4
+# The longest wavelength that is kept, in far offsets.
+_LONGEST = 4.0
+# Each pass finds the velocity anew, then climbs through these stages: the highest frequency as a share
+# of the dominant one, the width in bins over which the pilot is mixed, and the number of sweeps.
+_SEARCH = ((0.5, 4.0, 3), (0.8, 2.0, 3), (1.5, 1.0, 2), (3.0, 0.7, 2))
+# Wide mixing flattens dips, so the later passes use it only for the stations with few traces.
+_GENTLE = ((1.5, 0.5, 3), (3.0, 0.5, 3))
+_POLISH = (((1.5, 0.5, 2), (3.0, 0.5, 4)), ((1.0, 3.0, 3), (3.0, 0.5, 6), (3.0, 2.0, 2)))
+# How much stronger a bolder search's stack must be than a gentler one's, to be preferred.
+_CLEARLY = 1.15
+# The squared correlation that one trace reaches with its pilot by chance, coherent noise included.
+_CHANCE = 0.05
+
+
+def shifted(traces: np.ndarray, geometry: Geometry, shifts: np.ndarray) -> np.ndarray:
+    """Every trace later by its shift in seconds."""
+    shifts = shifts.astype(np.float32)
+    return map_traces(lambda rows: shift_traces(traces[rows], geometry.time, shifts[rows]), geometry.shape)
+
+
+def stack_strength(survey: Survey, statics: Statics, band: Band) -> float:
+    """The semblance of the midpoint gathers after these statics, at the velocity that then suits them."""
+    traces = shifted(survey.traces, survey.geometry, statics.shifts)
+    moveout = find_moveout(traces, survey.geometry)
+    return brute_stack(traces, survey.geometry, moveout, band)[1] if moveout else 0.0
+
+
+def residual_statics(survey: Survey, *, max_shift: float = 0.04, progress: Progress = silent) -> Statics:
+    """The shifts, each within `max_shift` seconds, that make the midpoint stack strongest.
+
+    The delays between neighbouring stations give a start that needs no velocity and skips no cycle. Each
+    station in turn then takes the lag at which its traces best match the stack of all the others; one that
+    sees no reflection stays near its start. The stack is mixed along the line, which ties together stations
+    that share no midpoint. It cannot see a constant or a wavelength longer than the spread, so the result
+    has neither.
+    """
+    if not 0 < max_shift < 1:
+        raise InputError(f"The largest static is {max_shift:g}; give it in seconds, as in 0.04.")
+    geometry, none, dt = survey.geometry, Statics.zero(survey.geometry), survey.geometry.time.step
+    progress("residual statics", 0, 4)
+    band, frequency = recorded_band(survey.traces, geometry.time)
+    # Ground roll would otherwise rule the low frequencies.
+    white = map_traces(lambda rows: whiten(survey.traces[rows], dt, band, 12 / frequency), geometry.shape)
+
+    def improved(statics: Statics, prior: Statics, stages: tuple) -> Statics | None:
+        traces = shifted(white, geometry, statics.shifts)
+        moveout = find_moveout(traces, geometry)
+        return moveout and _climb(traces, geometry, moveout, statics, prior, stages, max_shift)
+
+    smooth = neighbour_statics(balanced(white, geometry.time, band, frequency), geometry, band, max_shift)
+    progress("residual statics", 1, 4)
+    statics, prior, best = None, none, 0.0
+    for start, stages in ((smooth, _GENTLE), (none, _GENTLE), (smooth, _SEARCH)):
+        trial = improved(start, start, stages)
+        strength = stack_strength(Survey(white, geometry), trial, band) if trial else 0.0
+        if strength > _CLEARLY * best:
+            statics, prior, best = trial, start, strength
+    if statics is None:
+        raise InputError("No event lines up across offset, so there is no stack to strengthen.")
+    for done, stages in enumerate(_POLISH, 2):
+        progress("residual statics", done, 4)
+        statics = improved(statics, prior, stages) or statics
+    progress("residual statics", 4, 4)
+    return statics
+
+
+def _climb(
+    traces: np.ndarray,
+    geometry: Geometry,
+    moveout: Moveout,
+    applied: Statics,
+    prior: Statics,
+    stages: tuple,
+    limit: float,
+) -> Statics:
+    time, (bins, index) = geometry.time, midpoint_bins(geometry)
+    # Statics that are still wrong narrow the band that stacks, so the band is taken generously.
+    band = (0.8 * moveout.band[0], 1.3 * moveout.band[1])
+    flat, _ = moveout.flatten(balanced(traces, time, band, moveout.frequency), geometry)
+    length = next_fast_len(time.size + round(2 * limit / time.step), real=True)
+    frequency = rfftfreq(length, time.step)
+    frequency = frequency[frequency < 1.1 * band[1]]
+    stack, sides = summing(index, bins.size), (applied.sources, applied.receivers)
+    flat *= _reflectivity(flat, stack, 1 / moveout.frequency / time.step)[index]
+    spectra = np.asarray(rfft(flat, length))[:, : len(frequency)].astype(np.complex64)
+    omega = (2 * np.pi * frequency).astype(np.float32)
+    totals, reach = (
+        [applied.source.copy(), applied.receiver.copy()],
+        float(np.quantile(np.abs(geometry.offset), 0.9)),
+    )
+    lags = np.linspace(-2 * limit, 2 * limit, 2 * int(np.ceil(32 * limit * moveout.frequency)) + 1)
+    turns = np.exp(-1j * np.outer(omega, lags)).astype(np.complex64)
+
+    # Shifts of stations that are hardly ever used twice would only align the noise of single traces.
+    solved = [side for side in (0, 1) if np.median(sides[side].fold) >= LEAST_FOLD]
+
+    fold = np.min([np.full(len(index), LEAST_FOLD), *(sides[k].fold[sides[k].index] for k in solved)], axis=0)
+    trust = ((fold / LEAST_FOLD) ** 3).astype(np.float32).reshape(-1, 1)
+    classes, searching = offset_classes(geometry), stages is _SEARCH
+
+    def move(side: int, change: np.ndarray) -> None:
+        totals[side] += change
+        spectra[...] *= np.exp(-1j * np.outer(change, omega)).astype(np.complex64)[sides[side].index]
+
+    for share, width, sweeps in stages:
+        weight = np.exp(-((frequency / max(share * moveout.frequency, band[0])) ** 4))
+        kernel = gaussian_filter1d(np.eye(1, 61, 30)[0], width, mode="constant")
+        used = slice(int(np.sum(weight > 0.01)))
+        # A station's own traces would hold it where it is. Those of the same offset share ground roll and
+        # refractions with it, and count only while the velocity is too rough to compare offsets by.
+        others = [_mixing(side.index, index, kernel) for side in sides]
+        if not searching:
+            same_offset = _mixing(class_of(geometry.offset, classes)[0], index, kernel)
+            others = [own.maximum(same_offset) for own in others]
+        for side in solved * sweeps:
+            stations, data = sides[side], spectra[:, used]
+            trusted = trust * data
+            pilot = gaussian_filter1d(stack @ trusted, width, axis=0, mode="constant")[index]
+            pilot -= others[side] @ trusted
+            members = summing(stations.index, len(stations))
+            power = (((members @ (data * pilot.conj())) * weight[used]) @ turns[used]).real
+            sizes = [members @ (np.abs(values) ** 2 @ weight[used]) for values in (data, pilot)]
+            likeness = power / np.sqrt(sizes[0] * sizes[1] + 1e-30)[:, None]
+            away = (totals[side] - (prior.source, prior.receiver)[side])[:, None] + lags
+            likeness += _plausibility(likeness, away, stations.fold)
+            # Single traces at the line's ends have only each other in a narrow pilot, and would drift off.
+            step = stations.fold > 1 if width < 2 else searching | (stations.fold < LEAST_FOLD)
+            move(side, step * _best_lags(likeness, lags, totals[side], limit))
+        for side in solved:
+            move(side, -_long_wavelengths(sides[side], totals[side], reach))
+    source, receiver = (total.clip(-limit, limit) for total in totals)
+    return Statics(*sides, source, receiver)
+
+
+def _reflectivity(flat: np.ndarray, stack: csr_array, period: float) -> np.ndarray:
+    """A (bin, time) weight that is high where events stack already, so that noise elsewhere has less say."""
+    energy, fold = stack @ flat**2, stack @ (flat != 0).astype(np.float32)
+    parts = (stack @ flat) ** 2 - energy, (fold + 1) * energy
+    coherent, total = (gaussian_filter(part, (12, period)) for part in parts)
+    semblance = coherent.clip(0) / (total + 0.1 * total.mean() + 1e-30)
+    return np.sqrt(semblance / (semblance.mean() + 1e-30) + 0.2)
+
+
+def _mixing(group: np.ndarray, index: np.ndarray, kernel: np.ndarray) -> csr_array:
+    """The matrix that gives what the traces of each trace's own group add to its pilot."""
+    half = len(kernel) // 2
+    keys, cell = np.unique(group.astype(int) * (index.max() + 2 * half + 1) + index, return_inverse=True)
+    rows, columns, values = [], [], []
+    for lag in np.flatnonzero(kernel > 1e-4 * kernel.max()) - half:
+        other = np.searchsorted(keys, keys + lag).clip(0, len(keys) - 1)
+        found = np.flatnonzero(keys[other] == keys + lag)
+        rows.append(found)
+        columns.append(other[found])
+        values.append(np.full(len(found), kernel[lag + half], np.float32))
+    mixing = csr_array(
+        (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), (len(keys),) * 2
+    )
+    return mixing[cell] @ summing(cell, len(keys))
+
+
+def _plausibility(likeness: np.ndarray, away: np.ndarray, fold: np.ndarray) -> np.ndarray:
+    """What to add to the correlations, so that one which chance could give moves no station from its prior.
+
+    `away` is each lag's distance from that prior, whose width is what the line's stations ask for.
+    """
+    best, wanted = likeness.max(axis=1).clip(1e-3, 1), away[np.arange(len(away)), likeness.argmax(axis=1)]
+    width = max(1.48 * np.median(np.abs(wanted - np.median(wanted))), away[0, 1] - away[0, 0])
+    # Heavy tails, so that a clear correlation still wins a rare large static.
+    surprise = 2 * np.log1p((away / (2 * width)) ** 2)
+    return (_CHANCE * (1 - best**2) / (best * fold))[:, None] * (surprise.max() - surprise)
+
+
+def _best_lags(power: np.ndarray, lags: np.ndarray, total: np.ndarray, limit: float) -> np.ndarray:
+    """The peak of each station's correlation. Of two that are nearly equal, the smaller static wins."""
+    size = np.abs(total[:, None] + lags) / limit
+    scale = np.ptp(power, axis=1, keepdims=True) / 2
+    peaks = (power >= np.roll(power, 1, 1)) & (power > np.roll(power, -1, 1)) & (size <= 1) & (power > 0)
+    peaks[:, [0, -1]] = False
+    best, rows = np.where(peaks, power - 0.4 * scale * size**2, -np.inf).argmax(axis=1), np.arange(len(power))
+    before, top, after = (power[rows, best + k] for k in (-1, 0, 1))
+    fraction = (before - after) / np.minimum(2 * (before - 2 * top + after), -1e-30)
+    return np.where(peaks[rows, best], lags[best] + fraction.clip(-1, 1) * (lags[1] - lags[0]), 0)
+
+
+def _long_wavelengths(stations: Stations, shifts: np.ndarray, reach: float) -> np.ndarray:
+    """The part of the shifts that changes little within a spread, which a wrong velocity would also cause."""
+    span, weight = float(np.ptp(stations.x)), np.sqrt(stations.fold)
+    along = (stations.x - stations.x.min()) / max(span, 1.0)
+    waves = np.cos(
+        np.pi * along[:, None] * np.arange(min(int(2 * span / (_LONGEST * reach + 1)), len(along) // 8) + 1)
+    )
+    return waves @ np.linalg.lstsq(waves * weight[:, None], shifts * weight)[0]

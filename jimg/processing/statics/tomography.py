@@ -1,0 +1,246 @@
+"""Nonlinear first-arrival tomography under topography."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Float
+from scipy.ndimage import maximum_filter1d
+
+from jimg.core.errors import InputError
+from jimg.core.geometry import Geometry
+from jimg.core.grid import Axis, Grid
+from jimg.core.progress import Progress, silent
+from jimg.core.section import Section
+from jimg.processing.statics.layers import layered_profile, usable_offset
+from jimg.processing.statics.onsets import traveltime_curve
+from jimg.processing.statics.stations import Stations, station_interval
+from jimg.signal.interpolation import sample_traces
+from jimg.traveltime.eikonal import traveltimes
+
+_AIR = 1 / 100
+_SHOTS_TOGETHER = 32
+# The most cells in depth below the ground, and along the longest offset.
+_ROWS, _COLUMNS = 50, 120
+# Misfits beyond this, in seconds, count by their size rather than their square.
+_SMALL_MISFIT = 0.003
+# The parts of the model have nodes this many cells apart: along the line, and down.
+_ALONG, _DOWN = (48, 14, 4), (12, 5, 2)
+_DAMPING = 10.0
+_ADAM = optax.scale_by_adam(b1=0.8, b2=0.95)
+
+
+@dataclass(frozen=True, eq=False)
+class NearSurface:
+    velocity: Section
+    """In depth below a flat datum; NaN in the air."""
+    coverage: Section
+    """The metres of ray path in each cell."""
+    surface: np.ndarray
+    """The ground's elevation at each x."""
+    predicted: np.ndarray
+    """The model's first arrival for each trace whose pick was used; NaN for the others."""
+    misfit: float
+    """The rms difference from all the picks used, in seconds."""
+    max_offset: float
+
+
+class _Shots(NamedTuple):
+    """Groups of neighbouring shots, each with its own window of the model."""
+
+    first_column: Array
+    source: Float[Array, "group shot 2"]
+    receiver: Float[Array, "group shot trace 2"]
+    time: Float[Array, "group shot trace"]
+    weight: Float[Array, "group shot trace"]
+
+
+class _Frame(NamedTuple):
+    """What turns the parameters, which follow the ground, into slowness on the grid."""
+
+    profile: Float[Array, " depth"]
+    """The starting log slowness, at each depth below the ground."""
+    depth: Float[Array, "x z"]
+    """Of each node below the ground, in cells."""
+    air: Array
+    along: Float[Array, "x node"]
+    """Interpolates the nodes of every scale."""
+    down: Float[Array, "node depth"]
+    damping: Float[Array, "node node"]
+    """The penalty on each parameter's square; NaN for a pair of scales that is not used."""
+
+
+def refraction_tomography(
+    geometry: Geometry,
+    picks: np.ndarray,
+    *,
+    max_offset: float | None = None,
+    iterations: int = 40,
+    progress: Progress = silent,
+) -> NearSurface:
+    """The velocity whose eikonal traveltimes fit the picks, by Adam from the best flat-layered model.
+
+    The parameters are the layers' thickness along the line, and changes of log slowness at three scales.
+
+    Args:
+        picks: The first arrival of each trace in seconds; NaN where there is none.
+        max_offset: Longer offsets are left out. By default, those at which the picks jump to a later wave.
+    """
+    picks, distance = np.asarray(picks, np.float64), np.abs(geometry.offset)
+    if picks.shape != distance.shape:
+        raise InputError(
+            f"The picks have shape {picks.shape}; give one time for each of {len(distance)} traces."
+        )
+    used = np.isfinite(picks) & (picks > 0) & (distance > 0.5) & (distance <= (max_offset or math.inf))
+    if used.sum() < 12 or len(np.unique(distance[used].round())) < 4:
+        raise InputError(
+            "Tomography needs 12 picks at 4 offsets or more; give more, or a longer offset limit."
+        )
+    used &= distance <= (max_offset or usable_offset(distance[used], picks[used]))
+    curve, reach = traveltime_curve(distance[used], picks[used]), float(distance[used].max())
+    grid, top, surface, frame = _lay_out(geometry, curve, reach)
+    # On a crooked line the stations are farther apart than their x; the layered model makes up the rest.
+    inline = np.abs(geometry.receiver[:, 0] - geometry.source[:, 0])
+    detour = np.interp(distance, *curve) - np.interp(inline, *curve)
+    window, shots, slots = _group_shots(geometry[used], (picks - detour)[used], grid, top, surface)
+
+    parameters = np.zeros(frame.damping.shape, np.float32)
+    state = _ADAM.init(parameters)
+    for iteration in range(iterations):
+        progress("tomography", iteration, iterations)
+        # By way of the host, so that the small steps stay on one device and compile once.
+        slope = np.asarray(_misfit_slope(_slowness(parameters, frame), window, shots)[0])
+        rate = 0.03 * (0.05 + 0.95 * math.cos(math.pi / 2 * iteration / iterations) ** 2)
+        parameters, state = _advance(parameters, state, frame, slope, rate)
+    progress("tomography", iterations, iterations)
+
+    # With every pick far too early, the misfit's gradient is the total length of ray in each cell.
+    slowness = _slowness(parameters, frame)
+    slope, times = _misfit_slope(slowness, window, shots._replace(time=shots.time - 1e3))
+    coverage = np.asarray(slope).clip(0) * used.sum() * _SMALL_MISFIT
+    predicted = np.full(len(picks), np.nan)
+    predicted[used] = np.asarray(times).ravel()[slots] + detour[used]
+    velocity = np.where(np.asarray(frame.air) > 0, np.nan, 1 / np.asarray(slowness))
+    sections = (Section(values, grid, geometry.line, np.asarray(top)) for values in (velocity, coverage))
+    misfit = float(np.sqrt(np.mean((predicted - picks)[used] ** 2)))
+    return NearSurface(next(sections), next(sections), surface, predicted, misfit, reach)
+
+
+def _lay_out(
+    geometry: Geometry, curve: tuple[np.ndarray, np.ndarray], reach: float
+) -> tuple[Grid, float, np.ndarray, _Frame]:
+    """The grid, the elevation of its top, the ground's at each x, and the starting model."""
+    sources, receivers = Stations.at(geometry.source), Stations.at(geometry.receiver)
+    ends = np.concatenate([sources.x, receivers.x])
+    dx = max(station_interval(geometry) * 2 / 3, reach / _COLUMNS)
+    x = Axis.covering(ends.min() - dx, ends.max() + dx, dx)
+    # Receivers stand on the ground. Sources may lie under it, and speak only where there are none.
+    alone = np.abs(sources.x[:, None] - receivers.x).min(axis=1) > 2 * dx
+    ground = np.concatenate([receivers.position, sources.position[alone]])
+    surface = np.interp(x.values, *ground[np.argsort(ground[:, 0])][:, ::2].T)
+
+    depths, slowness = layered_profile(*curve)
+    buried = np.max(np.interp(sources.x, x.values, surface) - sources.position[:, 2])
+    bottom = max(float(np.clip(1.5 * depths[-1], reach / 8, reach / 3)), 1.5 * buried)
+    # High relief coarsens the cells, rather than multiply them without limit.
+    dz = max(dx / 2, bottom / _ROWS, (bottom + np.ptp(surface)) / (5 * _ROWS))
+    top = float(surface.max() + 2 * dz)
+    z = Axis.covering(0, top - surface.min() + bottom, dz)
+    fine = (np.arange(8 * (round(bottom / dz) + 2)) - 3.5) * dz / 8
+    profile = slowness[np.searchsorted(depths, fine.clip(0), "right") - 1].reshape(-1, 8).mean(axis=1)
+    depth = (surface[:, None] - top + z.values) / dz
+    air = top - z.values > maximum_filter1d(surface, 3)[:, None] + 1.01 * dz
+    arrays = (
+        jnp.asarray(v, jnp.float32) for v in (np.log(profile), depth, air, *_scales(x.size, len(profile)))
+    )
+    frame = _Frame(*arrays)
+    return Grid(x, z, "depth"), top, surface, frame
+
+
+def _group_shots(
+    geometry: Geometry, picks: np.ndarray, grid: Grid, top: float, surface: np.ndarray
+) -> tuple[Grid, _Shots, np.ndarray]:
+    """The window that every group fits in, the groups, and each pick's flat index in them."""
+    sources = Stations.at(geometry.source)
+    groups, most = -(-len(sources) // _SHOTS_TOGETHER), int(sources.fold.max())
+    shape = (groups, min(_SHOTS_TOGETHER, len(sources)), most)
+    slots = np.empty(len(picks), int)
+    for shot, rows in enumerate(sources.members()):
+        slots[rows] = shot * most + np.arange(len(rows))
+    # Empty slots repeat the pick before them, with no weight.
+    trace = np.argsort(slots)[np.searchsorted(np.sort(slots), np.arange(math.prod(shape)), "right") - 1]
+    weight, trace = (
+        (np.bincount(slots, minlength=len(trace)) / len(picks)).reshape(shape),
+        trace.reshape(shape),
+    )
+    x = np.stack([geometry.source[trace, 0], geometry.receiver[trace, 0]])
+    height = np.stack([geometry.source[trace, 2], geometry.receiver[trace, 2]])
+    depth = (top - np.minimum(height, np.interp(x, grid.x.values, surface))).clip(0, grid.z.end)
+    column = (x - grid.x.start) / grid.x.step
+    first = np.floor(column.min(axis=(0, 2, 3))).astype(int) - 1
+    width = min(int(np.max(column.max(axis=(0, 2, 3)) - first)) + 3, grid.x.size)
+    first = first.clip(0, grid.x.size - width)
+    points = np.stack([(column - first[:, None, None]) * grid.x.step, depth], axis=-1)
+    arrays = (jnp.asarray(v, jnp.float32) for v in (points[0, :, :, 0], points[1], picks[trace], weight))
+    return Grid(Axis(width, grid.x.step), grid.z, "depth"), _Shots(jnp.asarray(first), *arrays), slots
+
+
+def _scales(columns: int, rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The frame's interpolation and damping. The first column of parameters is for the layers' thickness."""
+
+    def tents(size: int, cells: int) -> np.ndarray:
+        count = size // cells + 2
+        return (1 - np.abs(np.linspace(0, count - 1, size)[:, None] - np.arange(count))).clip(0)
+
+    along, down = [tents(columns, cells) for cells in (*_ALONG, 2)], [tents(rows, cells) for cells in _DOWN]
+    scale_x, scale_z = (np.repeat(np.arange(len(v)), [part.shape[1] for part in v]) for v in (along, down))
+    changes = np.where(
+        scale_x[:, None] == scale_z, np.where(scale_z, 1.0, 0.2) / np.bincount(scale_z)[scale_z], np.nan
+    )
+    damping = (
+        np.column_stack([np.array([0.02, 0.2, 0.5, 1.0])[scale_x], changes])
+        / np.bincount(scale_x)[scale_x, None]
+    )
+    return np.hstack(along), np.hstack(down).T, _DAMPING * damping
+
+
+@jax.jit
+def _slowness(parameters: Array, frame: _Frame) -> Array:
+    columns = jnp.matmul(frame.along, jnp.where(jnp.isnan(frame.damping), 0, parameters), precision="highest")
+    model = frame.profile + jnp.matmul(columns[:, 1:], frame.down, precision="highest")
+    depth = (frame.depth * jnp.exp(-columns[:, :1])).clip(0, len(frame.profile) - 1)
+    # Averaging slowness, not its logarithm, keeps the vertical time of a layer that ends between nodes.
+    slowness = sample_traces(jnp.exp(model), depth, taps=2)
+    return jnp.where(frame.air > 0, _AIR, slowness.clip(1 / 9000, _AIR))
+
+
+@jax.jit
+def _advance(parameters: Array, state: optax.OptState, frame: _Frame, slope: Array, rate: float) -> tuple:
+    """One step, given the misfit's gradient in the slowness."""
+    gradient = jax.vjp(lambda values: _slowness(values, frame), parameters)[1](slope)[0]
+    change, state = _ADAM.update(gradient + 2 * jnp.nan_to_num(frame.damping) * parameters, state)
+    return parameters - rate * jnp.asarray(change), state
+
+
+@jax.jit
+def _misfit_slope(slowness: Array, window: Grid, shots: _Shots) -> tuple[Array, Array]:
+    """The gradient of the Huber misfit, and the modelled times. One group's tables are held at a time."""
+
+    def add_group(total: Array, group: _Shots) -> tuple[Array, Array]:
+        def misfit(slowness: Array) -> tuple[Array, Array]:
+            part = lax.dynamic_slice_in_dim(slowness, group.first_column, window.x.size)
+            times = traveltimes(window, 1 / part, group.source, at=group.receiver)
+            return jnp.sum(group.weight * optax.huber_loss((times - group.time) / _SMALL_MISFIT)), times
+
+        slope, times = jax.grad(misfit, has_aux=True)(slowness)
+        # Times scale with slowness. A gradient that says otherwise did not converge, and is passed over.
+        pull = group.weight * ((times - group.time) / _SMALL_MISFIT).clip(-1, 1) * times / _SMALL_MISFIT
+        sound = jnp.abs(jnp.sum(slope * slowness) - pull.sum()) <= 0.05 * jnp.abs(pull).sum()
+        return total + jnp.where(sound, slope, 0), times
+
+    return lax.scan(add_group, jnp.zeros_like(slowness), shots)

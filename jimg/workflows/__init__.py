@@ -1,1 +1,0 @@
-"""A recipe for each paper."""

@@ -1,0 +1,45 @@
+"""The default method, with no options, on the outside lines."""
+
+import numpy as np
+import pytest
+from scipy.signal import hilbert
+
+import jimg
+from experiments import scoring
+from jimg.jobs.path_integral import path_integral
+from jimg.jobs.planning import plan_job
+
+pytestmark = pytest.mark.usefixtures("full_speed")
+
+
+@pytest.mark.slow
+def test_gradient_line(shared_data):
+    result = path_integral(plan_job(jimg.read(shared_data / scoring.GRADIENT_LINE)))
+    at_events, worst = scoring.velocity_errors(result.velocity)
+    assert at_events <= 0.5
+    assert worst <= 3
+
+    grid, analytic = result.image.grid, hilbert(result.image.values)
+    events = scoring.event_points(scoring.GRADIENT_MODEL)
+    for x, time in np.concatenate(events[:2]):
+        column, sample = round((x - grid.x.start) / grid.x.step), round(time / grid.z.step)
+        near = np.abs(analytic[column - 8 : column + 9, sample - 10 : sample + 11])
+        assert (np.abs(np.subtract(np.unravel_index(near.argmax(), near.shape), (8, 10))) <= (1, 2)).all()
+    for event in events[2:]:
+        parts = [scoring.at(jimg.Section(part, grid), event[3:-3]) for part in (analytic.real, analytic.imag)]
+        assert np.abs(parts[0] + 1j * parts[1]).min() > 3 * result.image.values.std()
+        columns = np.rint((event[3:-3, 0] - grid.x.start) / grid.x.step).astype(int)
+        windows = analytic[
+            columns[:, None], np.rint(event[3:-3, 1:] / grid.z.step).astype(int) + np.arange(-4, 5)
+        ]
+        assert abs(np.angle(np.sum(windows * np.abs(windows) ** 2), deg=True)) < 15
+    assert not result.notes
+
+
+def test_forge(shared_data):
+    result = path_integral(plan_job(jimg.read(shared_data / scoring.FORGE)))
+    expected = [velocity for _, velocity in scoring.FORGE_REFLECTORS]
+    assert scoring.forge_velocities(result.velocity) == pytest.approx(expected, rel=0.05)
+    velocity = result.velocity.values
+    assert 1400 < velocity.min() < velocity.max() < 3800
+    assert (np.diff(velocity**2 * result.velocity.grid.z.values) > 0).all()
