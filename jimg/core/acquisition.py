@@ -16,8 +16,8 @@ from jimg.core.arrays import concrete
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis
 
-# Streamers, air guns and the stations of a modelled survey lie no deeper than this below zero.
-_DEEPEST_TOW = 50.0
+# Streamers, air guns and the stations of a modelled survey lie within this many station intervals of zero.
+_DEEPEST_TOW = 5.0
 _FEWEST_CLASSES, _SECTORS = 6, 6
 
 
@@ -30,7 +30,8 @@ def _median_step(xp: Any, group: Any, position: Any) -> Any:
     """The median distance between neighbouring positions within groups; infinite if there is none."""
     order = xp.lexsort((position, group))
     steps = xp.diff(position[order], append=position[order][-1:])
-    counts = (xp.diff(group[order], append=group[order][-1:]) == 0) & (steps > SAME_PLACE)
+    same = xp.minimum(SAME_PLACE, 1e-4 * xp.ptp(position))
+    counts = (xp.diff(group[order], append=group[order][-1:]) == 0) & (steps > same)
     return xp.sort(xp.where(counts, steps, xp.inf))[counts.sum() // 2]
 
 
@@ -76,15 +77,38 @@ def bin_of(positions: Sequence[Any], axes: Sequence[Axis], xp: Any = np) -> tupl
     return flat, inside
 
 
+def is_marine(geometry: Geometry) -> Any:
+    """Whether the stations hang from sea level: one end is towed, and the other lies at any depth.
+
+    On land below sea level, sources and receivers share one uneven surface, or lie too deep to be towed.
+    """
+    xp, ends = _arrays(geometry), (geometry.source, geometry.receiver)
+    source, receiver = (end[:, 2] for end in ends)
+    steps = xp.stack([_median_step(xp, xp.zeros_like(source), end[:, 0]) for end in ends])
+    # A streamer's channels interleave from shot to shot, so its length is a second measure.
+    interval = xp.maximum(xp.where(xp.isfinite(steps), steps, 0).max(), xp.abs(geometry.offset).max() / 100)
+    towed = (xp.maximum(source.min(), receiver.min()) >= -_DEEPEST_TOW * interval) | (interval == 0)
+    roughness = xp.minimum(source.std(), receiver.std())
+    aground = (xp.abs(source.mean() - receiver.mean()) < roughness) & (roughness > 1e-4 * interval)
+    return (xp.maximum(source.max(), receiver.max()) <= 0) & towed & ~aground
+
+
+def _at_surface(geometry: Geometry) -> Any:
+    """One for each source, then each receiver; zero for those of an end that runs down a well."""
+    xp, ends = _arrays(geometry), (geometry.source, geometry.receiver)
+    in_well = xp.stack([xp.ptp(end[:, 2]) > xp.ptp(end[:, :2], axis=0).max() for end in ends])
+    return xp.repeat(1.0 * (~in_well | in_well.all()), len(geometry))
+
+
 def floating_datum(geometry: Geometry, *lateral: Axis) -> Any:
     """The stations' elevation smoothed over about a spread, at each x (and y); sea level if marine."""
     xp, shape = _arrays(geometry), [axis.size for axis in lateral]
     stations = xp.concatenate([geometry.source, geometry.receiver])
     elevation, cell = stations[:, 2], bin_of(stations.T[: len(lateral)], lateral, xp)[0]
     length = {"minlength" if xp is np else "length": math.prod(shape)}
-    count = xp.bincount(cell, **length)
-    mean = elevation.mean()
-    height = xp.bincount(cell, elevation - mean, **length) / xp.maximum(count, 1)
+    mean, weight = elevation.mean(), _at_surface(geometry)
+    count = xp.bincount(cell, weight, **length)
+    height = xp.bincount(cell, weight * (elevation - mean), **length) / xp.maximum(count, 1)
     sums = xp.stack([height, 1.0 * (count > 0)]).reshape(2, *shape)
     precision = {} if xp is np else {"precision": "highest"}
     for k, axis in enumerate(lateral, 1):
@@ -93,8 +117,7 @@ def floating_datum(geometry: Geometry, *lateral: Axis) -> Any:
         # The long tails carry the surface across gaps and past the ends.
         window = xp.exp(-0.5 * lag**2) + 1e-6 / (1 + lag**4)
         sums = xp.apply_along_axis(partial(xp.convolve, window, mode="valid", **precision), k, sums)
-    marine = (elevation.max() <= 0) & (elevation.min() >= -_DEEPEST_TOW)
-    return xp.where(marine, 0.0, mean + sums[0] / sums[1])
+    return xp.where(is_marine(geometry), 0.0, mean + sums[0] / sums[1])
 
 
 def offset_classes(geometry: Geometry, most: int = 24) -> Axis:
@@ -102,12 +125,12 @@ def offset_classes(geometry: Geometry, most: int = 24) -> Axis:
     offsets = np.abs(np.asarray(geometry.offset))
     span = float(np.ptp(offsets)) * (1 + 1e-6)
     interval = span / _mean_fold(geometry) if geometry.areal else 2 * gather_spacing(geometry)
-    interval = interval or span / most or 1.0
+    interval = interval or span / most or float(offsets.max()) or 1.0
     width = interval * max(np.ceil(span / most / interval), 1)
     if span < _FEWEST_CLASSES * width:
         # Few shots: holes in the classes beat having no moveout to look at.
-        width = max(span / _FEWEST_CLASSES, 1.0)
-    count = int(span // width) + 1
+        width = max(span / _FEWEST_CLASSES, interval / 100)
+    count = max(math.ceil(span / width - 1e-9), 1)
     return Axis(count, width, (offsets.min() + offsets.max() - (count - 1) * width) / 2)
 
 

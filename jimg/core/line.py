@@ -40,7 +40,7 @@ class Line:
         frame = np.array([along, [-along[1], along[0]]])
         u, w = frame @ ((source + receiver) / 2 - centre).T
         reach = (stations - centre) @ along
-        knots = np.linspace(reach.min(), max(reach.max(), reach.min() + 1), _VERTICES)
+        knots = np.linspace(reach.min(), reach.min() + (np.ptp(reach) or 1.0), _VERTICES)
         # Midpoints scatter over a width that grows with offset; a tighter curve would chase that scatter.
         width = max(float(np.median(np.hypot(*(receiver - source).T))) / 4, 2 * (knots[1] - knots[0]))
         vertices = centre + np.column_stack([knots, _local_linear_fit(u, w, knots, width)]) @ frame

@@ -73,3 +73,40 @@ def test_importing_changes_no_jax_setting_and_every_public_name_loads():
         "assert before[1].get('XLA_FLAGS') == os.environ.get('XLA_FLAGS')"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+@pytest.mark.parametrize("scale", [1 / 12, 1 / 1000, 5])
+@pytest.mark.parametrize("reach", [30, 2000])
+def test_bins_classes_and_datum_scale_with_the_line(scale, reach):
+    def measured(scale):
+        near = np.abs(SOURCE - RECEIVER) <= reach
+        source, receiver = SOURCE[near] * scale, RECEIVER[near] * scale
+        line = Geometry.along_line(
+            source,
+            receiver,
+            TIME,
+            source_elevation=-200 * scale - source / 9,
+            receiver_elevation=-200 * scale - receiver / 9,
+        )
+        datum = floating_datum(line, Axis(81, 25.0 * scale))
+        return np.concatenate([offset_classes(line).values, [midpoint_spacing(line, 1.0)], datum]) / scale
+
+    np.testing.assert_allclose(measured(scale), measured(1), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("receiver", "source_elevation", "receiver_elevation", "datum"),
+    [
+        (RECEIVER, -6, -200 - RECEIVER / 50, 0),  # on the sea floor
+        (1000, -6, -100 - RECEIVER, 0),  # in a well at sea
+        (1000, 300, 200 - RECEIVER, 300),  # and on land
+        (RECEIVER, -400, -400, -400),  # by the Dead Sea
+    ],
+)
+def test_stations_at_depth_leave_the_datum_at_the_surface(
+    receiver, source_elevation, receiver_elevation, datum
+):
+    geometry = Geometry.along_line(
+        SOURCE, receiver, TIME, source_elevation=source_elevation, receiver_elevation=receiver_elevation
+    )
+    np.testing.assert_allclose(floating_datum(geometry, Axis(81, 25.0)), datum, atol=1e-6)
