@@ -11,6 +11,7 @@ from scipy.fft import next_fast_len
 from jimg.core.arrays import safe_divide
 from jimg.core.errors import InputError
 from jimg.signal.gain import agc
+from jimg.signal.toeplitz import toeplitz_solver
 
 
 def _autocorrelation(traces: Array, lags: int) -> Array:
@@ -51,10 +52,9 @@ def predictive_deconvolution(
             f"{dt:g} s, and together they must fit in the record, {size * dt:g} s."
         )
     correlation = _autocorrelation(traces, ahead + taps)
-    lag = np.abs(np.arange(taps)[:, None] - np.arange(taps))
-    normal = correlation[..., lag] + white_noise * jnp.eye(taps, dtype=traces.dtype)
-    factor = jnp.linalg.cholesky(normal)
-    predictor = jax.scipy.linalg.cho_solve((factor, True), correlation[..., ahead:, None])[..., 0]
+    lags = correlation.reshape(-1, ahead + taps).T
+    solve = toeplitz_solver(lags[:taps].at[0].add(white_noise))
+    predictor = solve(lags[ahead:]).real.T.reshape(*traces.shape[:-1], taps)
     padded = next_fast_len(size + ahead + taps, real=True)
     predicted = jnp.fft.irfft(jnp.fft.rfft(traces, padded) * jnp.fft.rfft(predictor, padded), padded)
     predicted = jnp.roll(predicted, ahead, axis=-1)[..., :size]

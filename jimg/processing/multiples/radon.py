@@ -1,7 +1,6 @@
 """The parabolic Radon transform, and demultiple by it."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import cast
 
@@ -16,6 +15,7 @@ from jimg.core.arrays import as_float, safe_divide
 from jimg.core.errors import InputError
 from jimg.core.grid import Axis
 from jimg.core.operator import LinearOperator, Shape
+from jimg.signal.toeplitz import toeplitz_solver
 
 # Relative to the fold: the damping of least squares, and the coupling of the sparse solver's two halves.
 _DAMPING, _COUPLING = 0.02, 0.5
@@ -120,7 +120,7 @@ class ParabolicRadon(LinearOperator):
         stacked = self._slant_stack(spectra, self.moveouts.start) / fold
         column = self._slant_stack(live[:, None] + 0 * spectra, 0.0) / fold
         weight = _COUPLING if iterations else _DAMPING
-        solve = _toeplitz_solver(column.at[0].add(weight))
+        solve = toeplitz_solver(column.at[0].add(weight))
         if not iterations:
             return peak * self._signals(solve(stacked))
         threshold = _THRESHOLD * jnp.sqrt(safe_divide(jnp.sum(gather**2), jnp.sum(gather != 0)) + 1e-30)
@@ -138,36 +138,6 @@ class ParabolicRadon(LinearOperator):
         sparse = jax.lax.scan(advance, (zeros, zeros), length=iterations)[0][0]
         # What the threshold left out is put back by least squares.
         return peak * self._signals(solve(stacked + weight * self._spectra(sparse)))
-
-
-def _toeplitz_solver(column: Array) -> Callable[[Array], Array]:
-    """The solver of Hermitian Toeplitz systems with these (row, system) first columns.
-
-    Levinson's recursion gives the inverse's first column, and Gohberg and Semencul's formula applies the
-    whole inverse from it with FFTs.
-    """
-    size, rows = len(column), jnp.arange(len(column))[:, None]
-
-    def grow(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        # `backward` is the forward vector reversed and conjugated, moved down one row.
-        forward, backward = state
-        backward = jnp.roll(backward, 1, 0)
-        error = jnp.sum(column.conj() * backward, axis=0)
-        scale = 1 / (1 - jnp.abs(error) ** 2)
-        return (scale * (forward - error.conj() * backward), scale * (backward - error * forward)), None
-
-    first = jnp.where(rows == 0, 1 / column[0], 0)
-    forward, backward = jax.lax.scan(grow, (first, first), length=size - 1)[0]
-    length = next_fast_len(2 * size - 1)
-    lower = jnp.stack([forward, jnp.where(rows == 0, 0, jnp.roll(backward, 1, 0))])
-    factors = jnp.fft.fft((lower / jnp.sqrt(forward[0].real)).swapaxes(1, 2), length)
-
-    def solve(right: Array) -> Array:
-        halfway = jnp.fft.ifft(factors.conj() * jnp.fft.fft(right.T, length))[..., :size]
-        both = factors * jnp.fft.fft(halfway, length)
-        return jnp.fft.ifft(both[0] - both[1])[:, :size].T
-
-    return solve
 
 
 @partial(jax.jit, static_argnames="iterations")
