@@ -147,3 +147,8 @@ def azimuth_sectors(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
     x, y, _ = np.asarray(geometry.receiver - geometry.source).T
     azimuth = np.arctan2(y, x)
     return np.rint(azimuth / np.pi * _SECTORS).astype(int) % _SECTORS, azimuth
+
+
+def shot_halves(geometry: Geometry) -> np.ndarray:
+    """0 for the traces of every other shot along the line, and 1 for the rest."""
+    return np.unique(np.asarray(geometry.source)[:, :2].round(2), axis=0, return_inverse=True)[1].ravel() % 2
