@@ -1,0 +1,168 @@
+"""What one midpoint gather shows of a water layer: its direct wave, floor reflection and multiples."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, cast
+
+import numpy as np
+from scipy.fft import ifft, next_fast_len, rfft, rfftfreq
+from scipy.ndimage import uniform_filter1d
+from scipy.signal import find_peaks
+
+from jimg.core.grid import Axis
+from jimg.processing.multiples.sampling import ramp, values_at
+
+LEAST_TRACES = 6
+_SAMPLES_PER_PERIOD = 12
+# Trial velocities differ by this fraction.
+_VELOCITY_STEP = 0.02
+_LEAST_SEMBLANCE, _CANDIDATES = 0.35, 5
+
+
+def analytic(traces: np.ndarray, time: Axis, period: float) -> tuple[np.ndarray, Axis]:
+    """Analytic traces of unit rms, without swell or hiss, at about twelve samples a period."""
+    size = cast(int, next_fast_len(time.size + math.ceil(4 * period / time.step)))
+    relative = rfftfreq(size, time.step) * period
+    spectra = np.asarray(rfft(traces / np.abs(traces).max(axis=1, keepdims=True).clip(1e-30), size))
+    spectra *= ramp((relative - 0.15) / 0.35) * ramp(2.8 - relative)
+    length = cast(int, next_fast_len(math.ceil(size * time.step / period * _SAMPLES_PER_PERIOD)))
+    axis = Axis.covering(time.start, time.end, size * time.step / length)
+    signal = np.asarray(ifft(spectra, length))[:, : axis.size]
+    return signal / np.sqrt(np.mean(np.abs(signal) ** 2, axis=1, keepdims=True)).clip(1e-30), axis
+
+
+class Echo(NamedTuple):
+    """A reflection at t = delay + sqrt(time² + (offset / velocity)²), and the multiples that follow it."""
+
+    time: float
+    velocity: float
+    delay: float
+    semblance: float
+    amplitude: float
+    likeness: tuple[float, float]
+    """Of the first two multiples to the reflection, with their expected polarity; NaN if off the record."""
+    ratios: tuple[float, float]
+    """Their amplitudes over the reflection's."""
+
+    @property
+    def train(self) -> float:
+        """The evidence for surface multiples, up to 1."""
+        first, second = self.likeness
+        return 0.0 if np.isnan(first) else first if np.isnan(second) else 0.7 * first + 0.3 * second
+
+
+@dataclass(frozen=True, eq=False)
+class Gather:
+    """`analytic` traces by increasing distance."""
+
+    traces: np.ndarray
+    time: Axis
+    distance: np.ndarray
+    midpoint: np.ndarray
+    scale: np.ndarray
+    """Each trace's rms amplitude as recorded."""
+    period: float
+
+    def windows(self, times: np.ndarray) -> np.ndarray:
+        """(..., traces, samples) about the (..., traces) times of the nearest traces."""
+        lags = self.period * np.linspace(-0.9, 0.9, 9)
+        return values_at(self.traces, self.time, np.arange(times.shape[-1])[:, None], times[..., None] + lags)
+
+    def steep(self, time: float, velocity: float) -> int:
+        """How many traces see a reflection within 45 degrees, short of most critical angles; a few at least."""
+        return max(int(np.searchsorted(self.distance, time * velocity)), LEAST_TRACES)
+
+    def echoes(self) -> list[Echo]:
+        """The earliest reflections and the strongest, each tried as the sea floor."""
+        times, velocity, semblance, amplitude = self._scan()
+        peaks = find_peaks(semblance * amplitude, distance=3)[0]
+        peaks = peaks[semblance[peaks] > _LEAST_SEMBLANCE]
+        if not len(peaks):
+            return []
+        peaks = peaks[amplitude[peaks] > 0.15 * amplitude[peaks].max()]
+        chosen = np.union1d(peaks[:_CANDIDATES], peaks[np.argsort(amplitude[peaks])[-2:]])
+        return [self.echo(times[k], velocity[k]) for k in chosen]
+
+    def _scan(self) -> tuple[np.ndarray, ...]:
+        """Zero-offset times, with the best velocity of each and its semblance and amplitude."""
+        times = np.arange(max(self.time.start, self.period), self.time.end, self.period / 3, np.float32)
+        slowest, fastest = self.distance[LEAST_TRACES - 1] / self.time.end, self.distance[-1] / self.period / 3
+        velocity = np.exp(np.arange(np.log(slowest), np.log(max(fastest, 2 * slowest)), _VELOCITY_STEP))
+        shape = (len(velocity), len(times))
+        stack, power, fold = np.zeros(shape, np.complex64), np.zeros(shape, np.float32), np.zeros(shape)
+        for k, (trace, distance) in enumerate(zip(self.traces, self.distance, strict=True)):
+            across = (distance / velocity).astype(np.float32)[:, None]
+            index = ((np.sqrt(times**2 + across**2) - self.time.start) / self.time.step + 0.5).astype(np.intp)
+            used = (across < times) | (k < LEAST_TRACES)
+            values = np.append(trace, np.complex64(0)).take(index, mode="clip") * used
+            stack += values
+            power += values.real**2 + values.imag**2
+            fold += used
+        coherent, total = (uniform_filter1d(v, 3) for v in (np.abs(stack) ** 2 / fold, power + 0.02 * fold))
+        # Less what chance gives, which is much for a few traces.
+        semblance = coherent / total - 1 / fold
+        best = (semblance * fold**0.15).argmax(axis=0), np.arange(len(times))
+        return times, velocity[best[0]], semblance[best], np.sqrt((coherent / fold)[best].clip(0))
+
+    def echo(self, time: float, velocity: float) -> Echo:
+        """The reflection near this hyperbola, with the wavelet's delay that best explains its multiples."""
+        count = self.steep(time, velocity)
+        arrival, wavelet, semblance = self._align(float(time), float(velocity), count)
+        # Moveout hardly tells a later wavelet from a deeper floor; the multiples' period does.
+        delays = self.period * np.arange(-0.6, 2.0, 0.04)
+        squares = self.distance[:count] ** 2
+        slowness, vertical = np.polyfit(squares / squares[-1], (arrival[:, None] - delays) ** 2, 1)
+        slowness, vertical = slowness.clip(1e-12) / squares[-1], vertical.clip(1e-12)
+        likeness, ratios = np.full((2, len(delays)), np.nan), np.full((2, len(delays)), np.nan)
+        size, first = np.linalg.norm(wavelet) + 1e-30, self.windows(arrival) @ wavelet.conj()
+        for k, bounces in enumerate((2, 3)):
+            times = delays[:, None] + np.sqrt(bounces**2 * vertical[:, None] + slowness[:, None] * squares)
+            if np.median(times) > self.time.end - self.period:
+                break
+            windows = self.windows(times)
+            match = (-1) ** (bounces - 1) * (windows @ wavelet.conj()).real
+            power = np.mean(np.sum(np.abs(windows) ** 2, axis=2), axis=1) + 1e-4 * size**2
+            likeness[k] = match.mean(axis=1) / size / np.sqrt(power)
+            # As if at one angle: spreading goes with the time.
+            ratios[k] = match.mean(axis=1) / (np.abs(first).mean() + 1e-30)
+        score = np.nan_to_num(0.7 * likeness[0]) + np.nan_to_num(0.3 * likeness[1])
+        best = int((score - 0.02 * np.abs(delays) / self.period).argmax())
+        if -likeness[0].min() > 1.15 * likeness[0, best] or vertical[best] < self.period**2:
+            # A side lobe of an event of the wrong polarity, or a straight line.
+            likeness *= 0
+        if not likeness[0, best] > 0.25:
+            best = int(np.abs(delays).argmin())
+            likeness = np.minimum(likeness, 0.25)
+        return Echo(
+            math.sqrt(vertical[best]),
+            1 / math.sqrt(slowness[best]),
+            float(delays[best]),
+            semblance,
+            float(size),
+            tuple(likeness[:, best]),
+            tuple(ratios[:, best]),
+        )
+
+    def _align(self, time: float, velocity: float, count: int) -> tuple[np.ndarray, np.ndarray, float]:
+        """The arrival times of the nearby hyperbola that stacks best, its wavelet, and its semblance."""
+        squares = self.distance[:count] ** 2
+        arrival = np.sqrt(time**2 + squares / velocity**2)
+        middle = count // 2
+        bend = (arrival - arrival[middle]) / (np.ptp(arrival) + 1e-30)
+        trials = arrival + self.period * np.linspace(-0.6, 0.6, 49)[:, None] * bend
+        arrival = trials[np.linalg.norm(self.windows(trials).mean(axis=1), axis=1).argmax()]
+        shifts = self.period * np.linspace(-0.5, 0.5, 21)
+        stack = values_at(self.traces, self.time, np.arange(count), arrival + shifts[:, None]).mean(axis=1)
+        arrival = arrival + shifts[np.abs(stack).argmax()]
+        windows = self.windows(arrival)
+        wavelet = windows.mean(axis=0)
+        return arrival, wavelet, float(np.mean(np.abs(wavelet) ** 2) / (np.mean(np.abs(windows) ** 2) + 1e-30))
+
+    def straight(self, velocities: np.ndarray) -> np.ndarray:
+        """For each velocity, the semblance of the best straight event that leaves the source at once."""
+        starts = self.period * np.arange(-1, 2.5, 0.25)
+        count = max(int(np.searchsorted(self.distance, 0.9 * self.time.end * velocities.min())), LEAST_TRACES)
+        times = starts[:, None] + self.distance[:count] / velocities[:, None, None]
+        values = values_at(self.traces, self.time, np.arange(count), times)
+        values /= np.abs(values) + 0.05
+        return uniform_filter1d(np.abs(values.mean(axis=2)) ** 2, 3).max(axis=1)

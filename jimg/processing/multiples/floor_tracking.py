@@ -1,0 +1,87 @@
+"""Following the sea floor along a line, on its nearest traces."""
+
+import numpy as np
+from scipy.fft import fft, ifft
+from scipy.ndimage import gaussian_filter1d, median_filter, uniform_filter1d
+
+from jimg.processing.multiples.echoes import Gather
+from jimg.processing.multiples.sampling import ramp, values_at
+
+# What a path pays for each period that it moves, in units of one trace's best score.
+_STRAYING = 0.6
+
+
+def trial_times(section: Gather) -> np.ndarray:
+    """The water periods that are tried."""
+    return np.arange(section.period / 2, section.time.end, section.period / 12)
+
+
+def reflection_scores(
+    section: Gather, velocity: float, delay: float, phase: complex, multiples: bool
+) -> np.ndarray:
+    """(traces, trial times): high where a floor of that period finds its reflection, and its multiples."""
+    times, rows = trial_times(section), np.arange(len(section.traces))[:, None]
+    power = uniform_filter1d(np.abs(section.traces) ** 2, 48).clip(0)
+    balanced = (section.traces * np.conj(phase)).real / np.sqrt(power + 0.1) / 2
+    across, scores = section.distance[:, None] / velocity, np.zeros((len(rows), len(times)))
+    for bounces, weight in ((1, 1.0), (2, -0.5), (3, 0.25))[: 3 if multiples else 1]:
+        scores += weight * values_at(balanced, section.time, rows, delay + np.hypot(bounces * times, across))
+    return scores * ramp((np.hypot(times, across) - across) / section.period)
+
+
+def period_scores(section: Gather, velocity: float) -> np.ndarray:
+    """(traces, trial times): minus the autocorrelation of the steep arrivals, after the water's moveout.
+
+    It shows a floor too shallow for its own reflection to be told from the direct and head waves.
+    """
+    time, rows = section.time, np.arange(len(section.traces))[:, None]
+    across = section.distance[:, None] / velocity
+    flat = values_at(section.traces, time, rows, np.hypot(time.values, across))
+    flat *= ramp((time.values - 1.5 * across) / section.period - 2)
+    power = uniform_filter1d(np.abs(flat) ** 2, 240).clip(0)
+    spectra = np.abs(np.asarray(fft(flat / np.sqrt(power + 1e-3 * power.mean() + 1e-30), 2 * time.size))) ** 2
+    # Dividing by the smoothed spectrum shortens the wavelet, whose side lobes would pass for a floor.
+    smooth = gaussian_filter1d(spectra.mean(axis=0), 0.25 * 2 * time.size * time.step / section.period)
+    correlation = np.asarray(ifft(spectra / (smooth + 0.05 * smooth.max() + 1e-30))).real
+    correlation = correlation[:, : time.size] / correlation[:, :1].clip(1e-30)
+    times = trial_times(section)
+    lags = type(time)(time.size, time.step)
+    return -values_at(correlation, lags, rows, times) * ramp(2 * times / section.period - 2)
+
+
+def best_path(scores: np.ndarray, times: np.ndarray, period: float) -> np.ndarray:
+    """The time on each trace of the path with the greatest score, by dynamic programming."""
+    cost, total = _STRAYING * times / period, scores.copy()
+    for k in range(1, len(total)):
+        from_earlier = np.maximum.accumulate(total[k - 1] + cost) - cost
+        from_later = np.maximum.accumulate((total[k - 1] - cost)[::-1])[::-1] + cost
+        total[k] += np.maximum(from_earlier, from_later)
+    path = [total[-1].argmax()]
+    for row in total[-2::-1]:
+        path.append((row - np.abs(cost - cost[path[-1]])).argmax())
+    rows, index = np.arange(len(scores)), np.array(path[::-1]).clip(1, len(times) - 2)
+    before, peak, after = (scores[rows, index + step] for step in (-1, 0, 1))
+    shift = ((after - before) / np.maximum(2 * (2 * peak - before - after), 1e-9)).clip(-1, 1)
+    return times[index] + shift * (times[1] - times[0])
+
+
+def migrated(x: np.ndarray, normal: np.ndarray, velocity: float, period: float) -> tuple[np.ndarray, ...]:
+    """Positions and vertical times of the floor, from the times of its normal rays at `x`."""
+    x, index = np.unique(x, return_inverse=True)
+    normal = np.bincount(index, normal) / np.bincount(index)
+    if len(x) < 8:
+        return x, np.full(len(x), np.median(normal))
+    normal = _smoothed(median_filter(normal, 3, mode="nearest"), 0.8)
+    # No slope is resolved over less than a Fresnel zone.
+    fresnel = velocity * np.sqrt(np.median(normal) * period) / 2
+    slope = np.gradient(_smoothed(normal, fresnel / np.median(np.diff(x))), x)
+    sine = (slope * velocity / 2).clip(-0.6, 0.6)
+    moved = x - sine * normal * velocity / 2
+    keep = moved > np.append(-np.inf, np.maximum.accumulate(moved)[:-1])
+    return moved[keep], (normal * np.sqrt(1 - sine**2))[keep]
+
+
+def _smoothed(values: np.ndarray, width: float) -> np.ndarray:
+    """Under a Gaussian, keeping the slope at the ends."""
+    padded = np.pad(values, len(values) - 1, "reflect", reflect_type="odd")
+    return gaussian_filter1d(padded, width)[len(values) - 1 : 2 * len(values) - 1]

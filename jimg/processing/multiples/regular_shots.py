@@ -1,0 +1,142 @@
+"""Streamer shots moved onto a regular grid of stations, with the missing near offsets filled."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, cast
+
+import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
+from scipy.signal import resample_poly
+
+from jimg.core.grid import Axis
+from jimg.processing.multiples.sampling import ramp, values_at
+from jimg.processing.multiples.water_layer import SeaFloor
+
+# Traces are damped by this many e-folds over the record, so that what a convolution wraps round is weak.
+_DAMPING = 3.0
+# The band that is predicted, in dominant frequencies: where each of its two ramps starts and ends.
+_LOW_RAMP, _HIGH_RAMP = (0.08, 0.25), (2.1, 2.7)
+# Linear interpolation in time is good to a per cent with this many samples in a period.
+_FINE = 18
+# The sine of the steepest angle at which an event is assumed to emerge, between recorded offsets.
+_STEEPEST = 0.75
+
+
+class Shot(NamedTuple):
+    """One side of a shot, with x increasing towards its receivers."""
+
+    x: float
+    rows: np.ndarray
+    """Its live traces, by increasing distance."""
+    distance: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The stations, times and frequencies on which multiples are predicted."""
+
+    floor: SeaFloor
+    record: Axis
+    """Of the traces that come in and go out."""
+    period: float
+    spacing: float
+    """Between stations, and so between offsets."""
+    lags: int
+    """The number of offsets, from zero."""
+    gain: float
+    """The power of time that gives the traces the spreading of a line source."""
+
+    @cached_property
+    def time(self) -> Axis:
+        """Ray time: that of the record, less the wavelet's delay, from zero."""
+        size = math.ceil(1.15 * (self.record.end + 3 * self.period) / self.record.step)
+        return Axis(cast(int, next_fast_len(size, real=True)), self.record.step)
+
+    @cached_property
+    def omega(self) -> np.ndarray:
+        """Angular frequencies, whose imaginary part is the damping."""
+        frequency = rfftfreq(self.time.size, self.time.step)
+        return 2 * np.pi * frequency[frequency * self.period < _HIGH_RAMP[1]] - 1j * _DAMPING / self.time.end
+
+    @cached_property
+    def _band(self) -> np.ndarray:
+        relative = self.omega.real * self.period / (2 * np.pi)
+        rise, fall = (ramp((relative - start) / (end - start)) for start, end in (_LOW_RAMP, _HIGH_RAMP))
+        return rise * (1 - fall)
+
+    @property
+    def _oversampling(self) -> int:
+        return math.ceil(_FINE * self.record.step / self.period)
+
+    def weight(self, time: np.ndarray) -> np.ndarray:
+        """What a sample at this ray time is multiplied by on its way in."""
+        gain = (np.maximum(time, self.period) / self.time.end) ** self.gain
+        return (gain * np.exp(-_DAMPING * time / self.time.end)).astype(np.float32)
+
+    def spectra(self, shot: Shot, traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A shot at each offset of the grid, (lags, frequencies), and the midpoint that each stands for."""
+        up, delay = self._oversampling, self.floor.delay
+        ray = self.record.values - delay
+        traces = traces * self.reflections(shot) * ramp((ray[-1] - ray) / self.period)
+        fine = np.asarray(resample_poly(traces, up, 1, axis=1), np.float32)
+        axis = Axis(fine.shape[1], self.record.step / up, self.record.start - delay)
+        wanted = self.spacing * np.arange(self.lags)
+        moved = _at_offsets(fine, axis, shot.distance, wanted, self.time.values, self.floor.velocity)
+        beyond = 1 - ramp((wanted - shot.distance[-1]) / (self.floor.velocity * self.period))
+        spectra = np.asarray(rfft(moved * self.weight(self.time.values)))[:, : len(self.omega)]
+        midpoint = shot.x + wanted.clip(shot.distance[0], shot.distance[-1]) / 2
+        return spectra * self._band * beyond[:, None], midpoint
+
+    def traces(self, shot: Shot, spectra: np.ndarray) -> np.ndarray:
+        """The inverse of `spectra`: (..., lags, frequencies) at a shot's own offsets and times."""
+        up = self._oversampling
+        axis = Axis(self.time.size * up, self.time.step / up)
+        fine = np.asarray(irfft(spectra * self._band, axis.size)) * (up / self.weight(axis.values))
+        known, ray = self.spacing * np.arange(self.lags), self.record.values - self.floor.delay
+        return _at_offsets(fine, axis, known, shot.distance, ray, self.floor.velocity)
+
+    def after(self, shot: Shot, bounces: int) -> np.ndarray:
+        """(traces, samples): zero before anything with this many bounces in the water can arrive."""
+        vertical = bounces * self.floor.reflection_time(shot.x + shot.distance / 2, 0.0)
+        across = shot.distance / self.floor.velocity
+        # Beyond the critical angle of a hard floor, waves from below overtake the floor's own.
+        water = np.minimum(across, 0.4 * vertical)
+        earliest = np.hypot(vertical, water) + 0.37 * (across - water) + self.floor.delay
+        return ramp((self.record.values - earliest[:, None]) / self.period * 2 + 3.5)
+
+    def reflections(self, shot: Shot) -> np.ndarray:
+        """(traces, samples): zero on the direct wave and before the floor, where nothing makes multiples."""
+        direct = shot.distance[:, None] / self.floor.velocity
+        floor = self.floor.reflection_time(shot.x + shot.distance / 2, shot.distance)[:, None]
+        late = (self.record.values - self.floor.delay - direct) / self.period
+        end = ((floor - direct) / self.period / 2).clip(0.5, 1.5)
+        return self.after(shot, 1) * (1 - ramp(2 * late + 3) * ramp(2 * (end - late) + 0.5))
+
+
+def _at_offsets(
+    traces: np.ndarray, axis: Axis, known: np.ndarray, wanted: np.ndarray, times: np.ndarray, velocity: float
+) -> np.ndarray:
+    """Interpolates along the water's moveout, which is exact for the floor and all its multiples."""
+    donors, weights = _interpolation_weights(known, wanted)
+    result = np.zeros((*traces.shape[:-2], len(wanted), len(times)), np.float32)
+    times = times.astype(np.float32)
+    for donor, weight in zip(donors.T, weights.T, strict=True):
+        used = np.flatnonzero(np.abs(weight) > 1e-3)
+        here, there = ((h / velocity).astype(np.float32)[:, None] for h in (wanted[used], known[donor[used]]))
+        steepest = np.where(wanted[used] < known[0], 1, _STEEPEST).astype(np.float32)[:, None]
+        held = np.maximum(times, np.maximum(here / steepest, 1e-9))
+        source = times + np.sqrt((held**2 + there**2 - here**2).clip(0)) - held
+        values = values_at(traces, axis, donor[used, None], source)
+        result[..., used, :] += weight[used, None].astype(np.float32) * values
+    return result
+
+
+def _interpolation_weights(known: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Four donors for each wanted offset: cubic where they are evenly spread, else linear; ends held."""
+    position = np.interp(wanted, known, np.arange(len(known)))
+    donors = (position.astype(int)[:, None] + np.arange(-1, 3)).clip(0, len(known) - 1)
+    f, steps = position % 1, np.diff(known[donors], axis=1)
+    cubic = [-f * (f - 1) * (f - 2), 3 * (f * f - 1) * (f - 2), -3 * f * (f + 1) * (f - 2), f * (f * f - 1)]
+    even = steps.min(axis=1) > 0.8 * steps.max(axis=1)
+    return donors, np.where(even, np.array(cubic) / 6, [0 * f, 1 - f, f, 0 * f]).T
