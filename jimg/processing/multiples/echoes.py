@@ -69,7 +69,7 @@ class Gather:
         return values_at(self.traces, self.time, np.arange(times.shape[-1])[:, None], times[..., None] + lags)
 
     def steep(self, time: float, velocity: float) -> int:
-        """How many traces see a reflection within 45 degrees, short of most critical angles; a few at least."""
+        """The traces that see a reflection within 45 degrees, short of most critical angles."""
         return max(int(np.searchsorted(self.distance, time * velocity)), LEAST_TRACES)
 
     def echoes(self) -> list[Echo]:
@@ -81,12 +81,15 @@ class Gather:
             return []
         peaks = peaks[amplitude[peaks] > 0.15 * amplitude[peaks].max()]
         chosen = np.union1d(peaks[:_CANDIDATES], peaks[np.argsort(amplitude[peaks])[-2:]])
-        return [self.echo(times[k], velocity[k]) for k in chosen]
+        return [self.echo(float(times[k]), float(velocity[k])) for k in chosen]
 
     def _scan(self) -> tuple[np.ndarray, ...]:
         """Zero-offset times, with the best velocity of each and its semblance and amplitude."""
-        times = np.arange(max(self.time.start, self.period), self.time.end, self.period / 3, np.float32)
-        slowest, fastest = self.distance[LEAST_TRACES - 1] / self.time.end, self.distance[-1] / self.period / 3
+        times = np.arange(max(self.time.start, self.period), self.time.end, self.period / 3, dtype=np.float32)
+        slowest, fastest = (
+            self.distance[LEAST_TRACES - 1] / self.time.end,
+            self.distance[-1] / self.period / 3,
+        )
         velocity = np.exp(np.arange(np.log(slowest), np.log(max(fastest, 2 * slowest)), _VELOCITY_STEP))
         shape = (len(velocity), len(times))
         stack, power, fold = np.zeros(shape, np.complex64), np.zeros(shape, np.float32), np.zeros(shape)
@@ -107,7 +110,7 @@ class Gather:
     def echo(self, time: float, velocity: float) -> Echo:
         """The reflection near this hyperbola, with the wavelet's delay that best explains its multiples."""
         count = self.steep(time, velocity)
-        arrival, wavelet, semblance = self._align(float(time), float(velocity), count)
+        arrival, wavelet, semblance = self._align(time, velocity, count)
         # Moveout hardly tells a later wavelet from a deeper floor; the multiples' period does.
         delays = self.period * np.arange(-0.6, 2.0, 0.04)
         squares = self.distance[:count] ** 2
@@ -120,7 +123,7 @@ class Gather:
             if np.median(times) > self.time.end - self.period:
                 break
             windows = self.windows(times)
-            match = (-1) ** (bounces - 1) * (windows @ wavelet.conj()).real
+            match = (-1) ** (bounces - 1) * np.real(windows @ wavelet.conj())
             power = np.mean(np.sum(np.abs(windows) ** 2, axis=2), axis=1) + 1e-4 * size**2
             likeness[k] = match.mean(axis=1) / size / np.sqrt(power)
             # As if at one angle: spreading goes with the time.
@@ -156,7 +159,11 @@ class Gather:
         arrival = arrival + shifts[np.abs(stack).argmax()]
         windows = self.windows(arrival)
         wavelet = windows.mean(axis=0)
-        return arrival, wavelet, float(np.mean(np.abs(wavelet) ** 2) / (np.mean(np.abs(windows) ** 2) + 1e-30))
+        return (
+            arrival,
+            wavelet,
+            float(np.mean(np.abs(wavelet) ** 2) / (np.mean(np.abs(windows) ** 2) + 1e-30)),
+        )
 
     def straight(self, velocities: np.ndarray) -> np.ndarray:
         """For each velocity, the semblance of the best straight event that leaves the source at once."""

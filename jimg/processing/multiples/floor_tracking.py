@@ -4,6 +4,7 @@ import numpy as np
 from scipy.fft import fft, ifft
 from scipy.ndimage import gaussian_filter1d, median_filter, uniform_filter1d
 
+from jimg.core.grid import Axis
 from jimg.processing.multiples.echoes import Gather
 from jimg.processing.multiples.sampling import ramp, values_at
 
@@ -42,10 +43,10 @@ def period_scores(section: Gather, velocity: float) -> np.ndarray:
     spectra = np.abs(np.asarray(fft(flat / np.sqrt(power + 1e-3 * power.mean() + 1e-30), 2 * time.size))) ** 2
     # Dividing by the smoothed spectrum shortens the wavelet, whose side lobes would pass for a floor.
     smooth = gaussian_filter1d(spectra.mean(axis=0), 0.25 * 2 * time.size * time.step / section.period)
-    correlation = np.asarray(ifft(spectra / (smooth + 0.05 * smooth.max() + 1e-30))).real
+    correlation = np.real(np.asarray(ifft(spectra / (smooth + 0.05 * smooth.max() + 1e-30))))
     correlation = correlation[:, : time.size] / correlation[:, :1].clip(1e-30)
     times = trial_times(section)
-    lags = type(time)(time.size, time.step)
+    lags = Axis(time.size, time.step)
     return -values_at(correlation, lags, rows, times) * ramp(2 * times / section.period - 2)
 
 

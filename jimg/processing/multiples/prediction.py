@@ -25,7 +25,7 @@ _ELEMENTS = 2**20
 
 
 def aperture(frame: Frame) -> int:
-    """How many stations beyond a source or a receiver a bounce may lie: Fresnel zones, and the dip's shift."""
+    """How many stations beyond a source or a receiver a bounce may lie: Fresnel zones, and more for dip."""
     floor = frame.floor
     path = floor.velocity * float(floor.time.max())
     fresnel = math.sqrt(floor.velocity * frame.period * path)

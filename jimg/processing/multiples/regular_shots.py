@@ -61,7 +61,7 @@ class Frame:
 
     @cached_property
     def _band(self) -> np.ndarray:
-        relative = self.omega.real * self.period / (2 * np.pi)
+        relative = np.real(self.omega) * self.period / (2 * np.pi)
         rise, fall = (ramp((relative - start) / (end - start)) for start, end in (_LOW_RAMP, _HIGH_RAMP))
         return rise * (1 - fall)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.fft import rfft, rfftfreq
-from scipy.ndimage import median_filter
+from scipy.ndimage import median_filter, uniform_filter1d
 from scipy.signal.windows import tukey
 
 from jimg.core.grid import Axis
@@ -34,6 +34,13 @@ def values_at(traces: np.ndarray, time: Axis, rows: np.ndarray, times: np.ndarra
     index = below.clip(0, time.size - 2).astype(np.intp) + rows * time.size
     flat, fraction = traces.reshape(*traces.shape[:-2], -1), (position - below) * inside
     return flat.take(index, axis=-1) * (inside - fraction) + flat.take(index + 1, axis=-1) * fraction
+
+
+def running_mean(values: np.ndarray, sizes: tuple[int, ...]) -> np.ndarray:
+    """Of values that are not negative, over this many samples along each axis."""
+    for axis, size in enumerate(sizes):
+        values = uniform_filter1d(values, size, axis) if size > 1 else values
+    return values.clip(0)
 
 
 def ramp(values: np.ndarray) -> np.ndarray:

@@ -46,7 +46,8 @@ def find_sea_floor(survey: Survey) -> SeaFloor | None:
         return None
     echoes = [gather.echoes() for gather in gathers]
     level = all(
-        np.ptp(np.quantile(station[nearest, 2], [0.05, 0.95])) <= 0.02 * np.median(np.abs(geometry.offset)) / 5
+        np.ptp(np.quantile(station[nearest, 2], [0.05, 0.95]))
+        <= 0.02 * np.median(np.abs(geometry.offset)) / 5
         for station in (geometry.source, geometry.receiver)
     )
     end_on = max(np.mean(geometry.offset >= 0), np.mean(geometry.offset <= 0)) > 0.95
@@ -98,7 +99,9 @@ def _gather(survey: Survey, rows: np.ndarray, period: float) -> Gather:
     traces, geometry = finite(survey.traces[ordered])[back], survey.geometry
     rows, traces = rows[traces.any(axis=1)], traces[traces.any(axis=1)]
     signal, time = analytic(traces, geometry.time, period)
-    return Gather(signal, time, np.abs(geometry.offset[rows]), geometry.midpoint[rows], traces.std(axis=1), period)
+    return Gather(
+        signal, time, np.abs(geometry.offset[rows]), geometry.midpoint[rows], traces.std(axis=1), period
+    )
 
 
 def _with_multiples(echoes: list[Echo], level: bool) -> Echo | None:
@@ -148,7 +151,9 @@ def _follow(found: list[tuple[Gather, Echo]], section: Gather, *, multiples: boo
         if abs(echo.delay - delay) < period / 3 or len(found) < 3:
             arrival = delay + np.hypot(echo.time + echo.delay - delay, gather.distance[:3] / velocity)
             phase += values_at(gather.traces, gather.time, np.arange(3), arrival).sum()
-        anchors.append((np.abs(section.midpoint - gather.midpoint[0]).argmin(), echo.time + echo.delay - delay))
+        anchors.append(
+            (np.abs(section.midpoint - gather.midpoint[0]).argmin(), echo.time + echo.delay - delay)
+        )
     scores = floor_tracking.reflection_scores(section, velocity, delay, phase / (abs(phase) or 1), multiples)
     for row, time in anchors:
         scores[row] += len(scores) / len(anchors) * (np.abs(times - time) < period / 2)

@@ -10,7 +10,9 @@ from typing import cast
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
-from scipy.ndimage import convolve1d, uniform_filter
+from scipy.ndimage import convolve1d
+
+from jimg.processing.multiples.sampling import running_mean
 
 # Local filters sit this many traces and periods apart; each sees the cells on both sides of it.
 _CELL_TRACES, _CELL_PERIODS = 10, 2.5
@@ -21,13 +23,13 @@ _MOST_EQUATIONS = 60_000
 
 def balancing(traces: np.ndarray, period: float) -> np.ndarray:
     """Weights that even out a gather's amplitude. `period` is in samples, here and below."""
-    power = uniform_filter(traces**2, (1, round(8 * period)))
-    power = np.maximum(power, uniform_filter(power, (9, 1)))
+    power = running_mean(traces**2, (1, round(8 * period)))
+    power = np.maximum(power, running_mean(power, (9, 1)))
     return 1 / np.sqrt(power.clip(0) + 1e-2 * np.median(power.mean(axis=1)) + 1e-30)
 
 
 def robust_fit(columns: np.ndarray, target: np.ndarray, damping: float = 1e-3) -> np.ndarray:
-    """The mix of (columns, equations) nearest to `target`, heeding large misfits little: they are primaries."""
+    """The mix of (columns, equations) nearest to `target`, discounting large misfits: the primaries."""
     weights, mix = np.ones_like(target), np.zeros(len(columns), np.float32)
     for _ in range(3):
         weighted = columns * weights
@@ -66,8 +68,8 @@ def match_locally(
     correction = np.zeros_like(left)
     for _ in range(2):
         # Where a primary stands out of what is left, the samples count for less.
-        misfit = uniform_filter(((left - correction) * weight) ** 2, (1, 1, 1, max(round(period), 1)))
-        typical = uniform_filter(misfit.mean(axis=3, keepdims=True), (3, 3, 1, 1))
+        misfit = running_mean(((left - correction) * weight) ** 2, (1, 1, 1, max(round(period), 1)))
+        typical = running_mean(misfit.mean(axis=3, keepdims=True), (3, 3, 1, 1))
         weighted = columns * (weight / np.sqrt(1 + misfit.clip(0) / (typical.clip(0) + 1e-12)))
         products = _onto_nodes((weighted @ weighted.swapaxes(2, 3)).astype(np.float64))
         normal, right, energy = products[..., :-1, :-1], products[..., :-1, -1:], products[..., -1:, -1:]
@@ -86,7 +88,9 @@ def _variants(models: np.ndarray, period: float) -> np.ndarray:
     """Each model, its quadrature, and what shifts its envelope: a filter of three coefficients."""
     size = cast(int, next_fast_len(models.shape[-1] + round(2 * period), real=True))
     spectra, relative = np.asarray(rfft(models, size)) * 1j, (rfftfreq(size) * period).astype(np.float32)
-    turned = [np.asarray(irfft(s, size))[..., : models.shape[-1]] for s in (spectra, spectra * (relative - 1))]
+    turned = [
+        np.asarray(irfft(s, size))[..., : models.shape[-1]] for s in (spectra, spectra * (relative - 1))
+    ]
     return np.concatenate([models, *turned])
 
 

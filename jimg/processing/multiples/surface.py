@@ -13,7 +13,13 @@ from jimg.core.survey import Survey
 from jimg.processing.multiples.prediction import Bounces, aperture
 from jimg.processing.multiples.regular_shots import Frame, Shot
 from jimg.processing.multiples.sampling import dominant_period, finite
-from jimg.processing.multiples.subtraction import balancing, filtered, match_locally, robust_fit, shared_filter
+from jimg.processing.multiples.subtraction import (
+    balancing,
+    filtered,
+    match_locally,
+    robust_fit,
+    shared_filter,
+)
 from jimg.processing.multiples.water_layer import SeaFloor
 from jimg.processing.statics.stations import Stations
 
@@ -57,7 +63,9 @@ def remove_surface_multiples(survey: Survey, floor: SeaFloor, progress: Progress
         for run, helpers in _runs(shots, frame):
             spectra = {k: spectra.get(k) or frame.spectra(shots[k], read(shots[k])) for k in helpers}
             bounces = Bounces(frame, run, list(spectra.values()))
-            for shot, multiples in zip(run, _multiples(frame, bounces, run, list(map(read, run))), strict=True):
+            for shot, multiples in zip(
+                run, _multiples(frame, bounces, run, list(map(read, run))), strict=True
+            ):
                 multiples = np.asarray(resample_poly(multiples, every, 1, axis=1))[:, : time.size]
                 result[shot.rows] -= scale * multiples * _unmuted(result[shot.rows])
                 done += 1
@@ -131,7 +139,9 @@ def _multiples(
     columns = shaped(np.concatenate([terms, term[None]])) * weight
     mix = robust_fit(columns.reshape(4, -1), (data * weight).ravel())
     for k, shot in enumerate(run):
-        models = shaped(frame.traces(shot, np.concatenate([water[:, k], srme[None, k]]))) * frame.after(shot, 2)
+        models = shaped(frame.traces(shot, np.concatenate([water[:, k], srme[None, k]]))) * frame.after(
+            shot, 2
+        )
         yield match_locally(models, mix, gathers[k], weights(k), period)
 
 
