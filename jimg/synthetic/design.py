@@ -74,7 +74,10 @@ class Design:
     cable_depth: float = 8.0
 
     first_arrivals: float = 3.0
-    """This and the next five are peak amplitudes over that of a middling reflection."""
+    """This and the next five are peak amplitudes over that of a middling reflection.
+
+    At sea and by finite differences the first arrivals are as strong as they come.
+    """
     ground_roll: float = 0.0
     air_wave: float = 0.0
     bursts: float = 0.0
@@ -307,5 +310,26 @@ def _varied(design: Design, draw: _Draw, recipe: str) -> Design:
         changes = {"ambient": 2.0, "statics": 0.45, "ground_roll": 30.0, "reach": draw.between(0.55, 0.9)}
         changes |= {"ringing": 0.88, "gaps": True}
     elif recipe.endswith("waves"):
-        changes = {"engine": "finite differences"}
+        return _for_finite_differences(design, draw)
     return replace(design, **changes)
+
+
+def _for_finite_differences(design: Design, draw: _Draw) -> Design:
+    """The cost grows as the cube of the record's length in cycles, and of the range of velocities."""
+    design = replace(
+        design,
+        engine="finite differences",
+        frequency=1 / (design.interval * draw.between(10.5, 11.5)),
+        samples=round(draw.between(300, 330)),
+        reflectors=min(design.reflectors, 4),
+        growth=draw.between(1.4, 1.6),
+    )
+    if design.kind == "marine":
+        return replace(design, samples=400, channels=48, shots=64, shot_step=1)
+    return replace(
+        design,
+        shots=min(design.shots, 44),
+        weathering_velocity=draw.between(0.62, 0.7),
+        weathering_time=draw.between(0.5, 0.8),
+        ringing=0.0,
+    )

@@ -70,7 +70,8 @@ def draw_column(design: Design) -> Column:
     # A silent interface above the first reflector bends the first arrivals, as compaction does.
     times = np.concatenate([[0, top], top + span * np.concatenate([[0.1], shares])])
     steps = generator.uniform(0.5, 1.5, count + 1)
-    steps[0] /= 2
+    # Finite differences would make the silent interface reflect.
+    steps[0] *= 0.5 if design.engine == "rays" else 0
     steps *= np.log(design.growth) / steps[:-1].sum()
     if design.inversion:
         steps[generator.integers(1, max(count - 1, 2))] = -generator.uniform(0.1, 0.2)

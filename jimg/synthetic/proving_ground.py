@@ -9,11 +9,13 @@ from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis
 from jimg.core.survey import Survey
-from jimg.synthetic import reflections, source_noise
+from jimg.synthetic import reflections
 from jimg.synthetic.band import MARGIN, Band
 from jimg.synthetic.design import Design, Engine, Kind, draw_design
+from jimg.synthetic.finite_differences import land_wavefield, marine_wavefields
 from jimg.synthetic.recording import draw_recording
 from jimg.synthetic.site import Site, draw_site
+from jimg.synthetic.source_noise import land_noise
 
 _COLUMNS = 40
 
@@ -63,10 +65,10 @@ def proving_line(
     time = _time_axis(design, oversampling, record)
     if not scale > 0:
         raise InputError(f"`scale` must be positive, not {scale}.")
+    if not design.reflective and (design.kind == "marine" or design.engine != "rays"):
+        raise InputError("A design with `reflective=False` must be of land or the near surface, by rays.")
     site, band, marine = draw_site(design), Band(design), design.kind == "marine"
-    primaries = reflections.primaries(site, band)
-    peak, rms = _reflection_levels(site, primaries)
-    wavefield = primaries * design.reflective + _source_noise(site, band, peak, rms)
+    whole, primaries, peak, rms = _wavefields(site, band)
     recording = draw_recording(site, peak, rms, (time.size - 1) // oversampling + 1)
     geometry = Geometry.along_line(
         scale * site.geometry.source[:, 0],
@@ -84,14 +86,13 @@ def proving_line(
     )
     x, times, velocity, reflector = _truth(site)
     points = np.column_stack([scale * x, times + delay])
-    line = ProvingLine(design, survey(wavefield), points, scale * velocity, reflector, delay)
+    line = ProvingLine(design, survey(whole), points, scale * velocity, reflector, delay)
     if not marine:
         return line
     x = np.linspace(site.geometry.midpoint.min(), site.geometry.midpoint.max(), 4 * _COLUMNS)
     return replace(
         line,
-        survey=survey(wavefield + reflections.surface_multiples(site, band)),
-        primaries=line.survey,
+        primaries=survey(primaries),
         water_velocity=scale * design.water_velocity,
         sea_floor=np.column_stack([scale * x, site.earth.vertical(1, x)[0]]),
     )
@@ -106,17 +107,23 @@ def _time_axis(design: Design, oversampling: int, record: float) -> Axis:
     return Axis(round((design.samples - 1) * record) * oversampling + 1, microseconds // oversampling / 1e6)
 
 
-def _source_noise(site: Site, band: Band, peak: float, rms: float) -> np.ndarray | float:
-    design = site.design
-    if design.kind == "marine":
-        return reflections.direct_wave(site, band)
-    levels = {
-        source_noise.first_arrivals: peak * design.first_arrivals,
-        source_noise.ground_roll: peak * design.ground_roll,
-        source_noise.air_wave: peak * design.air_wave,
-        source_noise.coda: rms * design.coda,
-    }
-    return sum(level * make(site, band) for make, level in levels.items() if level)
+def _wavefields(site: Site, band: Band) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """All that the shots make; the same without surface multiples; and the reflections' peak and rms."""
+    design, marine = site.design, site.design.kind == "marine"
+    if design.engine == "rays":
+        primaries = reflections.primaries(site, band)
+        levels = _reflection_levels(site, primaries)
+        if marine:
+            primaries += reflections.direct_wave(site, band)
+            return primaries + reflections.surface_multiples(site, band), primaries, *levels
+    elif marine:
+        whole, primaries = marine_wavefields(site, band)
+        return whole, primaries, *_reflection_levels(site, primaries)
+    else:
+        primaries = land_wavefield(site, band)
+        levels = _reflection_levels(site, primaries)
+    whole = primaries * design.reflective + land_noise(site, band, *levels)
+    return whole, whole, *levels
 
 
 def _reflection_levels(site: Site, primaries: np.ndarray) -> tuple[float, float]:

@@ -12,6 +12,18 @@ from jimg.synthetic.site import Site
 _SOUND = 338.0
 
 
+def land_noise(site: Site, band: Band, peak: float, rms: float) -> np.ndarray | float:
+    """All that the design asks for, beside reflections of this peak and rms."""
+    design = site.design
+    levels = {
+        first_arrivals: peak * design.first_arrivals * (design.engine == "rays"),
+        ground_roll: peak * design.ground_roll,
+        air_wave: peak * design.air_wave,
+        coda: rms * design.coda,
+    }
+    return sum(level * make(site, band) for make, level in levels.items() if level)
+
+
 def head_waves(site: Site) -> list[tuple[np.ndarray, np.ndarray]]:
     """The time and the critical distance along each interface that is faster than all above it."""
     earth, waves = site.earth, []
@@ -55,6 +67,7 @@ def ground_roll(site: Site, band: Band) -> np.ndarray:
     slowest = (
         design.top_velocity * design.weathering_velocity * (0.85 if shear else generator.uniform(0.4, 0.55))
     )
+    slowest = slowest if shear else min(slowest, 0.265 * design.top_velocity)
     fastest = design.top_velocity * (0.8 if shear else generator.uniform(0.3, 0.45))
     centre, quality_factor = design.frequency * generator.uniform(0.35, 0.6), generator.uniform(18, 40)
     ratio = band.frequency[band.frequency < 3.5 * centre] / centre
