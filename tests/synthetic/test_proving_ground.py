@@ -27,6 +27,8 @@ def nearest_trace(survey, x):
 
 def peak_time(trace, time, near, reach=0.025):
     fine = np.arange(8 * time.size) * time.step / 8
+    # The direct wave, cut at time zero, would leak through the Hilbert transform.
+    trace = trace * np.exp(-(((time.values - near) / (3 * reach)) ** 6))
     envelope = np.abs(np.fft.ifft(np.fft.fft(hilbert(trace))[: time.size // 2], fine.size))
     return fine[np.argmax(envelope * (np.abs(fine - near) < reach))]
 
@@ -60,8 +62,7 @@ def test_the_envelope_peaks_at_the_true_points(design):
     line = proving_line(design)
     survey, last = line.primaries or line.survey, np.flatnonzero(np.diff(line.reflector, append=-1))
     assert len(last) >= 3
-    # The direct wave's tail overlaps the first reflector.
-    for x, time in line.points[last[1:]]:
+    for x, time in line.points[last]:
         assert peak_time(nearest_trace(survey, x), survey.geometry.time, time) == pytest.approx(
             time, abs=0.1 / design.frequency
         )
