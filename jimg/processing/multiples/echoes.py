@@ -59,8 +59,6 @@ class Gather:
     time: Axis
     distance: np.ndarray
     midpoint: np.ndarray
-    scale: np.ndarray
-    """Each trace's rms amplitude as recorded."""
     period: float
 
     def windows(self, times: np.ndarray) -> np.ndarray:
@@ -126,7 +124,6 @@ class Gather:
             match = (-1) ** (bounces - 1) * np.real(windows @ wavelet.conj())
             power = np.mean(np.sum(np.abs(windows) ** 2, axis=2), axis=1) + 1e-4 * size**2
             likeness[k] = match.mean(axis=1) / size / np.sqrt(power)
-            # As if at one angle: spreading goes with the time.
             ratios[k] = match.mean(axis=1) / (np.abs(first).mean() + 1e-30)
         score = np.nan_to_num(0.7 * likeness[0]) + np.nan_to_num(0.3 * likeness[1])
         best = int((score - 0.02 * np.abs(delays) / self.period).argmax())
@@ -165,10 +162,24 @@ class Gather:
             float(np.mean(np.abs(wavelet) ** 2) / (np.mean(np.abs(windows) ** 2) + 1e-30)),
         )
 
+    def onset(self, time: float, velocities: np.ndarray) -> np.ndarray:
+        """For each velocity, how sharply the envelope rises along a floor's reflection, of any phase."""
+        envelope = np.abs(self.traces)
+        envelope = np.log1p(200 * envelope / envelope.max(axis=1, keepdims=True))
+        count = self._recorded(velocities.min())
+        starts = self.period * np.arange(-1.5, 1.5, 0.125)
+        times = starts[:, None] + np.hypot(time, self.distance[:count] / velocities[:, None, None])
+        mean = values_at(envelope, self.time, np.arange(count), times).mean(axis=2)
+        return (mean[:, 6:] - mean[:, :-6]).max(axis=1)
+
+    def _recorded(self, velocity: float) -> int:
+        """How many traces a wave of this velocity reaches within the record."""
+        return max(int(np.searchsorted(self.distance, 0.9 * self.time.end * velocity)), LEAST_TRACES)
+
     def straight(self, velocities: np.ndarray) -> np.ndarray:
         """For each velocity, the semblance of the best straight event that leaves the source at once."""
         starts = self.period * np.arange(-1, 2.5, 0.25)
-        count = max(int(np.searchsorted(self.distance, 0.9 * self.time.end * velocities.min())), LEAST_TRACES)
+        count = self._recorded(velocities.min())
         times = starts[:, None] + self.distance[:count] / velocities[:, None, None]
         values = values_at(self.traces, self.time, np.arange(count), times)
         values /= np.abs(values) + 0.05

@@ -7,6 +7,7 @@ from scipy.ndimage import gaussian_filter1d, median_filter, uniform_filter1d
 from jimg.core.grid import Axis
 from jimg.processing.multiples.echoes import Gather
 from jimg.processing.multiples.sampling import ramp, values_at
+from jimg.processing.multiples.water_layer import SeaFloor
 
 # What a path pays for each period that it moves, in units of one trace's best score.
 _STRAYING = 0.6
@@ -72,14 +73,35 @@ def migrated(x: np.ndarray, normal: np.ndarray, velocity: float, period: float) 
     normal = np.bincount(index, normal) / np.bincount(index)
     if len(x) < 8:
         return x, np.full(len(x), np.median(normal))
-    normal = _smoothed(median_filter(normal, 3, mode="nearest"), 0.8)
-    # No slope is resolved over less than a Fresnel zone.
-    fresnel = velocity * np.sqrt(np.median(normal) * period) / 2
-    slope = np.gradient(_smoothed(normal, fresnel / np.median(np.diff(x))), x)
+    even = np.linspace(x[0], x[-1], len(x))
+    x, normal = even, np.interp(even, x, median_filter(normal, 3, mode="nearest"))
+    # Little is resolved over less than a Fresnel zone.
+    fresnel = velocity * np.sqrt(np.median(normal) * period) / 2 / (x[1] - x[0])
+    normal, slope = _smoothed(normal, max(fresnel / 4, 0.8)), np.gradient(_smoothed(normal, fresnel / 2), x)
     sine = (slope * velocity / 2).clip(-0.6, 0.6)
     moved = x - sine * normal * velocity / 2
     keep = moved > np.append(-np.inf, np.maximum.accumulate(moved)[:-1])
     return moved[keep], (normal * np.sqrt(1 - sine**2))[keep]
+
+
+def multiple_lag(section: Gather, floor: SeaFloor) -> float:
+    """How much later the first multiple comes than this floor predicts, on the traces that see it steeply."""
+    vertical = floor.time_at(section.midpoint)
+    rows = np.flatnonzero(section.distance < 0.5 * vertical * floor.velocity)
+    if not len(rows):
+        return 0.0
+    midpoint, half = section.midpoint[rows, None], section.distance[rows, None] / 2
+    aside = 1.5 * floor.steepest * floor.velocity * vertical[rows, None] * np.linspace(-1, 1, 21)
+    legs = [floor.reflection_time(midpoint + (aside + end) / 2, aside - end) for end in (-half, half)]
+    once, twice = floor.reflection_time(midpoint, 2 * half), (legs[0] + legs[1]).min(axis=1, keepdims=True)
+    window, lags = (
+        floor.delay + section.period * np.linspace(-1, 1, 9),
+        section.period * np.linspace(-0.7, 0.7, 57),
+    )
+    primary = values_at(section.traces, section.time, rows[:, None], once + window)
+    multiple = values_at(section.traces, section.time, rows[:, None], twice + window + lags[:, None, None])
+    likeness = -np.real(np.sum(multiple * primary.conj(), axis=(1, 2)))
+    return float(lags[likeness.argmax()]) if likeness.max() > 0 else 0.0
 
 
 def _smoothed(values: np.ndarray, width: float) -> np.ndarray:

@@ -11,6 +11,7 @@ The three terms are the receiver side, the source side, and what those two count
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy.fft import irfft, rfft
@@ -20,8 +21,11 @@ from jimg.processing.multiples.sampling import ramp
 
 # Delays are rounded to this fraction of a period, so that their phases can be looked up.
 _DELAY_STEP = 1 / 64
-# The number of matrix elements built at a time.
-_ELEMENTS = 2**20
+# A matrix is built this many columns, and this many elements, at a time.
+_COLUMNS, _ELEMENTS = 48, 2**17
+
+_Matrix = Callable[[slice, tuple], np.ndarray]
+"""(frequencies, rows, columns), given the frequencies and an index into pairs of stations."""
 
 
 def aperture(frame: Frame) -> int:
@@ -44,50 +48,73 @@ class Bounces:
         self, frame: Frame, shots: Sequence[Shot], spectra: Sequence[tuple[np.ndarray, np.ndarray]]
     ) -> None:
         margin, lags = aperture(frame), np.arange(frame.lags)
-        self._frame = frame
+        self._frame, self._margin = frame, margin
         self._sources = margin + np.rint([(s.x - shots[0].x) / frame.spacing for s in shots]).astype(int)
         stations = np.arange(self._sources[-1] + frame.lags)
-        # By reciprocity a pair of stations is named by the first of them and their lag.
+        # By reciprocity a pair of stations is named by their lag and the first of them. One more pair, of
+        # zeros, stands for all that are further apart than the streamer is long.
+        starts = np.cumsum(np.append(0, len(stations) - lags))
         apart = np.abs(stations[:, None] - stations)
         first = np.minimum(stations[:, None], stations)
-        self._pair = first * frame.lags + np.minimum(apart, frame.lags - 1)
-        self._pair[apart >= frame.lags] = len(stations) * frame.lags
-        midpoint = shots[0].x + frame.spacing * (stations[:, None] - margin + lags / 2)
-        echo = frame.floor.reflection_time(midpoint, frame.spacing * lags)
-        self._data = _between_shots(frame, spectra, midpoint, echo)
+        self._pair = np.minimum(starts[np.minimum(apart, frame.lags)] + first, starts[-1])
+        lag = np.repeat(lags, np.diff(starts))
+        midpoint = shots[0].x + frame.spacing * (np.arange(starts[-1]) - starts[lag] - margin + lag / 2)
+        echo = frame.floor.reflection_time(midpoint, frame.spacing * lag)
+        self._data = _between_shots(frame, spectra, midpoint, echo, starts)
         self._echo = np.append(echo, frame.time.end)[self._pair]
         self._water = _water_kernel(frame, self._echo, frame.spacing * apart)
-        self._taper = ramp((stations - self._sources[:, None] + margin) / (0.6 * margin))
-        self._own = self._data[:, self._pair[self._sources]]
+        # Bounces far behind the source or past the receiver would cancel each other, were they not aliased.
+        self._past_source = ramp((stations - self._sources[:, None] + margin) / (0.6 * margin))
+        self._short_of_receiver = ramp((stations - stations[:, None] + margin) / (0.6 * margin))
+        self._own = self._recorded(slice(None), (self._sources,))
         self._terms: list[np.ndarray] = []
 
     def water_layer(self) -> np.ndarray:
         """The receiver side, the source side and both, stacked, for a floor of unit reflectivity."""
-        frame, water = self._frame, self._water
+        frame = self._frame
         time, count = frame.time, len(frame.omega)
-        below = np.empty_like(self._own)
-        for k, echo in enumerate(self._echo[self._sources]):
-            keep = ramp((time.values[:, None] - echo) / frame.period - 0.8)
-            below[:, k] = np.asarray(rfft(irfft(self._own[:, k], time.size, axis=0) * keep, axis=0))[:count]
-        source_side = self._sum(water(slice(None), self._sources), self._recorded)
-        both = self._sum(np.concatenate([below, source_side], axis=1), lambda f: water(f, slice(None)))
-        self._terms = [both[:, : len(self._sources)], source_side, both[:, len(self._sources) :]]
+        below = np.zeros_like(self._own)
+        for k, source in enumerate(self._sources):
+            near = slice(source - self._margin, source + frame.lags)
+            keep = ramp((time.values[:, None] - self._echo[source, near]) / frame.period - 0.8)
+            traces = np.asarray(irfft(self._own[:, k, near], time.size, axis=0))
+            below[:, k, near] = np.asarray(rfft(traces * keep, axis=0))[:count]
+        (source_side,) = self._sum([self._water(slice(None), (self._sources,))], self._recorded)
+        receiver_side, both = self._sum([below, source_side], self._water)
+        self._terms = [receiver_side, source_side, both]
         return np.stack([self._gathers(term) for term in self._terms])
 
     def from_data(self, reflectivity: float) -> np.ndarray:
         """SRME, after `water_layer`. Primaries on one side give each order its true amplitude."""
         receiver_side, source_side, both = self._terms
         primaries = self._own + reflectivity * (receiver_side + source_side + reflectivity * both)
-        return self._gathers(self._sum(primaries, self._recorded))
+        return self._gathers(self._sum([primaries], self._recorded)[0])
 
-    def _recorded(self, frequencies: slice) -> np.ndarray:
-        return self._data[frequencies].take(self._pair, axis=1)
+    def _recorded(self, frequencies: slice, pairs: tuple) -> np.ndarray:
+        return self._data[frequencies].take(self._pair[pairs], axis=1)
 
-    def _sum(self, rows: np.ndarray, matrix: Callable[[slice], np.ndarray]) -> np.ndarray:
-        rows = rows * np.tile(self._taper, (rows.shape[1] // len(self._taper), 1))
-        step = max(_ELEMENTS // self._pair.size, 1)
-        chunks = (slice(start, start + step) for start in range(0, len(rows), step))
-        return np.concatenate([rows[chunk] @ matrix(chunk) for chunk in chunks])
+    def _sum(self, fields: list[np.ndarray], matrix: _Matrix) -> list[np.ndarray]:
+        """Each (frequencies, shots, stations) field times a matrix, of which only the band is built."""
+        lags, margin, sources = self._frame.lags, self._margin, self._sources
+        sums = [np.zeros_like(field) for field in fields]
+        for start in range(0, len(self._pair), _COLUMNS):
+            end = start + _COLUMNS
+            first, last = np.searchsorted(sources, [start - lags, end + margin])
+            shots, receivers, bounces = (
+                slice(first, last),
+                slice(start, end),
+                slice(max(start - lags, 0), end + margin),
+            )
+            taper = self._short_of_receiver[bounces, receivers]
+            step = max(_ELEMENTS // taper.size, 1)
+            for low in range(0, len(self._data), step):
+                band = slice(low, low + step)
+                block = matrix(band, (bounces, receivers)) * taper
+                for field, total in zip(fields, sums, strict=True):
+                    total[band, shots, receivers] = (
+                        field[band, shots, bounces] * self._past_source[shots, bounces] @ block
+                    )
+        return sums
 
     def _gathers(self, rows: np.ndarray) -> np.ndarray:
         return np.stack([rows[:, k, s : s + self._frame.lags].T for k, s in enumerate(self._sources)])
@@ -101,10 +128,8 @@ def _phases(omega: np.ndarray, delays: np.ndarray, period: float) -> tuple[np.nd
     return table.astype(np.complex64), index - index.min()
 
 
-def _water_kernel(
-    frame: Frame, echo: np.ndarray, distance: np.ndarray
-) -> Callable[[slice, slice | np.ndarray], np.ndarray]:
-    """G for some frequencies and rows: Rayleigh's integral from the mirror image of a station."""
+def _water_kernel(frame: Frame, echo: np.ndarray, distance: np.ndarray) -> _Matrix:
+    """G: Rayleigh's integral from the mirror image of a station."""
     velocity, echo = frame.floor.velocity, echo.clip(frame.period / 2, frame.time.end)
     cosine = np.sqrt((1 - (distance / velocity / echo) ** 2).clip(0))
     # Grazing rays would be aliased, and carry little.
@@ -112,28 +137,35 @@ def _water_kernel(
     amplitude = np.where(echo < frame.time.end, amplitude, 0).astype(np.float32)
     table, index = _phases(frame.omega, echo, frame.period)
     table = np.ascontiguousarray((table * np.sqrt(1j * frame.omega)).T, np.complex64)
-    return lambda frequencies, rows: table[frequencies].take(index[rows], axis=1) * amplitude[rows]
+    return lambda frequencies, pairs: table[frequencies].take(index[pairs], axis=1) * amplitude[pairs]
 
 
 def _between_shots(
-    frame: Frame, spectra: Sequence[tuple[np.ndarray, np.ndarray]], midpoint: np.ndarray, echo: np.ndarray
+    frame: Frame,
+    spectra: Sequence[tuple[np.ndarray, np.ndarray]],
+    midpoint: np.ndarray,
+    echo: np.ndarray,
+    starts: np.ndarray,
 ) -> np.ndarray:
-    """(frequencies, pairs and one of zeros): each offset interpolated between shots, along the floor.
+    """(frequencies, pairs): each offset interpolated between shots, along the floor.
 
     Past the last shot its traces are repeated, so a line of few shots is taken as locally flat.
     """
     known = np.array([midpoints for _, midpoints in spectra])
     known_echo = frame.floor.reflection_time(known, frame.spacing * np.arange(frame.lags))
-    donors, weights = np.zeros((2, *midpoint.shape), int), np.zeros((2, *midpoint.shape), np.float32)
-    for lag in range(frame.lags):
+    sections = [slice(start, end) for start, end in pairwise(starts)]
+    donors, weights = np.zeros((2, len(echo)), int), np.zeros((2, len(echo)), np.float32)
+    delays = np.zeros(donors.shape)
+    for lag, pairs in enumerate(sections):
         order = np.argsort(known[:, lag])
-        position = np.interp(midpoint[:, lag], known[order, lag], np.arange(len(order)))
-        donors[..., lag] = order[np.floor(position).astype(int)], order[np.ceil(position).astype(int)]
-        weights[..., lag] = 1 - position % 1, position % 1
-    table, shift = _phases(frame.omega, echo - known_echo[donors, np.arange(frame.lags)], frame.period)
-    data = np.zeros((len(frame.omega), midpoint.size + 1), np.complex64)
-    for lag in range(frame.lags):
-        section = np.array([values[lag] for values, _ in spectra])
-        moved = section[donors[..., lag]] * table[shift[..., lag]] * weights[..., lag, None]
-        data[:, lag : -1 : frame.lags] = (moved[0] + moved[1]).T
+        position = np.interp(midpoint[pairs], known[order, lag], np.arange(len(order)))
+        donors[:, pairs] = order[np.floor(position).astype(int)], order[np.ceil(position).astype(int)]
+        weights[:, pairs] = 1 - position % 1, position % 1
+        delays[:, pairs] = echo[pairs] - known_echo[donors[:, pairs], lag]
+    table, shift = _phases(frame.omega, delays, frame.period)
+    data = np.zeros((len(frame.omega), len(echo) + 1), np.complex64)
+    for lag, pairs in enumerate(sections):
+        moved = np.array([values[lag] for values, _ in spectra])[donors[:, pairs]]
+        moved *= table[shift[:, pairs]] * weights[:, pairs, None]
+        data[:, pairs] = (moved[0] + moved[1]).T
     return data

@@ -10,6 +10,7 @@ from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 from scipy.signal import resample_poly
 
 from jimg.core.grid import Axis
+from jimg.processing.multiples.conditioning import without_bursts
 from jimg.processing.multiples.sampling import ramp, values_at
 from jimg.processing.multiples.water_layer import SeaFloor
 
@@ -30,6 +31,10 @@ class Shot(NamedTuple):
     rows: np.ndarray
     """Its live traces, by increasing distance."""
     distance: np.ndarray
+    echo: np.ndarray
+    """The time of the floor's reflection on each trace."""
+    vertical: np.ndarray
+    """The same at zero offset, under each midpoint."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +49,6 @@ class Frame:
     """Between stations, and so between offsets."""
     lags: int
     """The number of offsets, from zero."""
-    gain: float
-    """The power of time that gives the traces the spreading of a line source."""
 
     @cached_property
     def time(self) -> Axis:
@@ -71,13 +74,15 @@ class Frame:
 
     def weight(self, time: np.ndarray) -> np.ndarray:
         """What a sample at this ray time is multiplied by on its way in."""
-        gain = (np.maximum(time, self.period) / self.time.end) ** self.gain
+        # The sums are along a line, so a point source's spreading is turned into a line source's.
+        gain = np.sqrt(np.maximum(time, self.period) / self.time.end)
         return (gain * np.exp(-_DAMPING * time / self.time.end)).astype(np.float32)
 
     def spectra(self, shot: Shot, traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A shot at each offset of the grid, (lags, frequencies), and the midpoint that each stands for."""
         up, delay = self._oversampling, self.floor.delay
         ray = self.record.values - delay
+        traces = without_bursts(traces, round(self.period / self.record.step))
         traces = traces * self.reflections(shot) * ramp((ray[-1] - ray) / self.period)
         fine = np.asarray(resample_poly(traces, up, 1, axis=1), np.float32)
         axis = Axis(fine.shape[1], self.record.step / up, self.record.start - delay)
@@ -98,20 +103,22 @@ class Frame:
 
     def after(self, shot: Shot, bounces: int) -> np.ndarray:
         """(traces, samples): zero before anything with this many bounces in the water can arrive."""
-        vertical = bounces * self.floor.reflection_time(shot.x + shot.distance / 2, 0.0)
+        vertical = bounces * shot.vertical
         across = shot.distance / self.floor.velocity
         # Beyond the critical angle of a hard floor, waves from below overtake the floor's own.
         water = np.minimum(across, 0.4 * vertical)
-        earliest = np.hypot(vertical, water) + 0.37 * (across - water) + self.floor.delay
-        return ramp((self.record.values - earliest[:, None]) / self.period * 2 + 3.5)
+        earliest = np.hypot(vertical, water) + 0.37 * (across - water) + min(self.floor.delay, 0)
+        return ramp(self._periods_after(earliest) * 2 + 3.5)
 
     def reflections(self, shot: Shot) -> np.ndarray:
         """(traces, samples): zero on the direct wave and before the floor, where nothing makes multiples."""
-        direct = shot.distance[:, None] / self.floor.velocity
-        floor = self.floor.reflection_time(shot.x + shot.distance / 2, shot.distance)[:, None]
-        late = (self.record.values - self.floor.delay - direct) / self.period
-        end = ((floor - direct) / self.period / 2).clip(0.5, 1.5)
+        direct = shot.distance / self.floor.velocity
+        late = self._periods_after(direct + self.floor.delay)
+        end = ((shot.echo - direct) / self.period / 2).clip(0.5, 1.5).astype(np.float32)[:, None]
         return self.after(shot, 1) * (1 - ramp(2 * late + 3) * ramp(2 * (end - late) + 0.5))
+
+    def _periods_after(self, times: np.ndarray) -> np.ndarray:
+        return (self.record.values.astype(np.float32) - times.astype(np.float32)[:, None]) / self.period
 
 
 def _at_offsets(

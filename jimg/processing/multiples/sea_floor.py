@@ -6,20 +6,24 @@ import numpy as np
 
 from jimg.core.geometry import Geometry
 from jimg.core.survey import Survey
-from jimg.processing.multiples import floor_tracking
+from jimg.processing.multiples import floor_tracking, water_velocity
 from jimg.processing.multiples.echoes import LEAST_TRACES, Echo, Gather, analytic
 from jimg.processing.multiples.sampling import dominant_period, finite, values_at
 from jimg.processing.multiples.water_layer import SeaFloor
+from jimg.processing.multiples.water_velocity import TOLERANCE, Estimate, is_water
 from jimg.processing.statics.stations import Stations
 
 __all__ = ["SeaFloor", "find_sea_floor"]
 
-# From cold fresh water to warm brine, in m/s, and the error allowed in a first measurement.
-_WATER, _TOLERANCE = (1400.0, 1560.0), 0.03
 _GATHERS, _OFFSETS, _MOST_SHOTS = 7, 36, 1200
 # The evidence for multiples that is enough at the velocity of water, and at any other.
 _TRAIN_IN_WATER, _TRAIN_ALONE = 0.3, 0.5
-_DIRECT_SEMBLANCE = 0.35
+# The trough in the autocorrelation that shows a reverberation.
+_REVERBERATION = 0.2
+# An echo within this many periods may be only the ringing of a wavelet.
+_RINGING = 2.5
+# Stations are level if their elevations vary by less than this share of the typical offset.
+_LEVEL = 0.004
 
 
 def find_sea_floor(survey: Survey) -> SeaFloor | None:
@@ -33,7 +37,7 @@ def find_sea_floor(survey: Survey) -> SeaFloor | None:
     shots = _shots(geometry)
     if not shots:
         return None
-    nearest = np.concatenate([rows[:2] for rows in shots[:: math.ceil(len(shots) / _MOST_SHOTS)]])
+    nearest = _near_traces(geometry, shots, 0.0)
     spread = np.concatenate([rows[: len(rows) // 3] for rows in shots])
     sample = np.unique(spread[np.linspace(0, len(spread) - 1, 100).astype(int)])
     period = dominant_period(finite(survey.traces[sample]), geometry.time)
@@ -41,43 +45,67 @@ def find_sea_floor(survey: Survey) -> SeaFloor | None:
         return None
     gathers = [_gather(survey, rows, period) for rows in _midpoint_gathers(geometry, shots)]
     gathers = [gather for gather in gathers if len(np.unique(gather.distance)) >= LEAST_TRACES]
-    section = _gather(survey, nearest[np.argsort(geometry.midpoint[nearest], kind="stable")], period)
+    section = _gather(survey, nearest, period)
     if not gathers or not len(section.traces):
         return None
     echoes = [gather.echoes() for gather in gathers]
-    level = all(
-        np.ptp(np.quantile(station[nearest, 2], [0.05, 0.95]))
-        <= 0.02 * np.median(np.abs(geometry.offset)) / 5
-        for station in (geometry.source, geometry.receiver)
-    )
-    end_on = max(np.mean(geometry.offset >= 0), np.mean(geometry.offset <= 0)) > 0.95
+    level = _is_level(geometry[nearest], float(np.median(np.abs(geometry.offset))))
+    found = _agreed(gathers, [_with_multiples(*pair, level) for pair in zip(gathers, echoes, strict=True)])
+    floor = _follow(found, survey, shots, section, multiples=True) if found else None
     highest = max(geometry.source[:, 2].max(), geometry.receiver[:, 2].max())
-    found = _agreed(gathers, [_with_multiples(some, level) for some in echoes])
-    if found:
-        return _follow(found, section, multiples=True)
-    if not (level and end_on and highest <= 0):
-        return None
-    direct = _direct_velocity(gathers, math.sqrt(math.prod(_WATER)), 0.06)
-    shallow = _shallow(section, direct) if direct else None
-    if shallow:
+    end_on = max(np.mean(geometry.offset >= 0), np.mean(geometry.offset <= 0)) > 0.95
+    # Elevations of zero say nothing, so then the traces must be free of ground roll too.
+    towed = level and end_on and (highest < 0 or (highest == 0 and not _has_slow_waves(gathers)))
+    if towed and not floor:
+        found = _agreed(gathers, [_first(*pair) for pair in zip(gathers, echoes, strict=True)])
+        floor = _follow(found, survey, shots, section, multiples=False) if found else None
+        if floor and not (is_water(floor.velocity, 0.0) and (highest < 0 or _confirmed(floor, gathers))):
+            floor = None
+    shallow = _shallow(gathers, section, floor) if towed or (floor and level) else None
+    if shallow and (floor or highest < 0 or np.median(shallow.time) > _RINGING * period):
         return shallow
-    found = _agreed(gathers, [_first(gather, some) for gather, some in zip(gathers, echoes, strict=True)])
-    if not found:
-        return None
-    floor = _follow(found, section, multiples=False)
-    unrecorded = 2 * np.median(floor.time) > geometry.time.end - period
-    agrees = direct is not None and abs(direct[0] / floor.velocity - 1) < _TOLERANCE
-    return floor if _is_water(floor.velocity, 0.0) and (highest < 0 or unrecorded or agrees) else None
+    return floor
 
 
-def _is_water(velocity: float, tolerance: float = _TOLERANCE) -> bool:
-    return _WATER[0] * (1 - tolerance) <= velocity <= _WATER[1] * (1 + tolerance)
+def _is_level(geometry: Geometry, offset: float) -> bool:
+    """Whether the sources lie at one elevation, and so do the receivers."""
+    ranges = (np.ptp(np.quantile(ends[:, 2], [0.05, 0.95])) for ends in (geometry.source, geometry.receiver))
+    return bool(max(ranges) <= _LEVEL * offset)
+
+
+def _has_slow_waves(gathers: list[Gather]) -> bool:
+    """Whether the loudest arrival moves out more slowly than anything in water does."""
+    slopes = []
+    for gather in gathers:
+        loudest = gather.time.values[np.abs(gather.traces).argmax(axis=1)]
+        slopes.append(np.diff(loudest) / np.diff(gather.distance).clip(1e-9))
+    slowness = (
+        np.concatenate([one[: max(len(one) // 2, LEAST_TRACES)] for one in slopes])
+        * water_velocity.SEA_WATER.velocity
+    )
+    return bool(np.mean((slowness > 1.3) & (slowness < 15)) > 0.3)
+
+
+def _confirmed(floor: SeaFloor, gathers: list[Gather]) -> bool:
+    """Whether a floor may lack multiples: they would come too late, or the direct wave has its velocity."""
+    direct = water_velocity.from_direct_wave(gathers, floor.velocity)
+    unrecorded = 2 * np.median(floor.time) > gathers[0].time.end - gathers[0].period
+    return bool(unrecorded) or (direct is not None and abs(direct.velocity / floor.velocity - 1) < TOLERANCE)
 
 
 def _shots(geometry: Geometry) -> list[np.ndarray]:
     """The traces of each shot that has enough of them, nearest first."""
     members = (rows for rows in Stations.at(geometry.source).members() if len(rows) >= LEAST_TRACES)
     return [rows[np.argsort(np.abs(geometry.offset[rows]), kind="stable")] for rows in members]
+
+
+def _near_traces(geometry: Geometry, shots: list[np.ndarray], longest: float) -> np.ndarray:
+    """By midpoint: two of each shot, and past the line's ends any whose offset is under `longest`."""
+    nearest = np.concatenate([rows[:2] for rows in shots[:: math.ceil(len(shots) / _MOST_SHOTS)]])
+    midpoint, ends = geometry.midpoint, np.concatenate([shots[0], shots[-1]])
+    outside = (midpoint[ends] < midpoint[nearest].min()) | (midpoint[ends] > midpoint[nearest].max())
+    rows = np.union1d(nearest, ends[outside & (np.abs(geometry.offset[ends]) < longest)])
+    return rows[np.argsort(midpoint[rows], kind="stable")]
 
 
 def _midpoint_gathers(geometry: Geometry, shots: list[np.ndarray]) -> list[np.ndarray]:
@@ -99,27 +127,30 @@ def _gather(survey: Survey, rows: np.ndarray, period: float) -> Gather:
     traces, geometry = finite(survey.traces[ordered])[back], survey.geometry
     rows, traces = rows[traces.any(axis=1)], traces[traces.any(axis=1)]
     signal, time = analytic(traces, geometry.time, period)
-    return Gather(
-        signal, time, np.abs(geometry.offset[rows]), geometry.midpoint[rows], traces.std(axis=1), period
-    )
+    return Gather(signal, time, np.abs(geometry.offset[rows]), geometry.midpoint[rows], period)
 
 
-def _with_multiples(echoes: list[Echo], level: bool) -> Echo | None:
+def _with_multiples(gather: Gather, echoes: list[Echo], level: bool) -> Echo | None:
     """The earliest reflection that a train of multiples follows."""
     enough = [
         echo
         for echo in echoes
-        if (level and echo.train > _TRAIN_ALONE)
-        or (_is_water(echo.velocity) and echo.train > (_TRAIN_IN_WATER if level else _TRAIN_ALONE))
+        if (level and echo.train > _TRAIN_ALONE and _is_curved(gather, echo))
+        or (is_water(echo.velocity) and echo.train > (_TRAIN_IN_WATER if level else _TRAIN_ALONE))
     ]
     return next((echo for echo in enough if echo.train > 0.7 * max(one.train for one in enough)), None)
 
 
 def _first(gather: Gather, echoes: list[Echo]) -> Echo | None:
-    """The earliest strong reflection, if it has the velocity of water. The direct wave is too straight."""
-    curved = [e for e in echoes if e.time > max(3 * gather.period, gather.distance[0] / e.velocity)]
+    """The earliest strong reflection, if it has the velocity of water."""
+    curved = [echo for echo in echoes if _is_curved(gather, echo) and echo.time > 3 * gather.period]
     first = next((e for e in curved if e.amplitude > 0.3 * max(one.amplitude for one in curved)), None)
-    return first if first and _is_water(first.velocity) else None
+    return first if first and is_water(first.velocity) else None
+
+
+def _is_curved(gather: Gather, echo: Echo) -> bool:
+    """Whether its apex is in sight. The cycles of a direct wave or of ground roll can pass for a train."""
+    return echo.time > max(_RINGING * gather.period, gather.distance[0] / echo.velocity)
 
 
 def _agreed(gathers: list[Gather], echoes: list[Echo | None]) -> list[tuple[Gather, Echo]]:
@@ -130,46 +161,58 @@ def _agreed(gathers: list[Gather], echoes: list[Echo | None]) -> list[tuple[Gath
     return largest if len(largest) >= 0.4 * len(gathers) else []
 
 
-def _direct_velocity(gathers: list[Gather], about: float, within: float) -> tuple[float, float] | None:
-    """The direct wave's velocity and its error, if there is one near that given."""
-    velocities = about * np.exp(np.arange(-within, within, 0.001))
-    curves = np.array([gather.straight(velocities) for gather in gathers])
-    mean = curves.mean(axis=0)
-    best = int(mean.argmax())
-    if mean[best] < _DIRECT_SEMBLANCE or best in (0, len(mean) - 1):
-        return None
-    return float(velocities[best]), float(np.ptp(velocities[mean > 0.9 * mean[best]]) / 2 + 0.002 * about)
-
-
-def _follow(found: list[tuple[Gather, Echo]], section: Gather, *, multiples: bool) -> SeaFloor:
+def _follow(
+    found: list[tuple[Gather, Echo]],
+    survey: Survey,
+    shots: list[np.ndarray],
+    section: Gather,
+    *,
+    multiples: bool,
+) -> SeaFloor:
     """The floor along the line, through the reflections found in the gathers."""
-    echoes, period = [echo for _, echo in found], section.period
+    gathers, echoes = [gather for gather, _ in found], [echo for _, echo in found]
     velocity = float(np.median([echo.velocity for echo in echoes]))
     delay = float(np.median([echo.delay for echo in echoes]))
-    times, phase, anchors = floor_tracking.trial_times(section), 0j, []
+    x, vertical = _track(found, section, velocity, delay, multiples)
+    slope = np.gradient(vertical, x) * velocity / 2 if len(x) > 1 else np.zeros(1)
+    places = [gather.midpoint[0] for gather in gathers]
+    dips, times = np.arctan(np.interp(places, x, slope)), np.interp(places, x, vertical)
+    # A dipping floor's moveout is that of a faster layer.
+    moveouts = np.array([echo.velocity for echo in echoes]) * np.cos(dips)
+    velocity, error = water_velocity.from_reflections(gathers, times, moveouts)
+    if not multiples:
+        # Nothing shows the wavelet's delay, which passes for depth and so lowers the velocity.
+        doubt = 0.3 * velocity * section.period / float(np.median(times))
+        velocity, error = water_velocity.with_prior(Estimate(velocity, math.hypot(error, doubt)))
+    rows = _near_traces(survey.geometry, shots, float(np.median(times)) * velocity)
+    section = _gather(survey, rows, section.period)
+    x, vertical = _track(found, section, velocity, delay, multiples)
+    if multiples:
+        # The gathers took the floor to be flat, and so put part of its time down to the wavelet.
+        lag = floor_tracking.multiple_lag(section, SeaFloor(x, vertical, velocity, delay=delay))
+        vertical, delay = (vertical + lag).clip(section.period / 2), delay - lag
+    reflectivity, strength = _decay(echoes) if multiples else (np.nan, 0.0)
+    return SeaFloor(x, vertical, velocity, error, reflectivity, strength, delay)
+
+
+def _track(
+    found: list[tuple[Gather, Echo]], section: Gather, velocity: float, delay: float, multiples: bool
+) -> tuple[np.ndarray, ...]:
+    """Positions and vertical times of the event on the near traces that the gathers took for the floor."""
+    times, period = floor_tracking.trial_times(section), section.period
+    phase, anchors = 0j, []
     for gather, echo in found:
+        arrival = echo.delay + math.hypot(echo.time, gather.distance[0] / echo.velocity)
+        time = math.sqrt(max((arrival - delay) ** 2 - (gather.distance[0] / velocity) ** 2, 0))
+        anchors.append((np.abs(section.midpoint - gather.midpoint[0]).argmin(), time))
         if abs(echo.delay - delay) < period / 3 or len(found) < 3:
-            arrival = delay + np.hypot(echo.time + echo.delay - delay, gather.distance[:3] / velocity)
-            phase += values_at(gather.traces, gather.time, np.arange(3), arrival).sum()
-        anchors.append(
-            (np.abs(section.midpoint - gather.midpoint[0]).argmin(), echo.time + echo.delay - delay)
-        )
+            arrivals = delay + np.hypot(time, gather.distance[:3] / velocity)
+            phase += values_at(gather.traces, gather.time, np.arange(3), arrivals).sum()
     scores = floor_tracking.reflection_scores(section, velocity, delay, phase / (abs(phase) or 1), multiples)
     for row, time in anchors:
         scores[row] += len(scores) / len(anchors) * (np.abs(times - time) < period / 2)
     normal = floor_tracking.best_path(scores, times, period)
-    x, vertical = floor_tracking.migrated(section.midpoint, normal, velocity, period)
-    # A dipping floor's moveout is that of a faster layer.
-    slope = np.gradient(vertical, x) * velocity / 2 if len(x) > 1 else np.zeros(1)
-    each = np.array([e.velocity / math.hypot(1, np.interp(g.midpoint[0], x, slope)) for g, e in found])
-    velocity = float(np.median(each))
-    error = math.hypot(1.5 * np.median(np.abs(each - velocity)) / math.sqrt(len(each)), 0.007 * velocity)
-    direct = _direct_velocity([gather for gather, _ in found], velocity, 0.04)
-    if direct:
-        share = error**2 / (error**2 + direct[1] ** 2)
-        velocity, error = velocity + share * (direct[0] - velocity), error * math.sqrt(1 - share)
-    reflectivity, strength = _decay(echoes) if multiples else (np.nan, 0.0)
-    return SeaFloor(x, vertical, velocity, error, reflectivity, strength, delay)
+    return floor_tracking.migrated(section.midpoint, normal, velocity, period)
 
 
 def _decay(echoes: list[Echo]) -> tuple[float, float]:
@@ -181,14 +224,32 @@ def _decay(echoes: list[Echo]) -> tuple[float, float]:
     return reflectivity if 0 < reflectivity < 1 else np.nan, max(float(first), 0.0)
 
 
-def _shallow(section: Gather, direct: tuple[float, float]) -> SeaFloor | None:
-    """A floor from the period of the reverberation alone, under a direct wave at the velocity of water."""
-    scores, times = floor_tracking.period_scores(section, direct[0]), floor_tracking.trial_times(section)
+def _shallow(gathers: list[Gather], section: Gather, rival: SeaFloor | None) -> SeaFloor | None:
+    """A floor from the period of the reverberation alone, if that is much clearer than the `rival`'s."""
+    velocity = water_velocity.SEA_WATER.velocity
     # Any deeper floor shows its own reflection.
-    keep = times < 2 * np.median(section.distance) / direct[0] + 5 * section.period
-    normal = floor_tracking.best_path(3 * scores[:, keep], times[keep], section.period)
-    strength = float(np.median([np.interp(t, times, row) for t, row in zip(normal, scores, strict=True)]))
-    if strength < 0.2:
+    deepest = 1.5 * np.median(section.distance) / velocity + 3 * section.period
+    if rival and np.median(rival.time) > 2 * deepest:
         return None
-    x, vertical = floor_tracking.migrated(section.midpoint, normal, direct[0], section.period)
-    return SeaFloor(x, vertical, *direct, multiple_strength=strength)
+    scores, times = floor_tracking.period_scores(section, velocity), floor_tracking.trial_times(section)
+
+    def strength(periods: np.ndarray) -> float:
+        return float(np.mean([np.interp(t, times, row) for t, row in zip(periods, scores, strict=True)]))
+
+    keep = times < deepest
+    normal = floor_tracking.best_path(2 * scores[:, keep], times[keep], section.period)
+    if strength(normal) < max(
+        _REVERBERATION, 1.5 * strength(rival.time_at(section.midpoint)) if rival else 0
+    ):
+        return None
+    # A ringing wavelet has troughs too, but greater swings before them.
+    before = (times > 0.9 * section.period) & (times < np.quantile(normal, 0.1) - 0.75 * section.period)
+    swing = np.abs(scores[:, before].mean(axis=0)).max() if before.any() else _REVERBERATION
+    if strength(normal) < 1.5 * swing:
+        return None
+    x, vertical = floor_tracking.migrated(section.midpoint, normal, velocity, section.period)
+    places = [gather.midpoint[0] for gather in gathers]
+    water = water_velocity.from_onsets(gathers, np.interp(places, x, vertical), velocity)
+    if not water or not is_water(water.velocity):
+        return None
+    return SeaFloor(x, vertical, *water_velocity.with_prior(water), multiple_strength=strength(normal))

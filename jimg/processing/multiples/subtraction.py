@@ -10,14 +10,14 @@ from typing import cast
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
-from scipy.ndimage import convolve1d
+from scipy.signal import fftconvolve
 
 from jimg.processing.multiples.sampling import running_mean
 
-# Local filters sit this many traces and periods apart; each sees the cells on both sides of it.
-_CELL_TRACES, _CELL_PERIODS = 10, 2.5
+# Local filters sit this many periods apart; each sees the cells on all four sides of it.
+_CELL_PERIODS = 2.5
 # A local filter's price, in units of the energy that it leaves unexplained.
-_CAUTION = 0.3
+_CAUTION = 0.5
 _MOST_EQUATIONS = 60_000
 
 
@@ -52,19 +52,21 @@ def shared_filter(model: np.ndarray, traces: np.ndarray, weights: np.ndarray, re
 
 def filtered(models: np.ndarray, taps: np.ndarray) -> np.ndarray:
     """Convolved along time with a centred filter."""
-    return convolve1d(models, taps, axis=-1, mode="constant")
+    return fftconvolve(models, taps.reshape((1,) * (models.ndim - 1) + (-1,)), "same", axes=-1)
 
 
 def match_locally(
-    models: np.ndarray, mix: np.ndarray, traces: np.ndarray, weights: np.ndarray, period: float
+    models: np.ndarray, shared: np.ndarray, traces: np.ndarray, weights: np.ndarray, period: float, width: int
 ) -> np.ndarray:
-    """A gather's multiples, from (models, traces, samples) of about the right size and their shared `mix`."""
-    shared = np.tensordot(mix, models, 1)
-    cell = (_CELL_TRACES, max(round(_CELL_PERIODS * period), 2))
+    """A gather's multiples: the `shared` estimate, corrected with (models, traces, samples) of its size.
+
+    The filters sit `width` traces apart.
+    """
+    cell = (width, max(round(_CELL_PERIODS * period), 2))
     columns = _cells(np.concatenate([_variants(models, period), (traces - shared)[None]]), cell)
     weight = _cells(weights[None], cell)
     tents = np.array([np.outer(a, b).ravel() for a in _tent(cell[0]) for b in _tent(cell[1])], np.float32)
-    count, left = columns.shape[2] - 1, columns[:, :, -1:]
+    left = columns[:, :, -1:]
     correction = np.zeros_like(left)
     for _ in range(2):
         # Where a primary stands out of what is left, the samples count for less.
@@ -72,16 +74,23 @@ def match_locally(
         typical = running_mean(misfit.mean(axis=3, keepdims=True), (3, 3, 1, 1))
         weighted = columns * (weight / np.sqrt(1 + misfit.clip(0) / (typical.clip(0) + 1e-12)))
         products = _onto_nodes((weighted @ weighted.swapaxes(2, 3)).astype(np.float64))
-        normal, right, energy = products[..., :-1, :-1], products[..., :-1, -1:], products[..., -1:, -1:]
-        least = 1e-4 * np.trace(products, axis1=2, axis2=3)[..., None, None] + 1e-30
-        unexplained = energy
-        for _ in range(2):
-            taps = np.linalg.solve(normal + (_CAUTION * unexplained + least) * np.eye(count), right)
-            unexplained = (energy - taps.swapaxes(2, 3) @ (2 * right - normal @ taps)).clip(0)
-        corners = np.stack([taps[:-1, :-1], taps[:-1, 1:], taps[1:, :-1], taps[1:, 1:]], axis=2)[..., 0]  # pyright: ignore[reportPossiblyUnboundVariable]
+        taps = _cautious_solution(products)
+        corners = np.stack([taps[:-1, :-1], taps[:-1, 1:], taps[1:, :-1], taps[1:, 1:]], axis=2)
         correction = np.sum(corners.astype(np.float32) @ columns[:, :, :-1] * tents, axis=2, keepdims=True)
     whole = correction.reshape(*left.shape[:2], *cell).swapaxes(1, 2).reshape(len(left) * cell[0], -1)
     return shared + whole[: traces.shape[0], : traces.shape[1]]
+
+
+def _cautious_solution(products: np.ndarray) -> np.ndarray:
+    """Least squares, damped by what it fails to explain, from the products of columns and a last target."""
+    normal, right, energy = products[..., :-1, :-1], products[..., :-1, -1:], products[..., -1:, -1:]
+    least = 1e-4 * np.trace(products, axis1=2, axis2=3)[..., None, None] + 1e-30
+
+    def solve(unexplained: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(normal + (_CAUTION * unexplained + least) * np.eye(normal.shape[-1]), right)
+
+    first = solve(energy)
+    return solve((energy - first.swapaxes(2, 3) @ (2 * right - normal @ first)).clip(0))[..., 0]
 
 
 def _variants(models: np.ndarray, period: float) -> np.ndarray:

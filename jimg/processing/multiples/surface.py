@@ -1,7 +1,7 @@
 """Removing the surface multiples of a streamer line, a run of shots at a time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.signal import butter, resample_poly, sosfiltfilt
 from jimg.core.grid import Axis
 from jimg.core.progress import Progress, silent
 from jimg.core.survey import Survey
+from jimg.processing.multiples.conditioning import channel_gains
 from jimg.processing.multiples.prediction import Bounces, aperture
 from jimg.processing.multiples.regular_shots import Frame, Shot
 from jimg.processing.multiples.sampling import dominant_period, finite
@@ -26,8 +27,13 @@ from jimg.processing.statics.stations import Stations
 _LEAST_TRACES = 6
 # Finer records are decimated, to no fewer samples in a period than this.
 _SAMPLES_PER_PERIOD = 6.5
-# The sum over bounce points is aliased if they are further apart than this many wavelengths.
-_WIDEST_SPACING = 0.62
+# Bounce points lie no more than this many wavelengths apart, or their sum is aliased. Closer ones gain a few
+# decibels for thrice the work, which only a line of few traces gets.
+_WIDEST_SPACING, _WIDEST_SPACING_IF_SMALL, _SMALL_LINE = 0.65, 0.42, 20_000
+# The sine of the angle within which the shared filters are fitted, well short of any critical angle.
+_STEEP = 0.35
+# Local filters sit this many wavelengths apart: over less, a primary can run alongside a multiple.
+_FILTER_SPACING = 10
 # A run of shots holds no more samples than this, and its shared filters are fitted to this many shots.
 _RUN_SAMPLES, _FITTED_SHOTS = 10_000_000, 4
 
@@ -49,25 +55,30 @@ def remove_surface_multiples(survey: Survey, floor: SeaFloor, progress: Progress
     record = Axis(math.ceil(time.size / every), time.step * every, time.start)
     swell = butter(3, 0.2 / period, "highpass", fs=1 / record.step, output="sos")
 
-    def read(shot: Shot) -> np.ndarray:
+    def read(shot: Shot) -> tuple[np.ndarray, np.ndarray]:
         traces = resample_poly(finite(survey.traces[shot.rows]) / scale, 1, every, axis=1)
-        return np.asarray(sosfiltfilt(swell, traces, padlen=0), np.float32)
+        traces = np.asarray(sosfiltfilt(swell, traces, padlen=0), np.float32)
+        gains = channel_gains(traces, record, shot.echo + floor.delay, period)[:, None]
+        return traces / gains, gains * scale
 
-    sides = {direction: _shots(survey, direction) for direction in (1, -1)}
+    # The last shot's receivers lie over a floor that no near trace has seen.
+    beyond = float(np.abs(geometry.offset).max()) / 2
+    facing = {d: replace(floor, x=d * floor.x[::d], time=floor.time[::d]).continued(beyond) for d in (1, -1)}
+    sides = {direction: _shots(survey, facing[direction], direction) for direction in facing}
     done, total = 0, sum(map(len, sides.values()))
     for direction, shots in sides.items():
         if not shots:
             continue
-        facing = replace(floor, x=direction * floor.x[::direction], time=floor.time[::direction])
-        frame, spectra = _frame(shots, facing, record, period), {}
+        frame, spectra = _frame(shots, facing[direction], record, period), {}
         for run, helpers in _runs(shots, frame):
-            spectra = {k: spectra.get(k) or frame.spectra(shots[k], read(shots[k])) for k in helpers}
+            spectra = {k: spectra.get(k) or frame.spectra(shots[k], read(shots[k])[0]) for k in helpers}
             bounces = Bounces(frame, run, list(spectra.values()))
-            for shot, multiples in zip(
-                run, _multiples(frame, bounces, run, list(map(read, run))), strict=True
+            gathers, gains = zip(*map(read, run), strict=True)
+            for shot, gain, multiples in zip(
+                run, gains, _multiples(frame, bounces, run, gathers), strict=True
             ):
                 multiples = np.asarray(resample_poly(multiples, every, 1, axis=1))[:, : time.size]
-                result[shot.rows] -= scale * multiples * _unmuted(result[shot.rows])
+                result[shot.rows] -= gain * multiples * _unmuted(result[shot.rows])
                 done += 1
                 progress("surface multiples", done, total)
     return result
@@ -79,26 +90,35 @@ def _unmuted(traces: np.ndarray) -> np.ndarray:
     return np.logical_or.accumulate(live, axis=1) & np.logical_or.accumulate(live[:, ::-1], axis=1)[:, ::-1]
 
 
-def _shots(survey: Survey, direction: int) -> list[Shot]:
+def _shots(survey: Survey, floor: SeaFloor, direction: int) -> list[Shot]:
     """The shots with receivers on one side, mirrored if need be so that those lie towards greater x."""
     geometry, shots = survey.geometry, []
+    if not np.any((geometry.offset >= 0) == (direction > 0)):
+        return shots
+    midpoint = direction * geometry.midpoint
+    echo, vertical = (floor.reflection_time(midpoint, offset) for offset in (geometry.offset, 0.0))
     for rows in Stations.at(geometry.source).members():
         rows = rows[(geometry.offset[rows] >= 0) == (direction > 0)]
         rows = rows[finite(survey.traces[rows]).any(axis=1)]
         rows = rows[np.argsort(np.abs(geometry.offset[rows]), kind="stable")]
         distance = np.abs(geometry.offset[rows])
         if len(np.unique(distance)) >= _LEAST_TRACES:
-            shots.append(Shot(direction * float(geometry.source[rows[0], 0]), rows, distance))
+            shots.append(
+                Shot(
+                    direction * float(geometry.source[rows[0], 0]), rows, distance, echo[rows], vertical[rows]
+                )
+            )
     return sorted(shots, key=lambda shot: shot.x)
 
 
 def _frame(shots: list[Shot], floor: SeaFloor, record: Axis, period: float) -> Frame:
     """Stations at the receiver interval, or at a whole fraction or multiple of it."""
     interval = float(np.median(np.concatenate([np.diff(np.unique(shot.distance)) for shot in shots])))
-    ratio = interval / (_WIDEST_SPACING * floor.velocity * period)
+    small = sum(len(shot.rows) for shot in shots) < _SMALL_LINE
+    ratio = interval / ((_WIDEST_SPACING_IF_SMALL if small else _WIDEST_SPACING) * floor.velocity * period)
     spacing = interval / min(math.ceil(ratio), 4) * max(int(0.7 / ratio), 1)
     longest = float(np.quantile([shot.distance[-1] for shot in shots], 0.9)) + floor.velocity * period
-    return Frame(floor, record, period, spacing, math.ceil(longest / spacing) + 1, 0.5)
+    return Frame(floor, record, period, spacing, math.ceil(longest / spacing) + 1)
 
 
 def _runs(shots: list[Shot], frame: Frame) -> Iterator[tuple[list[Shot], range]]:
@@ -114,35 +134,56 @@ def _runs(shots: list[Shot], frame: Frame) -> Iterator[tuple[list[Shot], range]]
 
 
 def _multiples(
-    frame: Frame, bounces: Bounces, run: list[Shot], gathers: list[np.ndarray]
+    frame: Frame, bounces: Bounces, run: list[Shot], gathers: Sequence[np.ndarray]
 ) -> Iterator[np.ndarray]:
     """Each shot's multiples, with filters that the run shares and then with local ones."""
     period = frame.period / frame.record.step
+
+    def reach(periods: int) -> int:
+        # A filter as long as the water's period could move a multiple onto its own primary.
+        shallowest = min(shot.vertical.min() for shot in run) / frame.record.step
+        return max(round(periods * min(period, shallowest / 6)), 1)
 
     def weights(k: int) -> np.ndarray:
         return balancing(gathers[k], period) * frame.after(run[k], 2) * frame.reflections(run[k])
 
     fitted = np.unique(np.linspace(0, len(run) - 1, 2 * _FITTED_SHOTS + 1)[1::2].round().astype(int))
     data, weight = np.concatenate([gathers[k] for k in fitted]), np.concatenate([weights(k) for k in fitted])
+    trends = np.concatenate([_trends(frame, run[k]) for k in fitted], axis=1)
+    steep = weight * trends[0]
     water = bounces.water_layer()
     terms = np.concatenate([frame.traces(run[k], water[:, k]) for k in fitted], axis=1)
-    reflectivity = _reflectivity(terms * weight, data * weight)
+    reflectivity = _reflectivity(terms * steep, data * steep)
     sizes = np.array([reflectivity, reflectivity, reflectivity**2], np.float32)[:, None, None]
-    water_taps = shared_filter((sizes * terms).sum(axis=0), data, weight, round(period / 2))
+    water_taps = shared_filter((sizes * terms).sum(axis=0), data, steep, reach(1))
     srme = bounces.from_data(reflectivity)
     term = np.concatenate([frame.traces(run[k], srme[k]) for k in fitted])
-    srme_taps = shared_filter(term, data, weight, round(2.5 * period))
+    srme_taps = shared_filter(term, data, steep, reach(3))
 
     def shaped(terms: np.ndarray) -> np.ndarray:
         return np.concatenate([filtered(sizes * terms[:3], water_taps), filtered(terms[3:], srme_taps)])
 
-    columns = shaped(np.concatenate([terms, term[None]])) * weight
-    mix = robust_fit(columns.reshape(4, -1), (data * weight).ravel())
+    columns = shaped(np.concatenate([terms, term[None]]))[:, None] * (trends * weight)
+    mix = robust_fit(columns.reshape(-1, data.size), (data * weight).ravel()).reshape(columns.shape[:2])
     for k, shot in enumerate(run):
-        models = shaped(frame.traces(shot, np.concatenate([water[:, k], srme[None, k]]))) * frame.after(
-            shot, 2
+        models = shaped(frame.traces(shot, np.concatenate([water[:, k], srme[None, k]])))
+        models *= frame.after(shot, 2)
+        shared = np.sum(np.tensordot(mix, _trends(frame, shot), 1) * models, axis=0)
+        interval = np.ptp(shot.distance) / (len(shot.distance) - 1)
+        width = int(
+            np.clip(_FILTER_SPACING * frame.floor.velocity * frame.period / interval, 8, len(shot.rows) + 8)
         )
-        yield match_locally(models, mix, gathers[k], weights(k), period)
+        yield match_locally(models, shared, gathers[k], weights(k), period, width)
+
+
+def _trends(frame: Frame, shot: Shot) -> np.ndarray:
+    """Where rays are steep, where they are not, and where they are steep and early.
+
+    Predictions fail towards the critical angle, and a gain in the data changes their size most at first.
+    """
+    time = np.maximum(frame.record.values, frame.period)
+    steep = 1 / (1 + ((shot.distance[:, None] / (_STEEP * frame.floor.velocity * time)) ** 2) ** 2)
+    return np.array([steep, 1 - steep, steep * np.minimum(2 * shot.vertical[:, None] / time, 1)], np.float32)
 
 
 def _reflectivity(terms: np.ndarray, data: np.ndarray) -> float:

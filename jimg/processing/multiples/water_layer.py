@@ -1,6 +1,6 @@
 """The water layer of a marine line, and the times of its echoes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,6 +43,14 @@ class SeaFloor:
             depth = self.time_at(midpoint + aside) * self.velocity / 2
             least = np.minimum(least, np.hypot(half + aside, depth) + np.hypot(half - aside, depth))
         return least / self.velocity
+
+    def continued(self, distance: float) -> "SeaFloor":
+        """Carried on past its greatest x, with the slope that it has over as great a distance before that."""
+        if np.ptp(self.x) < distance:
+            return self
+        rise = self.time[-1] - self.time_at(self.x[-1] - distance)
+        end = max(self.time[-1] + rise, self.time[-1] / 2)
+        return replace(self, x=np.append(self.x, self.x[-1] + distance), time=np.append(self.time, end))
 
     @property
     def steepest(self) -> float:
