@@ -12,16 +12,18 @@ from cyclopts import App, CycloptsError, Parameter
 
 from jimg import __version__
 from jimg.cli.cluster import HELP, fail, is_shared, join_cluster, split_cluster_options
-from jimg.cli.console import show_warning
+from jimg.cli.console import forget_notes, show_warning
 from jimg.core.errors import InputError
 
 # Each is the function of that name in the module of that name.
 _COMMANDS = (
     "demo",
     "info",
+    "convert",
     "prepare",
     "image",
     "refine",
+    "velocity",
     "migrate",
     "demigrate",
     "model",
@@ -54,6 +56,7 @@ def _run(arguments: Sequence[str]) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Runs a command. Exit code 2 is a user's mistake, 1 a failure of the machine, 130 an interrupt."""
+    forget_notes()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning

@@ -12,6 +12,7 @@ _LOG_INTERVAL = 10.0
 
 
 _speaking = True
+_noted: set[str] = set()
 
 
 def speak(wanted: bool) -> None:
@@ -20,7 +21,17 @@ def speak(wanted: bool) -> None:
     _speaking = wanted
 
 
+def forget_notes() -> None:
+    _noted.clear()
+
+
 def say(message: str) -> None:
+    """A note or a warning is said once, however often a command reads its file."""
+    kind, _, text = message.partition(": ")
+    if kind in ("note", "warning"):
+        if text in _noted:
+            return
+        _noted.add(text)
     if _speaking:
         print(message, file=sys.stderr, flush=True)
 

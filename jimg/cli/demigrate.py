@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from jimg.cli.console import progress_bars, say
 from jimg.cli.imaging_options import ApertureOptions, Flag, Output
-from jimg.cli.options import OneOrTwoNumbers, ReadOptions, load_survey
+from jimg.cli.options import OneOrTwoNumbers, ReadOptions, geometry_files, load_survey
 
 
 def demigrate(
@@ -44,18 +44,21 @@ def demigrate(
     """
     from jimg.cli.velocity_input import load_velocity
     from jimg.core.devices import setup
+    from jimg.io.opening import open_beside
     from jimg.io.outputs import output_file
-    from jimg.io.sections import read_section
-    from jimg.io.writing import check_writable, write_traces
+    from jimg.io.sections import section_of
+    from jimg.io.writing import write_traces
     from jimg.jobs import migration
 
     setup()
     limits = (aperture or ApertureOptions()).build()
-    with output_file(output, inputs=[image, velocity, *like], overwrite=overwrite) as path:
+    with output_file(
+        output, inputs=[image, velocity, *like, *geometry_files(reading)], overwrite=overwrite
+    ) as path:
         survey = load_survey(like, reading, keep_empty=True, lazy=True)
         geometry = survey.geometry
-        check_writable(geometry.time)
-        section = read_section(image, line=geometry.line, spacing=reading and reading.spacing)
+        reading = reading or ReadOptions()
+        section = section_of(open_beside(image, reading.header_bytes), geometry.line, reading.spacing, None)
         if section.grid.y:
             geometry = geometry.on(section.line)
         if section.grid.domain == "depth" and not adjoint:

@@ -2,18 +2,27 @@
 
 from json import dumps
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
-from jimg.cli.options import ReadOptions
+from jimg.cli.console import say
+from jimg.cli.imaging_options import Flag
+from jimg.cli.options import ReadOptions, geometry_files
+from jimg.core.errors import InputError
+
+if TYPE_CHECKING:
+    from jimg.core.geometry import Geometry
 
 
 def info(
-    data: list[Path],
+    data: list[Path] | None = None,
     /,
     *,
     json: Annotated[bool, Parameter(negative=())] = False,
+    plot: Path | None = None,
+    check: Flag = False,
+    overwrite: Flag = False,
     options: ReadOptions | None = None,
 ) -> None:
     """Summarise seismic files: their traces, time axis, amplitudes and geometry.
@@ -21,23 +30,59 @@ def info(
     Parameters
     ----------
     data
-        SEG-Y or SU files, or a folder of them.
+        SEG-Y, SU or SEG-2 files, or a folder of them. Without any, --geometry is summarised alone.
     json
         Print JSON, in seconds and metres.
+    plot
+        Draw the map, the elevations, the stacking chart and the fold in this .png, .pdf or .svg file.
+    check
+        Pick the first arrivals, and name the shots that are misplaced, reversed or triggered early.
+    overwrite
+        Replace an existing plot.
     """
-    from jimg.io.summary import summarise
+    from jimg.io.summary import summarise, summarise_geometry
 
     options = options or ReadOptions()
-    summary = summarise(data, dt=options.dt, spacing=options.spacing, header_bytes=options.header_bytes)
+    if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
+        raise InputError(f"--plot cannot write {plot.name}; end its name with .png, .pdf or .svg.")
+    if data:
+        summary = summarise(data, **vars(options))
+    elif options.geometry and not (plot or check):
+        summary = summarise_geometry(options.geometry)
+    else:
+        raise InputError("No data given; name SEG-Y, SU or SEG-2 files, or a folder of them.")
+    if data and (plot or check):
+        from jimg.io.reading import read
+
+        survey = read(data, **vars(options), lazy=not check)
+        if plot:
+            _draw(survey.geometry, plot, [*data, *geometry_files(options)], overwrite)
     print(dumps(summary, indent=2) if json else _as_text(summary))
 
 
-def _as_text(summary: dict[str, Any]) -> str:
-    files, geometry = summary["files"], summary["geometry"]
+def _draw(geometry: "Geometry", plot: Path, inputs: list[Path], overwrite: bool) -> None:
+    import numpy as np
+
+    from jimg.core.grid import Axis, Grid
+    from jimg.core.section import Section
+    from jimg.io.outputs import output_file
+    from jimg.jobs.choices import Choices, datum_for, image_grid
+    from jimg.report.plots import geometry_figure
+
+    x, *y = image_grid(geometry, Choices()).lateral
+    grid = Grid(x, Axis(1, 1.0), "time", *y)
+    section = Section(np.zeros(grid.shape), grid, geometry.line, datum_for(geometry, grid, Choices()))
+    with output_file(plot, inputs=inputs, overwrite=overwrite) as path:
+        geometry_figure(geometry, section).savefig(path, dpi=130)
+    say(f"wrote {plot}")
+
+
+def _trace_rows(summary: dict[str, Any]) -> list[tuple[str, Any]]:
+    files = summary["files"]
     step, start, unit = ("dz", "z0", "m") if "dz" in summary else ("dt", "t0", "s")
     interval = f"{summary[step]:g} {unit}" if summary[step] else "an unknown interval (give --dt)"
     finite = summary["peak"] is not None
-    rows = [
+    return [
         ("files", files[0] + (f" and {len(files) - 1} more" if files[1:] else "")),
         ("format", "; ".join(summary["formats"])),
         ("traces", summary["traces"]),
@@ -46,15 +91,23 @@ def _as_text(summary: dict[str, Any]) -> str:
             "amplitude",
             f"peak {summary['peak']:.6g}, rms {summary['rms']:.6g}" if finite else "none is finite",
         ),
-        ("geometry", f"{geometry['dimensions']}-D, from {geometry['from']}" if geometry else "none"),
     ]
+
+
+def _as_text(summary: dict[str, Any]) -> str:
+    geometry, rows = summary["geometry"], _trace_rows(summary) if "files" in summary else []
+    rows.append(("geometry", f"{geometry['dimensions']}-D, from {geometry['from']}" if geometry else "none"))
     if geometry:
         rows.append(
             ("stations", "{sources} sources, {receivers} receivers, {traces} traces".format(**geometry))
         )
+        if geometry["channels"][1] > 1:
+            channels = " to ".join(map(str, dict.fromkeys(geometry["channels"])))
+            rows.append(("spread", f"{geometry['sources']} shots of {channels} channels"))
         for name in ("easting", "northing", "elevation", "offset", "midpoint"):
             if geometry[name]:
                 rows.append((name, "{:.1f} to {:.1f} m".format(*geometry[name])))
+    rows += [("check", line) for line in summary.get("check", ())]
     rows += [("note", note) for note in summary["notes"]]
     # A file name can hold control characters, and bytes that are not text at all.
     lines = (f"{name:<10} {value}" for name, value in rows)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from jimg.cli.console import progress_bars, say
 from jimg.cli.imaging_options import ApertureOptions, Flag, GridOptions, Output, choices_from
-from jimg.cli.options import OneOrTwoNumbers, ReadOptions, load_survey
+from jimg.cli.options import OneOrTwoNumbers, ReadOptions, geometry_files, load_survey
 from jimg.core.errors import InputError
 
 
@@ -34,10 +34,10 @@ def migrate(
     Parameters
     ----------
     data
-        SEG-Y or SU files, or a folder of them.
+        SEG-Y, SU or SEG-2 files, or a folder of them.
     velocity
-        In m/s: a number, a SEG-Y section, a .npy or raw array with --spacing, or CSV picks. Rms velocity
-        in time; with --depth, interval velocity in depth.
+        In m/s: a number, a SEG-Y section, RSF, a .npy or raw array with --spacing, or picks (CSV, SU or
+        VFUNC). Rms velocity in time; with --depth, interval velocity in depth.
     output
         The SEG-Y file to write.
     gathers
@@ -45,7 +45,7 @@ def migrate(
     offset_step
         The width of the gathers' offset classes in metres.
     depth
-        Migrate in depth, this many metres down from the datum.
+        Migrate in depth, this many metres down from a flat datum: by default the highest station.
     dz
         The depth step in metres.
     iterations
@@ -80,7 +80,7 @@ def migrate(
 
     setup()
     choices = choices_from(grid, aperture)
-    with output_file(output, inputs=[*data, velocity], overwrite=overwrite) as path:
+    with output_file(output, inputs=[*data, velocity, *geometry_files(reading)], overwrite=overwrite) as path:
         given = load_survey(data, reading, lazy=True)
         survey = migration.conditioned(given, choices)
         geometry = survey.geometry

@@ -9,7 +9,7 @@ from cyclopts import Parameter
 
 from jimg.cli.console import progress_bars, say
 from jimg.cli.imaging_options import Flag, Output
-from jimg.cli.options import ReadOptions, load_survey
+from jimg.cli.options import ReadOptions, geometry_files, load_survey
 from jimg.cli.wave_options import WaveOptions, numbers
 from jimg.core.errors import InputError
 
@@ -88,7 +88,7 @@ def model(
     from jimg.wave import batches
     from jimg.wave.limits import check_fits
 
-    inputs = [*(like or ()), velocity, wave.density, wave.wavelet]
+    inputs = [*(like or ()), velocity, wave.density, wave.wavelet, *geometry_files(reading)]
     with output_file(output, inputs=inputs, overwrite=overwrite) as path:
         if like:
             survey = load_survey(like, reading, keep_empty=True, lazy=True)
@@ -96,13 +96,15 @@ def model(
             own = wave_setup.gridded_model(velocity, Line(), wave, reading)
             geometry = _regular_spread(spread, own, reading.dt or 0.004, wave.datum or 0.0)
             survey = Survey(np.broadcast_to(np.float32(0), geometry.shape), geometry)
-        check_writable(survey.geometry.time)
+            check_writable(geometry.time)
         solver = wave_setup.build_solver(velocity, survey.geometry, peak_frequency(survey), wave, reading)[0]
         check_fits(solver.memory + solver.survey_bytes, "Modelling", "give fewer traces")
         rows = wave_setup.announce(solver, solver.memory + solver.survey_bytes, estimated_seconds(solver, 1))
         with progress_bars() as progress:
             traces = batches.model(solver, progress)
-        write_traces(path, traces, survey, description="Acoustic finite-difference modelling")
+        write_traces(
+            path, traces, survey, description="Acoustic finite-difference modelling", datum=solver.datum
+        )
     say(f"wrote {output}: {len(traces)} traces")
     if report:
         from jimg.report.wave import modelling_blocks

@@ -37,7 +37,18 @@ class ReadOptions:
     """Metres between traces or CDPs that have no coordinates; also the cell size of a .npy or raw
     velocity, as DX or DX,DZ (DX,DT in time)."""
     header_bytes: str | None = None
-    """Trace header fields in other places than the standard's, as in sx=181,gx=185:f4."""
+    """Trace header fields in other places than the standard's, as in sx=181,gx=185:f4; NAME=none
+    ignores one."""
+    geometry: list[Path] | None = None
+    """An SPS file, a table of stations or an elevation profile, in place of the headers' positions. Repeat it
+    for several files."""
+    delay: Annotated[float | None, Parameter(allow_leading_hyphen=True)] = None
+    """The time of the first sample in seconds, in place of the headers'."""
+
+
+def geometry_files(options: ReadOptions | None) -> list[Path]:
+    """Inputs beside the data, which an output must not replace."""
+    return list(options.geometry or ()) if options else []
 
 
 def load_survey(
@@ -46,15 +57,7 @@ def load_survey(
     """Reads the data and says what the reader assumed. `keep_empty` is for data that give only a geometry."""
     from jimg.io.reading import read
 
-    options = options or ReadOptions()
-    survey = read(
-        paths,
-        dt=options.dt,
-        spacing=options.spacing,
-        header_bytes=options.header_bytes,
-        keep_empty=keep_empty,
-        lazy=lazy,
-    )
+    survey = read(paths, **vars(options or ReadOptions()), keep_empty=keep_empty, lazy=lazy)
     for note in survey.notes:
         say(f"note: {note}")
     return survey

@@ -8,7 +8,7 @@ from cyclopts import Parameter
 
 from jimg.cli.console import progress_bars, say
 from jimg.cli.imaging_options import Flag, Output
-from jimg.cli.options import ReadOptions, load_survey
+from jimg.cli.options import ReadOptions, geometry_files, load_survey
 from jimg.cli.record import RunRecord
 
 if TYPE_CHECKING:
@@ -68,7 +68,7 @@ def prepare(
     Parameters
     ----------
     data
-        SEG-Y or SU files, or a folder of them.
+        SEG-Y, SU or SEG-2 files, or a folder of them.
     output
         The folder for prepared.sgy, statics.csv, picks.csv, report.html and run.json.
     only
@@ -86,7 +86,6 @@ def prepare(
     from jimg.core.limits import check_memory
     from jimg.io import statics
     from jimg.io.outputs import output_folder
-    from jimg.io.writing import check_writable
     from jimg.jobs import prepare as workflow
     from jimg.jobs.prepare_choices import PrepareChoices
     from jimg.report import page
@@ -94,10 +93,11 @@ def prepare(
     setup()
     named = [[name for word in words or () for name in word.split(",")] for words in (only, skip)]
     choices = PrepareChoices(only=named[0], skip=named[1], **vars(options or StepOptions()))
-    with output_folder(output, FILES, inputs=[*data, picks], overwrite=overwrite) as folder:
+    with output_folder(
+        output, FILES, inputs=[*data, picks, *geometry_files(reading)], overwrite=overwrite
+    ) as folder:
         with record.timing("reading"):
             survey = load_survey(data, reading)
-        check_writable(survey.geometry.time)
         check_memory(_COPIES * survey.traces.nbytes, "Preparing these traces")
         if picks is not None:
             choices = replace(choices, picks=statics.read_picks(picks, survey))

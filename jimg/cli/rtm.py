@@ -7,7 +7,7 @@ from typing import Literal
 
 from jimg.cli.console import progress_bars, say
 from jimg.cli.imaging_options import Flag, Output
-from jimg.cli.options import ReadOptions, load_survey
+from jimg.cli.options import ReadOptions, geometry_files, load_survey
 from jimg.cli.wave_options import WaveOptions
 from jimg.core.errors import InputError
 
@@ -33,7 +33,7 @@ def rtm(
     Parameters
     ----------
     data
-        SEG-Y or SU files, or a folder of them.
+        SEG-Y, SU or SEG-2 files, or a folder of them.
     velocity
         Interval velocity in depth, in m/s: a number, a SEG-Y section, a .npy or raw array with --spacing, or
         CSV picks.
@@ -74,7 +74,7 @@ def rtm(
     from jimg.wave.lags import Lags
     from jimg.wave.reverse_time import ReverseTime
 
-    inputs = [*data, velocity, wave.density, wave.wavelet]
+    inputs = [*data, velocity, wave.density, wave.wavelet, *geometry_files(reading)]
     with ExitStack() as outputs:
         path = outputs.enter_context(output_file(output, inputs=inputs, overwrite=overwrite))
         image_path = image and outputs.enter_context(output_file(image, inputs=inputs, overwrite=overwrite))

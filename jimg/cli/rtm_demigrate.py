@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from jimg.cli.console import progress_bars, say
 from jimg.cli.imaging_options import Flag, Output
-from jimg.cli.options import ReadOptions, load_survey
+from jimg.cli.options import ReadOptions, geometry_files, load_survey
 from jimg.cli.wave_options import numbers
 from jimg.core.errors import InputError
 
@@ -92,7 +92,9 @@ def rtm_demigrate(
     from jimg.wave.demigration import plan_passes, reverse_time_demigration
     from jimg.wave.imaging import mute_direct_wave
 
-    with output_file(output, inputs=[store, mute, *like], overwrite=overwrite) as path:
+    with output_file(
+        output, inputs=[store, mute, *like, *geometry_files(reading)], overwrite=overwrite
+    ) as path:
         stored = read_gathers(store)
         survey = load_survey(like, reading, keep_empty=start == "zero")
         survey.geometry.require_line("Reverse-time demigration")

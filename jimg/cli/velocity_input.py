@@ -1,21 +1,16 @@
 """The velocity of a command that is given one, and the datum that goes with it."""
 
-import warnings
-from pathlib import Path
-
 import numpy as np
 
 from jimg.cli.console import say
 from jimg.cli.options import ReadOptions
-from jimg.core.acquisition import floating_datum
-from jimg.core.errors import InputError
+from jimg.core.acquisition import flat_datum, floating_datum
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Grid
-from jimg.io.sections import read_section
-from jimg.io.velocity import columns_at, read_velocity
+from jimg.io.velocity import place_velocity
 
-# In metres.
-_SAME_DATUM = 5.0
+# Datums that differ by less than this share of a bin are the same.
+_SAME_DATUM = 0.4
 
 
 def load_velocity(
@@ -26,28 +21,37 @@ def load_velocity(
     reading: ReadOptions | None,
     shape: tuple[float, ...] | None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The velocity on `grid`, and the datum: the one given, else the velocity file's, else a floating one."""
-    spacing = reading.spacing if reading else None
-    sizes = None if shape is None else [int(size) for size in shape]
-    velocity = read_velocity(spec, grid, geometry.line, spacing=spacing, shape=sizes)
-    own = _datum_of(Path(spec), grid, geometry) if shape is None else None
-    if datum is None and own is not None:
-        say("note: the datum is the velocity file's")
-        return velocity, np.array(own, np.float64)
-    floating = datum is None or isinstance(datum, str)
-    elevation = (
-        floating_datum(geometry, *grid.lateral) if floating else np.full(grid.shape[:-1], datum, float)
+    """The velocity on `grid`, and the datum: the one given, else the velocity file's, else the survey's.
+
+    Unless given, that is floating in time and flat in depth.
+    """
+    columns, in_depth = grid.shape[:-1], grid.domain == "depth"
+
+    def choose(own: np.ndarray | None) -> np.ndarray:
+        if datum is None and own is not None and not (in_depth and np.ptp(own) > 1e-6):
+            say("note: the datum is the velocity file's")
+            return own
+        if datum is None and in_depth:
+            level = flat_datum(geometry) if own is None else max(flat_datum(geometry), float(own.max()))
+            if level:
+                say(f"note: depth 0 is at elevation {level:g} m; --datum sets another")
+            return np.full(columns, level)
+        floating = datum is None or isinstance(datum, str)
+        chosen = floating_datum(geometry, *grid.lateral) if floating else np.full(columns, datum, float)
+        gap = 0.0 if own is None or in_depth else float(np.abs(own - chosen).max())
+        if gap > _SAME_DATUM * grid.x.step:
+            say(f"warning: {spec} was made for a datum up to {gap:.3g} m from this one, and is not shifted")
+        return chosen
+
+    reading = reading or ReadOptions()
+    velocity, chosen = place_velocity(
+        spec,
+        grid,
+        geometry.line,
+        spacing=reading.spacing,
+        shape=None if shape is None else [int(size) for size in shape],
+        header_bytes=reading.header_bytes,
+        choose_datum=choose,
+        counted=True,
     )
-    if own is not None and (gap := float(np.abs(own - elevation).max())) > _SAME_DATUM:
-        say(f"warning: {spec} was made for a datum up to {gap:.0f} m from this one, and is not shifted")
-    return velocity, elevation
-
-
-def _datum_of(path: Path, grid: Grid, geometry: Geometry) -> np.ndarray | None:
-    try:
-        # Reading the velocity has already said whatever there is to say of the file.
-        with warnings.catch_warnings(action="ignore"):
-            section = read_section(path, line=geometry.line, domain=grid.domain)
-    except InputError:
-        return None  # A number, an array or picks.
-    return None if section.datum is None else columns_at(section, section.datum, grid, geometry.line)[0]
+    return velocity, np.asarray(chosen, np.float64)

@@ -22,7 +22,7 @@ from jimg.io.checkpoint import Checkpoint, fingerprint
 from jimg.io.outputs import output_file
 from jimg.io.spacing import split_spacing
 from jimg.io.tables import read_table
-from jimg.io.velocity import as_number, columns_at, read_velocity, read_velocity_model
+from jimg.io.velocity import as_number, columns_at, place_velocity, read_velocity, read_velocity_model
 from jimg.jobs.reverse_time import depth_reached
 from jimg.report.page import Block, render
 from jimg.signal.wavelets import Wavelet
@@ -39,7 +39,12 @@ def gridded_model(spec: str, line: Line, options: WaveOptions, reading: ReadOpti
     if as_number(spec) is not None or (options.shape is None and is_text(Path(spec))):
         return None
     return read_velocity_model(
-        spec, domain="depth", line=line, spacing=reading.spacing, shape=options.raw_shape
+        spec,
+        domain="depth",
+        line=line,
+        spacing=reading.spacing,
+        shape=options.raw_shape,
+        header_bytes=reading.header_bytes,
     )
 
 
@@ -113,8 +118,16 @@ def build_solver(
     limits.check_fits(64 * math.prod(grid.shape), "The model", "give a coarser spacing")
 
     def on_grid(spec: str | Path) -> np.ndarray:
-        values = read_velocity(spec, grid, geometry.line, spacing=reading.spacing, shape=options.raw_shape)
-        return _lowered(values, grid, geometry.line, model, datum)
+        values, own = place_velocity(
+            spec,
+            grid,
+            geometry.line,
+            spacing=reading.spacing,
+            shape=options.raw_shape,
+            header_bytes=reading.header_bytes,
+            choose_datum=lambda own: None if own is None else np.full_like(own, datum),
+        )
+        return _lowered(values, grid, geometry.line, model, datum) if own is None else values
 
     try:
         density = options.density and on_grid(options.density)
@@ -148,7 +161,7 @@ def _datum(elevations: np.ndarray, model: Section | None, options: WaveOptions) 
 
 
 def _lowered(values: np.ndarray, grid: Grid, line: Line, model: Section | None, datum: float) -> np.ndarray:
-    """A file counts depth from its own datum, which may follow the ground."""
+    """A density with no datum of its own counts depth from the velocity's."""
     if model is None or model.datum is None:
         return values
     below, z = datum - columns_at(model, model.datum, grid, line)[0].ravel(), grid.z.values

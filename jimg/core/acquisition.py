@@ -14,7 +14,7 @@ import numpy as np
 from jimg.core.area import SAME_PLACE, Area
 from jimg.core.arrays import concrete
 from jimg.core.geometry import Geometry
-from jimg.core.grid import Axis
+from jimg.core.grid import Axis, nominal
 
 # Streamers, air guns and the stations of a modelled survey lie within this many station intervals of zero.
 _DEEPEST_TOW = 5.0
@@ -26,12 +26,17 @@ def _arrays(geometry: Geometry) -> Any:
     return jnp if concrete(geometry.midpoint) is None else np
 
 
-def _median_step(xp: Any, group: Any, position: Any) -> Any:
-    """The median distance between neighbouring positions within groups; infinite if there is none."""
+def _steps(xp: Any, group: Any, position: Any) -> tuple[Any, Any]:
+    """The distances between neighbouring positions, and which of them are steps within a group."""
     order = xp.lexsort((position, group))
     steps = xp.diff(position[order], append=position[order][-1:])
     same = xp.minimum(SAME_PLACE, 1e-4 * xp.ptp(position))
-    counts = (xp.diff(group[order], append=group[order][-1:]) == 0) & (steps > same)
+    return steps, (xp.diff(group[order], append=group[order][-1:]) == 0) & (steps > same)
+
+
+def _median_step(xp: Any, group: Any, position: Any) -> Any:
+    """The median distance between neighbouring positions within groups; infinite if there is none."""
+    steps, counts = _steps(xp, group, position)
     return xp.sort(xp.where(counts, steps, xp.inf))[counts.sum() // 2]
 
 
@@ -46,6 +51,33 @@ def midpoint_spacing(geometry: Geometry, fallback: float) -> Any:
     gathers = xp.minimum(*(_median_step(xp, s[:, 0], midpoint) for s in (geometry.source, geometry.receiver)))
     section = _median_step(xp, xp.zeros_like(midpoint), midpoint)
     return xp.where(xp.isfinite(gathers), gathers, xp.where(xp.isfinite(section), section, fallback))
+
+
+def natural_bins(geometry: Geometry) -> Axis:
+    """The bins of a line's midpoints: the survey's own CDPs, or those that its stations were meant for."""
+    midpoint = np.asarray(geometry.midpoint)
+    first, last = float(midpoint.min()), float(midpoint.max())
+    if cdps := geometry.line.cdps:
+        own = cdps.bins
+        # Scattered midpoints can fall a bin short of their CDP, or beyond it.
+        low, high = np.rint((np.array([first, last]) - own.start) / own.step).clip(0, own.size - 1)
+        low, high = 0 if low <= 1 else low, own.size - 1 if high >= own.size - 2 else high
+        return Axis(int(high - low) + 1, own.step, own.start + low * own.step)
+    step = float(midpoint_spacing(geometry, 1.0))
+    for group in (geometry.source[:, 0], geometry.receiver[:, 0], 0 * midpoint):
+        if _median_step(np, np.asarray(group), midpoint) == step:
+            # Errors in the stations' places cancel in the mean step, and not in the median.
+            steps, counts = _steps(np, np.asarray(group), midpoint)
+            step = float(steps[counts & (np.abs(steps / step - 1) < 0.7)].mean())
+            break
+    return Axis(round((last - first) / nominal(step)) + 1, nominal(step), first)
+
+
+def flat_datum(geometry: Geometry) -> float:
+    """The level that depths run from: sea level if marine, or else that of the highest station."""
+    return (
+        0.0 if is_marine(geometry) else float(max(geometry.source[:, 2].max(), geometry.receiver[:, 2].max()))
+    )
 
 
 def gather_spacing(geometry: Geometry) -> float:

@@ -1,14 +1,35 @@
 """The processing line: the curve in world coordinates along which a 2-D survey is binned."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy.spatial import KDTree
 
+from jimg.core.grid import Axis
+
 # float32 resolves better than a centimetre below this, so such an x can serve as it is.
 _LARGEST_LOCAL_X = 1e5
 _VERTICES = 257
+
+
+class Cdps(NamedTuple):
+    """A survey's own bins."""
+
+    bins: Axis
+    """The x of their centres."""
+    first: int
+    """The number of the first bin."""
+    increment: int
+    """Its change from one bin to the next, which is negative where the numbers run against x."""
+
+    def x(self, numbers: np.ndarray) -> np.ndarray:
+        return self.bins.start + (numbers - self.first) / self.increment * self.bins.step
+
+    def numbers(self, x: np.ndarray) -> np.ndarray:
+        """Fractions between the centres."""
+        return self.first + (x - self.bins.start) / self.bins.step * self.increment
 
 
 @jax.tree_util.register_static
@@ -22,6 +43,7 @@ class Line:
 
     vertices: tuple[tuple[float, float], ...] = ((0.0, 0.0), (1.0, 0.0))
     start: float = 0.0
+    cdps: Cdps | None = field(default=None, kw_only=True)
 
     @classmethod
     def fit(cls, source: np.ndarray, receiver: np.ndarray) -> "Line":

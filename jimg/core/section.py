@@ -3,9 +3,10 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 
 from jimg.core.errors import InputError
-from jimg.core.grid import Grid
+from jimg.core.grid import Axis, Grid
 from jimg.core.line import Line
 
 
@@ -36,6 +37,20 @@ class Section:
                 )
             object.__setattr__(self, "datum", np.full(columns, self.datum, np.float64))
 
+    def levelled(self, datum: float | None = None, *, hold: bool = False) -> "Section":
+        """A section in depth from a flat datum, by default the highest point of its own.
+
+        It reaches as deep as before. Where it had no values there are zeros, or with `hold` its end values.
+        """
+        if self.datum is None:
+            return self if datum is None else replace(self, datum=np.asarray(datum))
+        level, z = float(self.datum.max()) if datum is None else datum, self.grid.z
+        if (self.datum == level).all():
+            return self
+        axis = Axis.covering(z.start, max(z.end + level - self.datum.min(), z.start), z.step)
+        values = resampled(self.values, z, axis, level - self.datum, hold=hold)
+        return replace(self, values=values, grid=replace(self.grid, z=axis), datum=np.asarray(level))
+
     def inline(self, index: int | None = None) -> "Section":
         """One y of a volume, by default the middle one. A section is its own."""
         if self.grid.y is None:
@@ -43,3 +58,18 @@ class Section:
         index = self.grid.y.size // 2 if index is None else index
         datum = None if self.datum is None else self.datum[:, index]
         return replace(self, values=self.values[:, index], grid=replace(self.grid, y=None), datum=datum)
+
+
+def resampled(values: np.ndarray, own: Axis, wanted: Axis, lowered: np.ndarray, *, hold: bool) -> np.ndarray:
+    """Each column on another depth axis, whose zero lies `lowered` above its own.
+
+    With `hold` the values are a model, which is interpolated linearly and continued past its ends.
+    """
+    columns = values.reshape(-1, own.size)
+    shifts = np.repeat(np.ravel(lowered), len(columns) // np.size(lowered))
+    order, mode = (1, "nearest") if hold else (3, "grid-constant")
+    moved = [
+        map_coordinates(column, [(wanted.values - shift - own.start) / own.step], order=order, mode=mode)
+        for column, shift in zip(columns, shifts, strict=True)
+    ]
+    return np.reshape(moved, (*values.shape[:-1], wanted.size))

@@ -11,6 +11,7 @@ import numpy as np
 
 from jimg.core.errors import InputError
 from jimg.core.limits import check_memory
+from jimg.io.rsf import is_rsf
 
 
 def _head(path: Path) -> bytes:
@@ -28,9 +29,13 @@ def is_npy(path: Path) -> bool:
 def is_text(path: Path) -> bool:
     """By suffix, or by having lines and none of the zero bytes that seismic headers have."""
     head = _head(path)
+    if is_rsf(path):
+        return False
     if path.suffix.lower() in (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods"):
         return not head.startswith(np.lib.format.MAGIC_PREFIX)
     lines = b"\n" in head or b"\r" in head
+    if head and not lines:
+        return head.isascii() and head.decode().isprintable() and b"=" in head
     return lines and (head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or min(head) >= ord("\t"))
 
 

@@ -1,15 +1,18 @@
-"""One or many SEG-Y and SU files as a single list of traces."""
+"""One or many SEG-Y, SU and SEG-2 files as a single list of traces."""
 
 import itertools
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from jimg.core.errors import InputError
 from jimg.core.limits import check_memory
+from jimg.io import seg2
+from jimg.io.block import IBM, Block
 from jimg.io.headers import (
     FIELDS,
     FOOT,
@@ -17,20 +20,30 @@ from jimg.io.headers import (
     HeaderBytes,
     factors,
     get,
+    ignored_fields,
     remapped_fields,
     to_big_endian,
 )
-from jimg.io.layout import IBM, Block, NotSeismicError, find_blocks
+from jimg.io.layout import NotSeismicError, find_blocks
 from jimg.io.samples import read_headers, read_samples, unnormalised_share
 from jimg.io.stamp import read_facts
 
 PathLike = str | os.PathLike[str]
 Paths = PathLike | Sequence[PathLike]
 
-_SEISMIC_SUFFIXES = (".sgy", ".segy", ".seg", ".su")
+_SEISMIC_SUFFIXES = (".sgy", ".segy", ".seg", ".su", ".sg2", ".seg2")
 _SU_ONLY_BYTES = slice(180, 212)
 _LISTED = 5
 _SHORT_GAP, _LONGEST_READ = 64, 2048
+
+
+class SuAxes(NamedTuple):
+    """Seismic Unix's steps and first values, down a trace and across traces. Zero is unset."""
+
+    d1: float = 0.0
+    f1: float = 0.0
+    d2: float = 0.0
+    f2: float = 0.0
 
 
 class TraceFiles:
@@ -41,19 +54,29 @@ class TraceFiles:
 
     def __init__(self, paths: Paths, header_bytes: HeaderBytes = None) -> None:
         self.notes: list[str] = []
-        self._factors: dict[str | None, tuple[np.ndarray, np.ndarray]] = {}
-        self.moved = remapped_fields(header_bytes)
+        self.moved, self.disowned = remapped_fields(header_bytes), ignored_fields(header_bytes)
+        self.ignored = set(self.disowned)
+        """The fields that read as zero: those that the user disowned, and those found implausible."""
+        self.gains: np.ndarray | None = None
+        """What each trace's samples are multiplied by."""
+        self.convert: Callable[[np.ndarray, slice], np.ndarray] | None = None
+        """Turns a range of stored traces into those that are read."""
+        self.placed_by: str | None = None
+        """The geometry files, once their positions are in the headers."""
+        self.su_axes = SuAxes()
         self.blocks = self._find(paths)
         self.paths = list(dict.fromkeys(block.path for block in self.blocks))
         self.name = str(self.paths[0]) + (f" (and {len(self.paths) - 1} more)" if self.paths[1:] else "")
         self.bounds = np.cumsum([0, *(block.count for block in self.blocks)])
-        self.samples = max(block.samples for block in self.blocks)
+        self.samples = self.stored_samples = max(block.samples for block in self.blocks)
         self.dtype = np.dtype(np.float64 if any(block.format == 6 for block in self.blocks) else np.float32)
         self.facts = read_facts(self.blocks[0])
         check_memory(int(self.bounds[-1]) * HEADER_SIZE, f"The trace headers of {self.name}")
         self.headers = np.empty((self.bounds[-1], HEADER_SIZE), np.uint8)
         for block, start in zip(self.blocks, self.bounds, strict=False):
             self._load_headers(block, self.headers[start : start + block.count])
+        if all(block.seg2 for block in self.blocks):
+            self.notes += seg2.number_records(self.blocks, self.headers)
         written = self.facts.get("TRACES", str(len(self)))
         if len(self.paths) == 1 and written != str(len(self)):
             self.notes.append(f"{self.name} has {len(self)} traces but was written with {written[:12]!r}.")
@@ -68,10 +91,25 @@ class TraceFiles:
 
     def __getitem__(self, name: str) -> np.ndarray:
         """A header field of every trace, by its Seismic Unix keyword."""
+        if name in self.ignored:
+            return np.zeros(len(self))
         if name not in self.moved:
             return get(self.headers, FIELDS[name])
         # A float field can be NaN, huge or tiny; this keeps it wild, but safe to compute with.
         return np.nan_to_num(get(self.headers, self.moved[name]), nan=1e15).clip(-1e15, 1e15).round(12)
+
+    def byte(self, name: str) -> int:
+        """Where a field is read from."""
+        return self.moved.get(name, FIELDS[name]).byte
+
+    def binary(self, byte: int) -> np.ndarray:
+        """For each trace, a 2-byte field of its file's binary header."""
+        return np.repeat([block.field(byte) for block in self.blocks], np.diff(self.bounds))
+
+    def file_index(self) -> np.ndarray:
+        """For each trace, its file's place in `paths`."""
+        place = {path: index for index, path in enumerate(self.paths)}
+        return np.repeat([place[block.path] for block in self.blocks], np.diff(self.bounds))
 
     def per_trace(self, attribute: str) -> np.ndarray:
         """An attribute of each trace's block."""
@@ -79,14 +117,13 @@ class TraceFiles:
 
     def metres(self, name: str, scalar: str | None = None) -> np.ndarray:
         """A length field with its scalar and the file's unit applied."""
-        if scalar not in self._factors:
-            multiplier, divisor = factors(self[scalar] if scalar else np.ones(len(self)))
-            self._factors[scalar] = (multiplier * np.where(self.per_trace("feet"), FOOT, 1.0), divisor)
-        multiplier, divisor = self._factors[scalar]
+        multiplier, divisor = factors(self[scalar]) if scalar else (1.0, 1.0)
+        if any(block.feet for block in self.blocks):
+            multiplier = multiplier * np.where(self.per_trace("feet"), FOOT, 1.0)
         return self[name] * multiplier / divisor
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
-        """The samples of a range of traces as stored, with zeros after any that are short."""
+        """The samples of a range of traces, with zeros after any that are short."""
         out = self.allocate((len(self) if stop is None else min(stop, len(self))) - start)
         self.read_into(out, start)
         return out
@@ -108,6 +145,18 @@ class TraceFiles:
         return np.zeros((count, self.samples), self.dtype)
 
     def read_into(self, out: np.ndarray, start: int) -> None:
+        if self.convert is None:
+            self._fill(out, start)
+        else:
+            out[:] = self.convert(self.stored(start, len(out)), slice(start, start + len(out)))
+
+    def stored(self, start: int, count: int) -> np.ndarray:
+        """Traces as they are before `convert`."""
+        out = np.zeros((count, self.stored_samples), self.dtype)
+        self._fill(out, start)
+        return out
+
+    def _fill(self, out: np.ndarray, start: int) -> None:
         stop = start + len(out)
         for index in range(np.searchsorted(self.bounds, start, "right") - 1, len(self.blocks)):
             block, offset = self.blocks[index], int(self.bounds[index])
@@ -115,10 +164,12 @@ class TraceFiles:
                 break
             first, last = max(start, offset), min(stop, offset + block.count)
             read_samples(block, first - offset, out[first - start : last - start, : block.samples])
+        if self.gains is not None:
+            out *= self.gains[start:stop, None]
 
     def batches(self) -> Iterator[slice]:
         """Ranges that cover the traces, of about 16 MB each."""
-        step = max(2**22 // self.samples, 1)
+        step = max(2**22 // self.stored_samples, 1)
         return (slice(start, min(start + step, len(self))) for start in range(0, len(self), step))
 
     def describe(self, chosen: np.ndarray) -> str:
@@ -138,13 +189,18 @@ class TraceFiles:
     def _find(self, paths: Paths) -> list[Block]:
         given = [Path(paths)] if isinstance(paths, str | os.PathLike) else [Path(path) for path in paths]
         if not given:
-            raise InputError("No data given; name SEG-Y or SU files, or a folder of them.")
+            raise InputError("No data given; name SEG-Y, SU or SEG-2 files, or a folder of them.")
         files: dict[Path, list[Block]] = {}
         for path in given:
-            for blocks in self._folder(path) if os.path.isdir(path) else [find_blocks(path)]:
+            for blocks in self._folder(path) if os.path.isdir(path) else [self._blocks(path)]:
                 if files.setdefault(blocks[0].path.resolve(), blocks) is not blocks:
                     self.notes.append(f"{blocks[0].path} is named twice and read once.")
         return [block for blocks in files.values() for block in blocks]
+
+    def _blocks(self, path: Path) -> list[Block]:
+        if seg2.is_seg2(path):
+            return [seg2.find_block(path)]
+        return find_blocks(path, None if "ns" in self.ignored else self.moved.get("ns", FIELDS["ns"]))
 
     def _folder(self, folder: Path) -> list[list[Block]]:
         try:
@@ -154,24 +210,40 @@ class TraceFiles:
         found, skipped = [], []
         for path in (entry for entry in entries if not entry.name.startswith(".")):
             try:
-                found.append(find_blocks(path))
+                found.append(self._blocks(path))
             except NotSeismicError:
                 if path.suffix.lower() in _SEISMIC_SUFFIXES and path.is_file():
                     raise
                 skipped.append(path.name)
         if not found:
-            raise InputError(f"{folder} holds no SEG-Y or SU file; name the folder that the files are in.")
+            raise InputError(
+                f"{folder} holds no SEG-Y, SU or SEG-2 file; name the folder that the files are in."
+            )
         if skipped:
             more = f" and {len(skipped) - _LISTED} more" if len(skipped) > _LISTED else ""
-            self.notes.append(f"Skipped, as neither SEG-Y nor SU: {', '.join(skipped[:_LISTED])}{more}.")
+            kinds = "not SEG-2" if found[0][0].seg2 else "neither SEG-Y nor SU"
+            self.notes.append(f"Skipped, as {kinds}: {', '.join(skipped[:_LISTED])}{more}.")
         return found
 
     def _load_headers(self, block: Block, headers: np.ndarray) -> None:
         read_headers(block, headers)
         if block.order == "<":
             headers[:] = to_big_endian(headers, self.moved)
-        if block.su and not self.moved and len(headers) > 1:
-            _settle_su_extras(headers)
+        if block.su and not any(180 < field.byte <= 212 for field in self.moved.values()):
+            if block is self.blocks[0]:
+                self.su_axes = _su_axes(headers)
+            if len(headers) > 1 or any(self.su_axes):
+                _settle_su_extras(headers)
+
+
+def _su_axes(headers: np.ndarray) -> SuAxes:
+    """A pair counts if every trace has it and it is of a sane size, which integers read as floats are not."""
+    with np.errstate(invalid="ignore"):
+        floats = headers[:, 180:196].view(">f4").astype(np.float64)
+    first = [float(f"{value:.7g}") for value in floats[0]]
+    sane = [value == 0 or 1e-6 < abs(value) < 1e8 for value in first] & (floats == floats[0]).all(axis=0)
+    down, across = (first[k : k + 2] if sane[k : k + 2].all() else [0.0, 0.0] for k in (0, 2))
+    return SuAxes(*(down if down[0] > 0 else (0.0, 0.0)), *across)
 
 
 def _settle_su_extras(headers: np.ndarray) -> None:

@@ -15,7 +15,9 @@ HEADER_SIZE = 240
 FOOT = 0.3048
 
 HeaderBytes = str | Mapping[str, int | str] | None
-"""Fields in other places than the standard's: "sx=181,gx=185:f4" or {"sx": 181, "gx": "185:f4"}."""
+"""Fields in other places than the standard's: "sx=181,gx=185:f4" or {"sx": 181, "gx": "185:f4"}.
+
+A field at "none" is ignored."""
 
 
 class Field(NamedTuple):
@@ -28,6 +30,9 @@ class Field(NamedTuple):
     def span(self) -> slice:
         return slice(self.byte - 1, self.byte - 1 + int(self.kind[1]))
 
+    def overlaps(self, other: "Field") -> bool:
+        return self.span.start < other.span.stop and other.span.start < self.span.stop
+
 
 def _standard_fields() -> dict[str, Field]:
     starts = sorted(int(field) for field in segyio.TraceField.enums())
@@ -39,6 +44,13 @@ def _standard_fields() -> dict[str, Field]:
 
 FIELDS = _standard_fields()
 """By Seismic Unix keyword."""
+
+SCALED = {
+    "scalco": ("sx", "sy", "gx", "gy", "cdpx", "cdpy"),
+    "scalel": ("gelev", "selev", "sdepth", "gdel", "sdel", "swdep", "gwdep"),
+    "sctrh": ("sut", "gut", "sstat", "gstat", "tstat", "laga", "lagb", "delrt", "muts", "mute"),
+}
+"""Each scalar, and the fields that it applies to."""
 
 _KEYWORDS = {field.byte: name for name, field in FIELDS.items()}
 _ALIASES = {
@@ -61,19 +73,30 @@ def keyword(name: str) -> str:
     return _ALIASES.get(plain, plain)
 
 
-def remapped_fields(header_bytes: HeaderBytes) -> dict[str, Field]:
-    """The fields that the user has moved."""
+def _places(header_bytes: HeaderBytes) -> list[tuple[str, str]]:
     if isinstance(header_bytes, str):
         pairs = [item.partition("=")[::2] for item in header_bytes.split(",") if item.strip()]
     else:
         pairs = list((header_bytes or {}).items())
+    return [(name, str(place).strip().lower()) for name, place in pairs]
+
+
+def ignored_fields(header_bytes: HeaderBytes) -> set[str]:
+    """The fields that the user has set to "none"."""
+    return {keyword(name) for name, place in _places(header_bytes) if place == "none"}
+
+
+def remapped_fields(header_bytes: HeaderBytes) -> dict[str, Field]:
+    """The fields that the user has moved."""
     moved = {}
-    for name, place in pairs:
-        match = re.fullmatch(r"([0-9]{1,3})(?::([iu][24]|f[48]))?", str(place).strip())
+    for name, place in _places(header_bytes):
+        if place == "none":
+            continue
+        match = re.fullmatch(r"([0-9]{1,3})(?::([iu][24]|f[48]))?", place)
         if not match:
             raise InputError(
-                f"--header-bytes cannot use {name!r} at {place!r}; write NAME=BYTE or NAME=BYTE:TYPE with "
-                "a type of i2, i4, u2, u4, f4 or f8, as in sx=181,gx=185:f4."
+                f"--header-bytes cannot use {name!r} at {place!r}; write NAME=BYTE, NAME=none or "
+                "NAME=BYTE:TYPE with a type of i2, i4, u2, u4, f4 or f8, as in sx=181,gx=185:f4."
             )
         name = keyword(name)
         moved[name] = Field(int(match[1]), match[2] or FIELDS[name].kind)
@@ -115,10 +138,10 @@ def factors(scalar: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def put_scaled(headers: np.ndarray, scalar_name: str, fields: Mapping[str, np.ndarray]) -> None:
-    """Lengths that share a scalar: the coarsest that is exact, or else the finest that fits."""
+    """Lengths or times that share a scalar: the coarsest that is exact, or else the finest that fits."""
     values = np.concatenate([np.ravel(column) for column in fields.values()])
-    factor = 1
-    while factor < 10_000 and np.abs(values).max() * factor * 10 < 2**31 - 1:
+    factor, largest = 1, np.iinfo(FIELDS[next(iter(fields))].kind).max
+    while factor < 10_000 and np.abs(values).max() * factor * 10 < largest:
         if np.abs(values * factor - np.rint(values * factor)).max() < 1e-6:
             break
         factor *= 10

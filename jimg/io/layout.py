@@ -6,7 +6,7 @@ segyio has to be told the kind and the byte order, and trusts counts that are of
 import math
 import re
 import struct
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -14,52 +14,27 @@ import numpy as np
 
 from jimg.core.errors import InputError
 from jimg.core.limits import MAX_SAMPLES
-from jimg.io.headers import FIELDS, HEADER_SIZE
+from jimg.io.block import FILE_HEADER_SIZE, IEEE, SAMPLE_KINDS, TEXT_SIZE, Block
+from jimg.io.headers import FIELDS, HEADER_SIZE, Field
 
-TEXT_SIZE = 3200
-FILE_HEADER_SIZE = 3600
-IBM, IEEE = 1, 5
-SAMPLE_KINDS = {
-    **{IBM: "u4", IEEE: "f4", 6: "f8"},
-    **{8: "i1", 3: "i2", 7: "i3", 2: "i4", 9: "i8"},
-    **{16: "u1", 11: "u2", 15: "u3", 10: "u4", 12: "u8"},
-}
 _MAX_EXTENDED_TEXTS = 10_000
 _PROBES = 16
+# Writers disagree on the order of the two bytes.
+_REVISIONS = {b"\1\0": 1.0, b"\0\1": 1.0, b"\2\0": 2.0, b"\0\2": 2.0, b"\2\1": 2.1, b"\1\2": 2.1}
+_SEGD_FORMATS = re.compile(r"(00|80|90)(15|22|24|36|38|42|44|48|58|80)")
 
 
 class NotSeismicError(InputError):
-    """The file shows no sign of being SEG-Y or SU, unlike a damaged one."""
+    """The file shows no sign of being seismic data, unlike a damaged one."""
 
 
-@dataclass(frozen=True)
-class Block:
-    """A run of traces of one length. Most files are a single block."""
-
-    path: Path
-    su: bool
-    order: str
-    format: int
-    start: int
-    samples: int
-    count: int = 0
-    header_size: int = HEADER_SIZE
-    interval: float = 0.0
-    """The binary header's sample interval in microseconds; 0 where it states none."""
-    feet: bool = False
-    text: str = ""
-
-    @property
-    def stride(self) -> int:
-        return self.header_size + self.samples * int(SAMPLE_KINDS[self.format][1])
-
-
-def find_blocks(path: Path) -> list[Block]:
+def find_blocks(path: Path, count_field: Field | None = FIELDS["ns"]) -> list[Block]:
+    """`count_field` is where a trace header states its number of samples, if anywhere."""
     try:
         if path.exists() and not path.is_file():
             raise NotSeismicError(f"{path} is not an ordinary file; give a SEG-Y or SU file.")
         with path.open("rb") as file:
-            return _Scanner(path, file).blocks()
+            return _Scanner(path, file, count_field).blocks()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
 
@@ -71,8 +46,8 @@ def decode_text(raw: bytes) -> str:
 
 
 class _Scanner:
-    def __init__(self, path: Path, file: BinaryIO) -> None:
-        self.path, self.file = path, file
+    def __init__(self, path: Path, file: BinaryIO, count_field: Field | None) -> None:
+        self.path, self.file, self.count_field = path, file, count_field
         self.size = file.seek(0, 2)
 
     def read(self, position: int, size: int) -> bytes:
@@ -85,7 +60,10 @@ class _Scanner:
         return struct.unpack(kind, self.read(byte - 1, size).ljust(size, b"\0"))[0]
 
     def stated_samples(self, order: str, position: int) -> int:
-        return self.number(order + "H", position + FIELDS["ns"].byte)
+        if self.count_field is None:
+            return 0
+        kind = order + ("H" if self.count_field.kind[1] == "2" else "I")
+        return min(self.number(kind, position + self.count_field.byte), MAX_SAMPLES)
 
     def blocks(self) -> list[Block]:
         for magic, name in _OTHER_FORMATS.items():
@@ -100,6 +78,7 @@ class _Scanner:
             # The samples of an SU file can look like a format code.
             if blocks := self.su():
                 return blocks
+            self.refuse_segd()
             raise
 
     def segy(self, order: str) -> list[Block]:
@@ -107,14 +86,15 @@ class _Scanner:
             return self.number(order + kind, byte)
 
         # Older files keep anything in the bytes that revision 2 assigns.
-        revision_2 = self.read(3500, 2) in (b"\2\0", b"\2\1", b"\0\2", b"\1\2")
+        revision = _REVISIONS.get(self.read(3500, 2), 0.0)
+        revision_2 = revision >= 2
         samples, interval, extensions, end = binary("H", 3221), float(binary("H", 3217)), 0, self.size
         starts = self.possible_starts(binary("h", 3505))
         if revision_2:
             samples = binary("I", 3269) or samples
             interval = binary("d", 3273) if 1e-6 < binary("d", 3273) < 1e9 else interval
-            # Two bytes in revision 2.1, four in 2.0.
-            extensions = binary("H", 3507) or binary("I", 3507)
+            # Two bytes in revision 2.1, where the survey type follows; four in 2.0.
+            extensions = binary("H", 3507) or (binary("I", 3507) if revision == 2 else 0)
             starts = [binary("Q", 3521)] if binary("Q", 3521) >= FILE_HEADER_SIZE else starts
             end -= TEXT_SIZE * max(binary("i", 3529), 0)
         if samples > MAX_SAMPLES:
@@ -136,6 +116,8 @@ class _Scanner:
             interval=interval,
             feet=binary("h", 3255) == 2,
             text=decode_text(self.read(0, TEXT_SIZE)),
+            revision=revision,
+            binary=self.read(TEXT_SIZE, FILE_HEADER_SIZE - TEXT_SIZE),
         )
         for start in starts:
             if blocks := self.fit(replace(first, start=start), end):
@@ -238,10 +220,23 @@ class _Scanner:
             f"bytes into trace {whole + 1}, which needs {block.stride}. Copy or export it again."
         )
 
+    def refuse_segd(self) -> None:
+        """Known by its tape label, or by a file number, a format code and a date in decimal digits."""
+        digits = self.read(0, 16).hex()
+        dated = _SEGD_FORMATS.fullmatch(digits[4:8]) and digits[20:22].isdigit() and digits[23:].isdigit()
+        if re.match(rb"SD[1-3]\.[0-9]", self.read(4, 5)) or (
+            dated and (digits[4] != "0" or int(digits[23:26]))
+        ):
+            raise InputError(
+                f"{self.path} is SEG-D, which jimg does not read; export it as SEG-Y from the recorder, or "
+                "convert it with Seismic Unix's segdread."
+            )
+
     def refuse(self) -> list[Block]:
         for guess in self.su_guesses():
             if self.stated_samples(guess.order, guess.stride) == guess.samples:
                 raise self.truncated(guess)
+        self.refuse_segd()
         head = self.read(0, TEXT_SIZE)
         if re.match(r"C ?0?1 ", decode_text(head)) and b"\n" not in head[:79]:
             if self.size < FILE_HEADER_SIZE:
@@ -251,8 +246,8 @@ class _Scanner:
                 "not read; export it as IEEE or IBM floats."
             )
         if head.startswith((b"\x55\x3a", b"\x3a\x55")):
-            raise NotSeismicError(f"{self.path} is SEG-2; convert it to SEG-Y first.")
-        state = "is neither SEG-Y nor SU, or is truncated" if self.size else "is empty"
+            raise InputError(f"{self.path} is SEG-2 with a damaged header; copy it from the recorder again.")
+        state = "is neither SEG-Y nor SU nor SEG-2, or is truncated" if self.size else "is empty"
         raise NotSeismicError(f"{self.path} {state}; give a whole SEG-Y or SU file.")
 
 

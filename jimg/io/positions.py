@@ -3,17 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from jimg.core.area import Area
 from jimg.core.errors import InputError
 from jimg.core.line import Line
 from jimg.io.files import TraceFiles
-from jimg.io.plausibility import agrees, covers_area, geographic, length, sample, unset, wild
-
-_EARTH_RELIEF = 12_000.0
-# Higher than any streamer depth that was stored with the wrong sign.
-_CLEARLY_ON_LAND = 30.0
+from jimg.io.levels import elevations
+from jimg.io.plausibility import agrees, covers_area, geographic, length, unset, wild
 
 
 @dataclass(frozen=True)
@@ -29,7 +25,7 @@ class Positions:
     @property
     def has_coordinates(self) -> bool:
         """False where x only counts traces or CDP numbers from the first."""
-        return "coordinates" in self.basis
+        return "coordinates" in self.basis or self.basis.startswith("SU's")
 
     @property
     def is_3d(self) -> bool:
@@ -41,7 +37,7 @@ def locate(files: TraceFiles, live: np.ndarray, spacing: float | None) -> Positi
     if any(block.feet for block in files.blocks):
         files.notes.append("Lengths are in feet, as the binary header says; they are converted to metres.")
     source, receiver, basis = _horizontal(files, live, spacing)
-    heights = _elevations(files, live, source, receiver)
+    heights = elevations(files, live, source, receiver)
     source, receiver = np.column_stack([source, heights[0]]), np.column_stack([receiver, heights[1]])
     good = ~wild(source, receiver)
     if not good.any():
@@ -71,8 +67,8 @@ def refuse_angles(files: TraceFiles, live: np.ndarray, source: np.ndarray, recei
     units = int(np.median(files["counit"][live]))
     if geographic(source, receiver, files.metres("offset")[live], units):
         raise InputError(
-            f"The coordinates in {files.name} are geographic (longitude and latitude). Project them to "
-            "metres, such as UTM, or point --header-bytes at projected ones."
+            f"The coordinates in {files.name} are geographic (longitude and latitude), but byte 89 states "
+            "no angles. Set it (2 for seconds of arc, 3 for degrees) to get UTM, or give --geometry."
         )
     if units in (2, 3, 4):
         files.notes.append("The coordinate units code says angles, but the values are lengths and used so.")
@@ -80,8 +76,8 @@ def refuse_angles(files: TraceFiles, live: np.ndarray, source: np.ndarray, recei
 
 def _no_geometry(files: TraceFiles, cause: str) -> InputError:
     return InputError(
-        f"{files.name} has no geometry: {cause}. Point --header-bytes at the coordinates (as in "
-        "sx=73,gx=81), or for a stacked section or CDP numbers give their --spacing in metres."
+        f"{files.name} has no geometry: {cause}. Give --geometry, point --header-bytes at the coordinates "
+        "(as in sx=73,gx=81), or for a stacked section or CDP numbers give their --spacing in metres."
     )
 
 
@@ -99,6 +95,8 @@ def _horizontal(
     files: TraceFiles, live: np.ndarray, spacing: float | None
 ) -> tuple[np.ndarray, np.ndarray, str]:
     source, receiver = (coordinates(files, prefix).compress(live, axis=0) for prefix in "sg")
+    if files.placed_by:
+        return source, receiver, f"the coordinates in {files.placed_by}"
     offset = files.metres("offset")[live]
     distance = length(receiver - source)
     stations = np.concatenate([source, receiver])
@@ -157,6 +155,9 @@ def _numbered(
             f"{files.name} has no geometry in metres, and its inline and crossline numbers make it a 3-D "
             "volume. Point --header-bytes at its coordinates, as in cdpx=181,cdpy=185."
         )
+    axes = files.su_axes
+    if axes.d2 and spacing is None and not _varies(offset) and not (_varies(cdp) and _repeats(cdp)):
+        return axes.f2 + np.flatnonzero(live) * axes.d2, f"SU's f2 and d2, {abs(axes.d2):g} m apart"
     if _varies(cdp):
         if _repeats(cdp) and not _varies(offset):
             raise _no_geometry(files, "it has gathers with CDP numbers, but no coordinates or offsets")
@@ -180,47 +181,3 @@ def _cdp_interval(cdp: np.ndarray, offset: np.ndarray, record: np.ndarray) -> fl
     # Offsets are rounded to whole units, so single steps scatter about the true one.
     pairs &= np.abs(metres - cells * np.median(metres[pairs] / cells[pairs])) <= 1.01
     return float(metres[pairs].sum() / cells[pairs].sum() / 2) if pairs.mean() > 0.75 else None
-
-
-def _elevations(
-    files: TraceFiles, live: np.ndarray, source: np.ndarray, receiver: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    def field(name: str) -> np.ndarray:
-        values = files.metres(name, "scalel")[live]
-        if np.median(np.abs(sample(values))) < _EARTH_RELIEF:
-            return values
-        files.notes.append(f"The header field {name} holds no possible height and is ignored.")
-        return np.zeros_like(values)
-
-    surface, depth, ground = field("selev"), np.abs(field("sdepth")), field("gelev")
-    heights = np.concatenate([surface, ground])
-    if (missing := _unset_heights(surface, ground)).any():
-        stations = np.concatenate([source, receiver])
-        heights[missing] = _nearest(stations[~missing], heights[~missing], stations[missing])
-        surface, ground = np.split(heights, 2)
-        lacking = live.copy()
-        lacking[live] = missing.reshape(2, -1).any(axis=0)
-        files.notes.append(
-            f"Elevations are missing in {files.describe(lacking)}; the nearest station's is used."
-        )
-    # Marine files often give the gun's depth twice, once as a negative elevation.
-    depth = np.where(np.isclose(surface, -depth).all(), 0, depth)
-    if depth.any():
-        files.notes.append(f"Sources lie below the surface by their depth header, {np.median(depth):g} m.")
-    return surface - depth, ground
-
-
-def _unset_heights(surface: np.ndarray, ground: np.ndarray) -> np.ndarray:
-    """Which elevations, sources' then receivers', are zeros on a line that lies well above sea level."""
-    heights = np.concatenate([surface, ground])
-    known = heights[heights != 0]
-    if not known.size:
-        return np.zeros(len(heights), bool)
-    if not (surface.any() and ground.any()):
-        return (heights == 0) & (np.median(known) > _CLEARLY_ON_LAND)
-    return (heights == 0) & (known.min() > max(_CLEARLY_ON_LAND, np.median(known) / 2))
-
-
-def _nearest(points: np.ndarray, values: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    distinct, first = np.unique(points, axis=0, return_index=True)
-    return values[first][KDTree(distinct).query(targets)[1]]

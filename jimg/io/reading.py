@@ -1,8 +1,8 @@
-"""SEG-Y and SU files as a survey."""
+"""SEG-Y, SU and SEG-2 files as a survey."""
 
 import hashlib
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,13 +14,12 @@ from jimg.core.streaming import LazyTraces
 from jimg.core.survey import Survey
 from jimg.io.files import Paths, TraceFiles
 from jimg.io.headers import HeaderBytes
+from jimg.io.numbering import numbered
+from jimg.io.opening import open_records
 from jimg.io.positions import area_of, locate
 from jimg.io.spacing import Spacing, split_spacing
-from jimg.io.timing import common_axis, delayed, require_interval
+from jimg.io.timing import common_axis, delayed
 
-_UNKNOWN, _DEAD = 0, (2, 3)
-# Seismic or pressure; failing those, vertical components; failing those, sections in depth or "other".
-_SEISMIC_CODES = ((1, 11), (12, 15), (25, 130, -1))
 _ROWS_AT_ONCE = 1024
 
 
@@ -41,26 +40,33 @@ def read(
     dt: float | None = None,
     spacing: Spacing = None,
     header_bytes: HeaderBytes = None,
+    geometry: Paths | None = None,
+    delay: float | None = None,
     keep_empty: bool = False,
     lazy: bool = False,
 ) -> Survey:
-    """The live seismic traces of SEG-Y or SU files, or of a folder of them, in SI units.
+    """The live seismic traces of SEG-Y, SU or SEG-2 files, or of a folder of them, in SI units.
 
     Args:
         paths: A file, a folder, or a list of either.
         dt: The sample interval in seconds, in place of the headers'.
         spacing: Metres between CDP numbers or stacked traces; used only if there are no coordinates.
         header_bytes: Fields in other places than the standard's, as {"sx": 181} or "sx=181,gx=185:f4".
+            A field at "none" is ignored.
+        geometry: SPS files, station tables or an elevation profile, in place of the headers' positions.
+        delay: The time of the first sample in seconds, in place of the headers'.
         keep_empty: Keep traces that are all zeros, as when only the geometry is wanted.
         lazy: Check the samples but leave them on disk, until `survey.traces[rows]` asks for some.
 
     Whatever is assumed, corrected or left out is in the survey's `notes`.
     """
-    files = TraceFiles(paths, header_bytes)
-    if files.facts.get("DOMAIN") == "depth":
-        raise InputError(f"{files.name} is a section in depth; give traces recorded in time.")
-    live = seismic_traces(files)
-    step = require_interval(files, live, dt)
+    files, live, step = open_records(paths, dt=dt, header_bytes=header_bytes, geometry=geometry, delay=delay)
+    return _survey(files, live, step, spacing, keep_empty, lazy)
+
+
+def _survey(
+    files: TraceFiles, live: np.ndarray, step: float, spacing: Spacing, keep_empty: bool, lazy: bool
+) -> Survey:
     # On a large file, placing the traces takes as long as reading them.
     with ThreadPoolExecutor(1) as helper:
         placing = helper.submit(_place, files, live, step, split_spacing(spacing)[0])
@@ -74,7 +80,7 @@ def read(
     else:
         check_memory(len(geometry) * geometry.time.size * samples.itemsize, f"The traces of {files.name}")
         traces = delayed(_compacted(samples, live), lags[live], geometry.time.size)
-    return Survey(traces, geometry, tuple(files.notes), origin)
+    return Survey(traces, geometry, tuple(dict.fromkeys(files.notes)), origin)
 
 
 def _place(
@@ -85,7 +91,10 @@ def _place(
     source, receiver, placed = positions.source, positions.receiver, positions.placed
     area = area_of(files, placed, source[:, :2], receiver[:, :2]) if positions.is_3d else None
     time, lags = common_axis(files, placed, step)
-    return Geometry.from_world(source, receiver, time, line=area), placed, lags
+    geometry = Geometry.from_world(source, receiver, time, line=area)
+    if not area:
+        geometry = replace(geometry, line=numbered(geometry.line, geometry.midpoint, files["cdp"][placed]))
+    return geometry, placed, lags
 
 
 def _digest(files: TraceFiles, placing: Future) -> tuple[str, np.ndarray]:
@@ -124,23 +133,6 @@ def _all_samples(files: TraceFiles, placing: Future) -> tuple[np.ndarray, np.nda
         files.read_into(traces[rows], rows.start)
         strength[rows] = _strength(traces[rows])
     return traces, strength
-
-
-def seismic_traces(files: TraceFiles) -> np.ndarray:
-    """Which traces are neither auxiliary nor dead, by their identification code."""
-    code = files["trid"]
-    wanted = next((codes for codes in _SEISMIC_CODES if np.isin(code, codes).any()), ())
-    live = np.isin(code, (_UNKNOWN, *wanted))
-    if not live.any():
-        raise InputError(
-            f"Every trace of {files.name} is marked dead or auxiliary (code {code[0]:g} at byte 29); "
-            "set the code to 1, or point trid at unused bytes, as in --header-bytes trid=239."
-        )
-    dead = np.isin(code, _DEAD)
-    for left_out, reason in ((dead, "dead"), (~live & ~dead, "auxiliary or as another component")):
-        if left_out.any():
-            files.notes.append(f"Left out {files.describe(left_out)} marked as {reason}.")
-    return live
 
 
 def _strength(traces: np.ndarray) -> np.ndarray:

@@ -7,8 +7,9 @@ import numpy as np
 import segyio
 
 from jimg.core.errors import InputError
+from jimg.io import seg2
+from jimg.io.block import FILE_HEADER_SIZE, IBM, SAMPLE_KINDS, Block
 from jimg.io.headers import HEADER_SIZE
-from jimg.io.layout import FILE_HEADER_SIZE, IBM, SAMPLE_KINDS, Block
 
 # Small enough to stay in the processor's cache between the steps of a conversion.
 _CHUNK_BYTES = 2**19
@@ -19,6 +20,9 @@ _MISREAD_BY_SEGYIO = (IBM, 7, 15)
 
 def read_headers(block: Block, headers: np.ndarray) -> None:
     """Fills (traces, 240) bytes, in the file's byte order."""
+    if block.headers is not None:
+        headers[:] = block.headers
+        return
     # A map touches only the headers; one for each part keeps the file out of the process's memory.
     for rows in _chunks(block, block.count, _MAP_BYTES):
         start, shape = block.start + rows.start * block.stride, (rows.stop - rows.start, block.stride)
@@ -28,7 +32,9 @@ def read_headers(block: Block, headers: np.ndarray) -> None:
 def read_samples(block: Block, first: int, out: np.ndarray) -> None:
     """Fills `out`, (traces, samples), from the block's trace `first` on."""
     with np.errstate(over="ignore", invalid="ignore"):
-        if not _read_with_segyio(block, first, out):
+        if block.seg2:
+            seg2.read_samples(block, first, out)
+        elif not _read_with_segyio(block, first, out):
             for rows, records in _records(block, first, len(out)):
                 _decode(records[:, block.header_size :], block, out[rows])
 

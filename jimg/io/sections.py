@@ -5,27 +5,24 @@ from typing import Literal
 
 import numpy as np
 
-from jimg.core.area import Area
 from jimg.core.errors import InputError, JimgWarning
 from jimg.core.grid import Axis, Grid
 from jimg.core.limits import check_grid_size, check_memory
 from jimg.core.line import Line
 from jimg.core.section import Section
+from jimg.io.columns import along, by_cdp, fact, interpolate, midpoints, regular_axis
 from jimg.io.files import Paths, TraceFiles
 from jimg.io.headers import FOOT, HeaderBytes
-from jimg.io.plausibility import covers_area, length, wild
-from jimg.io.positions import coordinates, locate, refuse_angles
-from jimg.io.reading import seismic_traces
+from jimg.io.levels import is_stack
+from jimg.io.numbering import numbered
+from jimg.io.opening import amend_positions, open_files, seismic_traces, stated_domain
+from jimg.io.plausibility import covers_area
 from jimg.io.spacing import Spacing, split_spacing
 from jimg.io.timing import common_axis, delayed, require_interval, sample_interval
 from jimg.io.volumes import volume_of
-from jimg.io.writing import EXACT_OFFSET
+from jimg.io.writing import EXACT_OFFSET, UNPLACED
 
 Domain = Literal["time", "depth"]
-
-_DEPTH_CODES = (25, 130)
-# Traces within this share of a step of a regular axis are taken to be on it.
-_ON_AXIS = 0.1
 
 
 def read_section(
@@ -51,7 +48,7 @@ def read_section(
 
     Whatever is assumed or left out is a `JimgWarning`.
     """
-    return section_of(TraceFiles(path, header_bytes), line, spacing, domain, dt)
+    return section_of(open_files(path, header_bytes), line, spacing, domain, dt)
 
 
 def section_of(
@@ -63,11 +60,16 @@ def section_of(
     like: Axis | None = None,
 ) -> Section:
     """As `read_section`. A file with no coordinates and as many traces as `like` is put on that axis."""
-    step_x, step_z = split_spacing(spacing)
-    if like and step_x is None and len(files) in (1, like.size):
+    (step_x, step_z), own_line = split_spacing(spacing), line is None
+    if like and step_x is None and len(files) in (1, like.size) and not files.su_axes.d2:
         step_x = like.step
     live = seismic_traces(files)
-    domain = _domain(files, domain)
+    domain = _domain(files, domain, dt)
+    amend_positions(files, live)
+    by_number = None if spacing else by_cdp(files, live, line)
+    unplaced = own_line and not spacing and files.facts.get("POSITION") == UNPLACED
+    if by_number is not None or unplaced:
+        step_x = step_x or 1.0
     z, lags = _vertical_axis(files, live, domain, step_z, dt)
     values = delayed(files.read()[live], lags[live], z.size)
     broken = np.zeros(len(files), bool)
@@ -76,8 +78,9 @@ def section_of(
         raise InputError(
             f"{files.name} has NaN or infinite samples in {files.describe(broken)}; repair them."
         )
-    points, placed = _midpoints(files, live, step_x)
-    values, datum, offsets = values[placed[live]], _datum(files, placed), None
+    said = len(files.notes)
+    points, placed = midpoints(files, live, step_x)
+    values, datum, offsets = values[placed[live]], _datum(files, placed, domain), None
     if files.facts.get("CONTENT") == "gathers":
         values, offsets = _gathers(files, placed, values)
         points, datum = points[:: len(offsets)], None if datum is None else datum[:: len(offsets)]
@@ -93,15 +96,24 @@ def section_of(
         )
         _warn(files)
         return section
-    if points.ndim == 1 and like and len(points) == like.size and np.allclose(np.diff(points), like.step):
+    if points.ndim == 1 and line and by_number is not None:
+        x = by_number[placed[live]]
+        files.notes[said:] = [f"{files.name} has no coordinates; it is placed by the data's CDP numbers."]
+    elif points.ndim == 1 and unplaced:
+        x, line = points, Line()
+        files.notes[said:] = [f"{files.name} has no coordinates; x counts its CDPs."]
+    elif points.ndim == 1 and like and len(points) == like.size and np.allclose(np.diff(points), like.step):
         x, line = like.values, line or Line()
         files.notes.append(f"{files.name} has no coordinates; its traces are taken to be those of the grid.")
     elif points.ndim == 1:
         x, line = points, line or Line()
         files.notes.append(f"{files.name} has no coordinates; its first trace is taken to be at x = 0.")
     else:
-        x, line = _along(files, points, line)
-    axis, weights = _regular_axis(files, x)
+        x, line = along(files, points, line)
+    axis, weights = regular_axis(files, x)
+    if own_line and len(x) == placed.sum():
+        own = numbered(line, x, files["cdp"][placed])
+        line = own if own.cdps and own.cdps[1:] != (1, 1) else line
     check_grid_size((axis.size, z.size), files.name)
     check_memory(axis.size * values[0].nbytes, files.name)
     _warn(files)
@@ -110,36 +122,12 @@ def section_of(
 
 
 def _warn(files: TraceFiles) -> None:
-    for note in files.notes:
+    for note in dict.fromkeys(files.notes):
         warnings.warn(note, JimgWarning, stacklevel=4)
 
 
-def interpolate(values: np.ndarray, weights: tuple[np.ndarray, np.ndarray, np.ndarray]) -> np.ndarray:
-    """Along the first axis, with the neighbours and the shares from `linear_weights`."""
-    left, right, share = weights
-    share = share.astype(values.dtype).reshape(-1, *[1] * (values.ndim - 1))
-    return values[left] * (1 - share) + values[right] * share
-
-
-def linear_weights(known: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For positions known in any order; the ends are held."""
-    order = np.argsort(known, kind="stable")
-    place = np.round(np.interp(wanted, known[order], np.arange(len(known))), 9)
-    left = place.astype(int)
-    return order[left], order[np.minimum(left + 1, len(known) - 1)], place - left
-
-
-def _fact(files: TraceFiles, name: str) -> float:
-    """NaN, which is close to nothing, where the file is not ours."""
-    try:
-        value = float(files.facts.get(name, "nan"))
-    except ValueError:
-        return np.nan
-    return value if abs(value) < 1e12 else np.nan
-
-
-def _domain(files: TraceFiles, wanted: Domain | None) -> Domain:
-    stated = "depth" if np.isin(files["trid"], _DEPTH_CODES).any() else files.facts.get("DOMAIN")
+def _domain(files: TraceFiles, wanted: Domain | None, dt: float | None) -> Domain:
+    stated = stated_domain(files, dt)
     if stated not in ("time", "depth"):
         return wanted or "time"
     if wanted and stated != wanted:
@@ -153,6 +141,8 @@ def _vertical_axis(
     if domain == "time":
         interval = sample_interval(files, live, dt) or require_interval(files, live, step)
         axis, lags = common_axis(files, live, interval)
+    elif files.su_axes.d1 and step is None:
+        return Axis(files.samples, files.su_axes.d1, files.su_axes.f1), np.zeros(len(files))
     else:
         # Depth borrows the fields of time: metres for milliseconds.
         unit = FOOT if files.blocks[0].feet else 1.0
@@ -170,36 +160,21 @@ def _vertical_axis(
                 )
         axis, lags = common_axis(files, live, step / unit / 1000)
         axis = Axis(axis.size, step, axis.start * unit * 1000)
-    start, step = _fact(files, "Z START (S OR M)"), _fact(files, "Z STEP (S OR M)")
+    start, step = fact(files, "Z START (S OR M)"), fact(files, "Z STEP (S OR M)")
     exact = abs(step - axis.step) < 1e-5 * step and abs(start - axis.start) < 1e-2 * step
     return Axis(axis.size, step, start) if exact else axis, lags
 
 
-def _midpoints(files: TraceFiles, live: np.ndarray, spacing: float | None) -> tuple[np.ndarray, np.ndarray]:
-    """World (n, 2) positions, or x alone where there are no coordinates, and the traces they belong to."""
-    cdp = coordinates(files, "cdp")[live]
-    if not (files.facts.get("CONTENT") in ("section", "gathers") or np.ptp(cdp, axis=0).any()):
-        positions = locate(files, live, spacing)
-        points = (positions.source + positions.receiver)[:, :2] / 2
-        return points if positions.has_coordinates else points[:, 0], positions.placed
-    if not files.facts:
-        refuse_angles(files, live, cdp, cdp)
-    level = np.column_stack([cdp, np.zeros(len(cdp))])
-    placed = live.copy()
-    placed[live] = ~wild(level, level)
-    if (placed != live).any():
-        files.notes.append(f"Left out {files.describe(placed != live)} with wild or missing coordinates.")
-    return cdp[placed[live]], placed
-
-
-def _datum(files: TraceFiles, placed: np.ndarray) -> np.ndarray | None:
+def _datum(files: TraceFiles, placed: np.ndarray, domain: Domain) -> np.ndarray | None:
     if files.facts.get("DATUM") == "none":
         return None
-    for name in ("gdel", "gelev"):
-        datum = files.metres(name, "scalel")[placed]
-        if "DATUM" in files.facts or (datum.any() and np.abs(datum).max() < 12_000):
-            return datum
-    return None
+    receiver, source, ground = (files.metres(name, "scalel")[placed] for name in ("gdel", "sdel", "gelev"))
+    if "DATUM" in files.facts or receiver.any() or source.any():
+        return receiver if receiver.any() else source
+    if np.ptp(ground) and is_stack(files):
+        return receiver
+    # Bytes 41 hold the ground, which only a section in time can hang from.
+    return ground if ground.any() and (domain == "time" or not np.ptp(ground)) else None
 
 
 def _gathers(files: TraceFiles, placed: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -212,71 +187,3 @@ def _gathers(files: TraceFiles, placed: np.ndarray, values: np.ndarray) -> tuple
     ):
         raise InputError(f"The gathers in {files.name} are truncated or were sorted again; write them anew.")
     return values.reshape(-1, fold, values.shape[1]), offset[:fold]
-
-
-def _along(files: TraceFiles, points: np.ndarray, line: Line | None) -> tuple[np.ndarray, Line]:
-    """The x of world positions, and the line that it is measured along."""
-    if line is None and (ours := _our_line(files, points)):
-        return ours
-    if isinstance(line, Area):
-        raise InputError(f"{files.name} is a 2-D section and the data are 3-D; give a volume.")
-    fitted = line or Line.fit(points, points)
-    x, y = fitted.to_local(points).T
-    span = float(length(points - points[0]).max())
-    if line and np.median(np.abs(y)) > max(0.1 * span, 100):
-        raise InputError(
-            f"{files.name} lies {np.median(np.abs(y)):,.0f} m to the side of the data's line; give a section "
-            "of this line, with CDP X/Y in the same coordinates."
-        )
-    # Two vertices give only a direction; a fitted line has more, and ends where its stations do.
-    if line and len(line.vertices) > 2:
-        first, last = line.to_local(np.array([line.vertices[0], line.vertices[-1]]))[:, 0]
-        if len(x) > 1 and (x.min() > last or x.max() < first):
-            raise InputError(
-                f"{files.name} lies beyond the end of the data's line; give a section of this line."
-            )
-    return x, fitted
-
-
-def _our_x(files: TraceFiles, count: int) -> np.ndarray:
-    cdp = files["cdp"]
-    numbers = cdp[np.sort(np.unique(cdp, return_index=True)[1])]
-    x = _fact(files, "X START (M)") + (numbers - 1) * _fact(files, "X STEP (M)")
-    return x if len(x) == count else np.full(count, np.nan)
-
-
-def _our_line(files: TraceFiles, points: np.ndarray) -> tuple[np.ndarray, Line] | None:
-    """The x that we wrote and a line that gives it, unless the coordinates have been changed since."""
-    x, steps = _our_x(files, len(points)), length(np.diff(points, axis=0))
-    if not (np.isfinite(x).all() and steps.all() and np.allclose(steps, np.diff(x), rtol=0.05, atol=0.02)):
-        return None
-    if np.ptp(points[:, 1]) == 0 and np.allclose(points[:, 0], x, rtol=0, atol=0.01):
-        northing = float(points[0, 1])
-        return x, Line(((0.0, northing), (1.0, northing)))
-    vertices = points if len(points) > 1 else points + np.array([[0, 0], [1, 0]])
-    return x, Line(tuple((float(east), float(north)) for east, north in vertices), float(x[0]))
-
-
-def _regular_axis(files: TraceFiles, x: np.ndarray) -> tuple[Axis, tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """The axis for traces at `x`, and the weights that put them on it."""
-    ordered, order = np.sort(x), np.argsort(x)
-    gaps = np.diff(ordered)
-    ours, our_step = np.sort(_our_x(files, len(x))), _fact(files, "X STEP (M)")
-    candidates = [Axis(len(x), our_step, ours[0])] if our_step > 0 and np.isfinite(ours).all() else []
-    if not gaps.size:
-        candidates.append(Axis(1, our_step if our_step > 0 else 1.0, x[0]))
-    elif np.mean(gaps < 0.05 * gaps.mean()) > 0.25 or np.median(gaps) < 1e-6:
-        raise InputError(
-            f"{files.name} has several traces at a position, so it is not a stacked section; stack it first."
-        )
-    else:
-        candidates.append(Axis(len(x), gaps.mean(), ordered[0]))
-    for axis in candidates:
-        if np.abs(axis.values - ordered).max() <= _ON_AXIS * axis.step:
-            return axis, (order, order, np.zeros(len(x)))
-    size = round(np.ptp(x) / np.median(gaps)) + 1
-    if size > 100 * len(x):
-        raise InputError(f"The traces of {files.name} are too unevenly spaced for a section; check CDP X/Y.")
-    axis = Axis(size, np.ptp(x) / (size - 1), ordered[0])
-    files.notes.append(f"The traces of {files.name} are unevenly spaced; interpolated to {axis.step:.4g} m.")
-    return axis, linear_weights(x, axis.values)

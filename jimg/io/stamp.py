@@ -9,14 +9,14 @@ import numpy as np
 from jimg import __version__
 from jimg.core.errors import InputError
 from jimg.core.grid import Axis
-from jimg.core.line import Line
-from jimg.io.layout import Block
+from jimg.core.line import Cdps, Line
+from jimg.io.block import Block
 
 FORMAT_VERSION = 1
 _WIDTH = 76
 
 
-def text_header(facts: Mapping[str, object], description: str) -> bytes:
+def text_header(facts: Mapping[str, object], description: str, revision: int = 1) -> bytes:
     """Forty EBCDIC cards: the format version, one card for each fact, then the description."""
     plain = re.sub(r"[^ -~]", "?", " ".join(description.split()))
     cards = [
@@ -25,8 +25,18 @@ def text_header(facts: Mapping[str, object], description: str) -> bytes:
         "",
         *textwrap.wrap(plain, _WIDTH),
     ][:38]
-    cards += [""] * (38 - len(cards)) + ["SEG Y REV1", "END TEXTUAL HEADER"]
+    cards += [""] * (38 - len(cards)) + [
+        "SEG Y REV1" if revision == 1 else "SEG-Y_REV2.0",
+        "END TEXTUAL HEADER",
+    ]
     return "".join(f"C{row:2} {card:{_WIDTH}}" for row, card in enumerate(cards, 1)).encode("cp037")
+
+
+def start_facts(cdps: Cdps) -> dict[str, object]:
+    """Where a section begins. X START is that of CDP 1, so other numbers have facts of their own."""
+    if (cdps.first, cdps.increment) == (1, 1):
+        return {"X START (M)": repr(cdps.bins.start)}
+    return {"FIRST CDP": cdps.first, "CDP INCREMENT": cdps.increment, "FIRST X (M)": repr(cdps.bins.start)}
 
 
 def volume_facts(y: Axis, frame: Line) -> dict[str, str]:

@@ -1,24 +1,28 @@
 """Picks and statics as tables, and the headers that say what has been done to traces."""
 
-import re
 from collections.abc import Iterable
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from jimg.core.acquisition import midpoint_spacing
 from jimg.core.errors import InputError
 from jimg.core.survey import Survey
 from jimg.io.files import PathLike
 from jimg.io.headers import FOOT, factors
+from jimg.io.levels import prepared_steps
 from jimg.io.positions import coordinates
 from jimg.io.tables import read_table, write_table
 from jimg.io.timing import time_scalars
 from jimg.io.writing import write_traces
 
 _PICK_COLUMNS = ("source_x", "source_y", "receiver_x", "receiver_y", "time")
-# How far, in metres, a pick's stations may be from a trace's.
-_TOLERANCE = 1.5
 _DEAD = 2
+
+
+def _tolerance(survey: Survey) -> float:
+    """How far a pick's stations may be from a trace's: well short of the next station."""
+    return 0.6 * float(np.min(midpoint_spacing(survey.geometry, 1.0)))
 
 
 def world_positions(survey: Survey) -> np.ndarray:
@@ -30,7 +34,7 @@ def world_positions(survey: Survey) -> np.ndarray:
     if origin is not None:
         # The way back from a crooked line is not exact, so the headers' own values are preferred.
         stated = np.hstack([coordinates(origin.files, side)[origin.live] for side in "sg"])
-        if np.median(np.abs(stated - placed).max(axis=1)) < _TOLERANCE:
+        if np.median(np.abs(stated - placed).max(axis=1)) < _tolerance(survey):
             return stated
     return placed
 
@@ -58,14 +62,15 @@ def read_picks(path: PathLike, survey: Survey) -> np.ndarray:
         np.column_stack([table[_PICK_COLUMNS[k]] for k in given]),
         world_positions(survey)[:, given],
     )
-    astray = np.asarray(KDTree(traces).query(places, p=np.inf)[0]) > _TOLERANCE
+    tolerance = _tolerance(survey)
+    astray = np.asarray(KDTree(traces).query(places, p=np.inf)[0]) > tolerance
     if astray.mean() > 0.5:
         raise InputError(
             f"{astray.sum()} of the {len(times)} picks in {path} match no trace; give the stations' world "
             f"coordinates in metres, as in {', '.join(f'{value:.1f}' for value in traces[0])}."
         )
     gap, row = KDTree(places).query(traces, p=np.inf)
-    return np.where((np.asarray(gap) <= _TOLERANCE) & (times[row] > 0), times[row], np.nan)
+    return np.where((np.asarray(gap) <= tolerance) & (times[row] > 0), times[row], np.nan)
 
 
 def write_statics(path: PathLike, survey: Survey, *sides: tuple[np.ndarray, np.ndarray]) -> None:
@@ -82,19 +87,15 @@ def steps_done(survey: Survey) -> dict[str, str]:
     """The steps of `prepare` that the files have been through, each with how that is known."""
     if survey.origin is None:
         return {}
-    files, live, done = survey.origin.files, survey.origin.live, {}
-    for text in {block.text for block in files.blocks}:
-        cards = "".join(text[start + 4 : start + 80] for start in range(0, len(text), 80))
-        if listed := re.search(r"Prepared:([a-z,\- ]*)\.", cards):
-            names = filter(None, listed[1].replace(" ", "").split(","))
-            done |= dict.fromkeys(names, "the text header says that it has been applied")
+    files, live = survey.origin.files, survey.origin.live
+    done = dict.fromkeys(prepared_steps(files) or (), "the text header says that it has been applied")
     # Other programs keep trace headers and replace the text.
     datum = files["gdel"][live]
     on_datum = np.array_equal(datum, files["gelev"][live]) and np.array_equal(
         files["sdel"][live], files["selev"][live]
     )
     if np.ptp(files["tstat"][live]) and (not done or (on_datum and datum.any())):
-        why = "byte 103 says that statics have been applied (if not, give --header-bytes tstat=239)"
+        why = "byte 103 says that statics have been applied (if not, give --header-bytes tstat=none)"
         done.setdefault("refraction-statics", why)
     return done
 

@@ -7,26 +7,38 @@ import numpy as np
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis
+from jimg.io.block import IBM, SAMPLE_KINDS, Block
 from jimg.io.files import Paths, TraceFiles
+from jimg.io.geometry.placing import read_geometry
+from jimg.io.geometry.projection import to_utm
 from jimg.io.headers import HeaderBytes
-from jimg.io.layout import IBM, SAMPLE_KINDS, Block
+from jimg.io.opening import amend_positions, open_files, seismic_traces, stated_domain
 from jimg.io.positions import Positions, locate
-from jimg.io.reading import seismic_traces
 from jimg.io.spacing import Spacing, split_spacing
 from jimg.io.timing import sample_interval, start_times
+from jimg.io.vibroseis import correlate
 
 
 def summarise(
-    paths: Paths, *, dt: float | None = None, spacing: Spacing = None, header_bytes: HeaderBytes = None
+    paths: Paths,
+    *,
+    dt: float | None = None,
+    spacing: Spacing = None,
+    header_bytes: HeaderBytes = None,
+    geometry: Paths | None = None,
+    delay: float | None = None,
 ) -> dict[str, Any]:
     """Plain values for JSON. Amplitudes are over the finite samples of all traces, read in batches."""
-    files, step_x = TraceFiles(paths, header_bytes), split_spacing(spacing)[0]
+    files, step_x = open_files(paths, header_bytes, delay), split_spacing(spacing)[0]
     peak, rms, finite = _amplitudes(files)
-    live, interval, geometry = np.ones(len(files), bool), None, None
+    live, interval, layout = np.ones(len(files), bool), None, None
     try:
         live = seismic_traces(files)
-        geometry = _geometry(locate(files, live, step_x))
+        amend_positions(files, live, geometry)
+        layout = _geometry(locate(files, live, step_x))
     except InputError as error:
+        if geometry:
+            raise
         files.notes.append(str(error))
     try:
         interval = sample_interval(files, live, dt)
@@ -34,29 +46,60 @@ def summarise(
         if dt is not None:
             raise
         files.notes.append(str(error))
+    in_depth, samples = stated_domain(files, dt) == "depth", files.samples
+    if interval and not in_depth:
+        try:
+            correlate(files, live, interval)
+        except InputError as error:
+            files.notes.append(str(error))
     if not finite.all():
         files.notes.append(f"There are NaN or infinite samples in {files.describe(~finite)}.")
     starts = start_times(files)[live]
     if np.ptp(starts):
         files.notes.append(f"Traces start between {starts.min():g} and {starts.max():g} s.")
-    in_depth = files.facts.get("DOMAIN") == "depth"
     depth = {"dz": interval and interval * 1000, "z0": float(starts.min()) * 1000} if in_depth else {}
+    if in_depth and files.su_axes.d1:
+        depth = {"dz": files.su_axes.d1, "z0": files.su_axes.f1}
     return {
         "files": [str(path) for path in files.paths],
         "formats": list(dict.fromkeys(_format(block) for block in files.blocks)),
         "traces": len(files),
-        "samples": files.samples,
+        "samples": samples,
         "dt": None if in_depth else interval,
         "t0": None if in_depth else float(starts.min()),
         **depth,
         "peak": peak,
         "rms": rms,
-        "geometry": geometry,
-        "notes": files.notes,
+        "geometry": layout,
+        "notes": list(dict.fromkeys(files.notes)),
     }
 
 
+def summarise_geometry(paths: Paths) -> dict[str, Any]:
+    """The same for geometry files alone, with a trace for each channel of each record."""
+    name, spreads, rows, _ = read_geometry(paths)
+    if rows:
+        source, receiver = rows.source, rows.receiver
+    elif spreads.sources and (spreads.channels or spreads.receivers) and not spreads.first_receiver:
+        pairs = [
+            (shot, station)
+            for record, shot in spreads.sources.items()
+            for station in spreads.channels.get(record, spreads.receivers).values()
+        ]
+        source, receiver = np.array(pairs).transpose(1, 0, 2)
+    else:
+        raise InputError(f"{name} does not tell alone which channels each record has; give the data too.")
+    notes: list[str] = []
+    if spreads.geographic:
+        source[:, :2], receiver[:, :2] = to_utm([source[:, :2], receiver[:, :2]], notes)
+    ends = (np.column_stack([end[:, :2], np.nan_to_num(end[:, 2]) - end[:, 3]]) for end in (source, receiver))
+    positions = Positions(next(ends), next(ends), np.ones(len(source), bool), f"the coordinates in {name}")
+    return {"geometry": _geometry(positions), "notes": notes}
+
+
 def _format(block: Block) -> str:
+    if block.seg2:
+        return "SEG-2"
     kind, width = SAMPLE_KINDS[block.format]
     name = {"f": "IEEE floats", "i": "integers", "u": "unsigned integers"}[kind]
     samples = "IBM floats" if block.format == IBM else f"{width}-byte {name}"
@@ -86,13 +129,14 @@ def _geometry(positions: Positions) -> dict[str, Any]:
 
     source, receiver = positions.source, positions.receiver
     stations = np.concatenate([source, receiver])
-    is_3d = positions.is_3d
+    is_3d, fold = positions.is_3d, np.unique(source[:, 0] + 1j * source[:, 1], return_counts=True)[1]
     along = None if is_3d else Geometry.from_world(source, receiver, Axis(1, 1.0))
     return {
         "from": positions.basis,
         "dimensions": 3 if is_3d else 2,
         "traces": len(source),
-        "sources": len(np.unique(source[:, 0] + 1j * source[:, 1])),
+        "sources": len(fold),
+        "channels": [int(fold.min()), int(fold.max())],
         "receivers": len(np.unique(receiver[:, 0] + 1j * receiver[:, 1])),
         "easting": span(stations[:, 0]),
         "northing": span(stations[:, 1]),

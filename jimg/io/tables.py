@@ -14,31 +14,25 @@ import numpy as np
 
 from jimg.core.errors import InputError
 from jimg.core.limits import MAX_TABLE_BYTES
+from jimg.io.headings import UNITS, match, words
 from jimg.io.outputs import output_file
 
 Row = tuple[int, list[str]]
 """A line number and its cells."""
 
-_UNITS = {
-    **dict.fromkeys(("", "s", "sec", "secs", "seconds", "m", "metres", "meters", "m s", "mps"), 1.0),
-    **dict.fromkeys(("ms", "msec", "milliseconds"), 1e-3),
-    **dict.fromkeys(("km", "km s"), 1e3),
-    **dict.fromkeys(("ft", "feet", "ft s"), 0.3048),
-}
-_SYNONYMS = {
-    "time": ("t", "twt", "t0"),
-    "depth": ("z",),
-    "velocity": ("v", "vel", "vrms", "v rms", "rms velocity", "vp"),
-    "x": ("distance",),
-}
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_LINES_BEFORE_HEADER = 50
+_LINES_BEFORE_HEADER, _HEAD = 50, 2**16
+_BARE = re.compile(r"[-+0-9.,eE]+")
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
+
+
+class NoColumnsError(InputError):
+    """The table is of another kind than was asked for."""
 
 
 def read_table(
@@ -47,15 +41,18 @@ def read_table(
     *,
     optional: Collection[str] = (),
     text: Collection[str] = (),
+    sparse: Collection[str] = (),
+    headed: bool = False,
 ) -> dict[str, np.ndarray]:
     """The named columns of a CSV file, as float64 in SI units, or as strings for those in `text`.
 
     Columns are found by their headings, in any order and letter case; a unit after a heading, as in
     "Time (ms)", is converted. A file of bare numbers must have just these columns, in this order.
-    Columns in `optional` are missing from the result where the file lacks them.
+    Columns in `optional` are missing from the result where the file lacks them; those in `sparse`
+    have NaN for an empty cell. `headed` rules out bare numbers.
     """
-    rows, places, delimiter = _find_columns(path, _decode(path), columns, optional)
-    if rows and all(_words(cell) in _UNITS for cell in rows[0][1]):
+    rows, places, delimiter = _find_columns(path, read_text(path), columns, optional, headed)
+    if rows and all(words(cell) in UNITS for cell in rows[0][1]):
         raise InputError(
             f"{path}, line {rows[0][0]} is a row of units; put them in the headings, as in 'time (ms)'."
         )
@@ -68,11 +65,42 @@ def read_table(
     numeric = {name: column for name, column in cells.items() if name not in text}
     mark = _decimal_mark([cell for column in numeric.values() for _, cell in column], delimiter)
     return {
-        name: np.array([_number(path, line, name, cell, mark) for line, cell in column]) * places[name][1]
+        name: places[name][1]
+        * np.array(
+            [
+                _number(path, line, name, cell, mark) if cell or name not in sparse else np.nan
+                for line, cell in column
+            ]
+        )
         if name in numeric
         else np.array([cell[1:] if cell[:1] == "'" and _FORMULA.match(cell) else cell for _, cell in column])
         for name, column in cells.items()
     }
+
+
+def read_numbers(path: str | os.PathLike[str]) -> np.ndarray:
+    """A table with no headings, as (rows, columns). A title and comments are passed over."""
+    content = read_text(path)
+    for delimiter in ";\t|, ":
+        rows = [(line, row) for line, row in _split(content, delimiter) if not row[0].startswith("#")]
+        numeric = [len(row) > 1 and all(map(_BARE.fullmatch, row)) for _, row in rows[:_LINES_BEFORE_HEADER]]
+        if True not in numeric:
+            continue
+        first = numeric.index(True)
+        width = len(rows[first][1])
+        # Headings that we do not know could say anything of the columns.
+        if first and len(rows[first - 1][1]) == width:
+            break
+        for line, row in rows[first:]:
+            if len(row) != width:
+                raise InputError(
+                    f"{path}, line {line}: {len(row)} values where others have {width}; mend it."
+                )
+        mark = _decimal_mark([cell for _, row in rows[first:] for cell in row], delimiter)
+        return np.array(
+            [[_number(path, line, "a value", cell, mark) for cell in row] for line, row in rows[first:]]
+        )
+    raise NoColumnsError(f"{path} is no table of numbers; head its columns.")
 
 
 def write_table(path: str | os.PathLike[str], columns: Mapping[str, Iterable[Any]]) -> None:
@@ -86,7 +114,8 @@ def write_table(path: str | os.PathLike[str], columns: Mapping[str, Iterable[Any
         csv.writer(file).writerows([cell(value) for value in row] for row in rows)
 
 
-def _decode(path: str | os.PathLike[str]) -> str:
+def read_text(path: str | os.PathLike[str]) -> str:
+    """A text file in whichever encoding it has."""
     try:
         with Path(path).open("rb") as file:
             raw = file.read(min(os.path.getsize(path) or MAX_TABLE_BYTES, MAX_TABLE_BYTES) + 1)
@@ -122,40 +151,26 @@ def _split(content: str, delimiter: str) -> list[Row]:
     return [(line, row) for line, row in rows if row]
 
 
-def _words(heading: str) -> str:
-    return " ".join(re.findall(r"[^\W_]+", heading.casefold()))
-
-
-def _match(row: list[str], name: str) -> list[tuple[int, float]]:
-    """The places in a row whose heading is `name`, each with the factor from its unit to SI."""
-    name = _words(name)
-    family = next(((key, *others) for key, others in _SYNONYMS.items() if name in (key, *others)), ())
-    # After a velocity, "ms" is metres a second.
-    units = _UNITS | {"ms": 1.0, "kms": 1e3} if "velocity" in family else _UNITS
-    for spellings in ((name,), family):
-        headings = {f"{word} {unit}".strip(): factor for word in spellings for unit, factor in units.items()}
-        found = [
-            (place, headings[_words(cell)]) for place, cell in enumerate(row) if _words(cell) in headings
-        ]
-        if found:
-            return found
-    return []
-
-
 def _find_columns(
-    path: str | os.PathLike[str], content: str, columns: Sequence[str], optional: Collection[str]
+    path: str | os.PathLike[str],
+    content: str,
+    columns: Sequence[str],
+    optional: Collection[str],
+    headed: bool,
 ) -> tuple[list[Row], dict[str, tuple[int, float]], str]:
     """The rows of data, each column's place and unit, and the delimiter."""
     required = [name for name in columns if name not in optional]
     for delimiter in ";\t|, ":
-        rows = _split(content, delimiter)
-        for index, (line, row) in enumerate(rows[:_LINES_BEFORE_HEADER]):
+        # A large table is split only once its head has shown it to be the one.
+        head = _split(content[:_HEAD], delimiter)
+        for index, (line, row) in enumerate(head[:_LINES_BEFORE_HEADER]):
             row = row[1:] if delimiter == " " and row[0] == "#" else row
-            found = {name: places for name in columns if (places := _match(row, name))}
+            found = {name: places for name in columns if (places := match(row, name))}
             if not all(name in found for name in required) or not found:
                 continue
             if twice := [name for name, places in found.items() if len(places) > 1]:
                 raise InputError(f"{path}, line {line}: two columns are headed {twice[0]}; keep one.")
+            rows = _split(content, delimiter)
             body = [item for item in rows[index + 1 :] if item[1] != row and not item[1][0].startswith("#")]
             for line, cells in body:
                 if len(cells) > len(row) or (delimiter == " " and len(cells) < len(row)):
@@ -164,12 +179,14 @@ def _find_columns(
                         "stray separator or a decimal comma."
                     )
             return body, {name: places[0] for name, places in found.items()}, delimiter
-        rows = [(line, row) for line, row in rows if not row[0].startswith("#")]
-        bare = rows and all(re.fullmatch(r"[-+0-9.,eE]+", cell) for cell in rows[0][1])
+        rows = (
+            [] if headed else [item for item in _split(content, delimiter) if not item[1][0].startswith("#")]
+        )
+        bare = rows and all(map(_BARE.fullmatch, rows[0][1]))
         for names in (columns, required):
             if bare and len(names) > 1 and all(len(row) == len(names) for _, row in rows):
                 return rows, {name: (place, 1.0) for place, name in enumerate(names)}, delimiter
-    raise InputError(f"{path} has no columns headed {', '.join(required)}; put those in its first line.")
+    raise NoColumnsError(f"{path} has no columns headed {', '.join(required)}; put those in its first line.")
 
 
 def _decimal_mark(cells: list[str], delimiter: str) -> str | None:

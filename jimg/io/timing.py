@@ -26,8 +26,10 @@ def sample_interval(files: TraceFiles, live: np.ndarray, dt: float | None) -> fl
         if not np.allclose(stated, dt * 1e6):
             files.notes.append(f"The sample interval is {dt:g} s as given; the headers say {listed} s.")
         return dt
-    if len(stated) < 2:
-        return float(stated[0]) / 1e6 if len(stated) else None
+    if not len(stated):
+        return files.su_axes.d1 if 0 < files.su_axes.d1 <= LONGEST_INTERVAL else None
+    if len(stated) == 1:
+        return float(stated[0]) / 1e6
     # The binary header settles it when most traces bear it out; they can only round a fraction.
     in_file, in_trace = np.unique(in_file[in_file > 0]), in_trace[in_trace > 0]
     if len(in_file) == 1 and np.mean(np.abs(in_trace - in_file[0]) < 1) > 0.9:
@@ -52,12 +54,17 @@ def require_interval(files: TraceFiles, live: np.ndarray, dt: float | None) -> f
 
 def start_times(files: TraceFiles) -> np.ndarray:
     """Of every trace's first sample, in seconds."""
+    return milliseconds(files, "delrt") / 1000
+
+
+def milliseconds(files: TraceFiles, name: str) -> np.ndarray:
+    """A time field with its scalar applied."""
     multiplier, divisor = factors(time_scalars(files))
-    return files["delrt"] * multiplier / divisor / 1000
+    return files[name] * multiplier / divisor
 
 
 def time_scalars(files: TraceFiles) -> np.ndarray:
-    """Zero in place of what is no scalar: before revision 1, its bytes were free for any use."""
+    """Zero in place of what is no scalar."""
     scalar = files["sctrh"]
     return np.where(np.isin(np.abs(scalar), (1, 10, 100, 1000, 10_000)), scalar, 0)
 
@@ -65,13 +72,14 @@ def time_scalars(files: TraceFiles) -> np.ndarray:
 def common_axis(files: TraceFiles, live: np.ndarray, step: float) -> tuple[Axis, np.ndarray]:
     """The axis that holds every live trace, and how many samples into it each trace begins."""
     starts, lengths = start_times(files), files.per_trace("samples")[live]
+    lengths = np.minimum(lengths, files.samples)
     first, last = starts[live].min(), starts[live].max()
     lags = np.round((starts - first) / step, 4)
     size = np.ceil((lags[live] + lengths).max())
     if size > min(MAX_SAMPLES, _LONGEST_PADDING * files.samples):
         raise InputError(
             f"The start times in {files.name} run from {first:g} to {last:g} s, too far apart for traces of "
-            f"{files.samples * step:g} s; correct the delay (byte 109), or move it with --header-bytes."
+            f"{files.samples * step:g} s; give --delay, or move byte 109 with --header-bytes."
         )
     if last > first:
         files.notes.append(f"Traces start between {first:g} and {last:g} s; they are put on one time axis.")

@@ -1,7 +1,6 @@
-"""SEG-Y out: revision 1, big-endian IEEE floats."""
+"""SEG-Y out: big-endian IEEE floats, in revision 1 unless the input's time axis needs revision 2."""
 
 import os
-import struct
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 
@@ -10,25 +9,32 @@ from numpy.typing import ArrayLike
 
 from jimg.core.area import Area
 from jimg.core.errors import InputError
-from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
 from jimg.core.limits import check_grid_size
 from jimg.core.processes import is_first
 from jimg.core.section import Section
 from jimg.core.survey import Survey
-from jimg.io.files import PathLike
+from jimg.io.block import FILE_HEADER_SIZE
+from jimg.io.files import PathLike, TraceFiles
 from jimg.io.headers import FIELDS, HEADER_SIZE, get, keyword, put, put_scaled
-from jimg.io.layout import FILE_HEADER_SIZE, IEEE, TEXT_SIZE
+from jimg.io.levels import is_stack
+from jimg.io.numbering import cdps_on
+from jimg.io.output_headers import (
+    axis_fields,
+    binary_header,
+    geometry_headers,
+    needs_revision_2,
+    new_headers,
+    original_headers,
+    recorded_fields,
+)
 from jimg.io.outputs import output_file
 from jimg.io.reading import Origin
-from jimg.io.stamp import text_header, volume_facts
-from jimg.io.timing import delayed, time_scalars
+from jimg.io.stamp import start_facts, text_header, volume_facts
+from jimg.io.timing import delayed
 
-# Revision 1 has signed 2-byte fields, and other readers take it at its word.
-_LARGEST = 32_767
 _ROWS_AT_ONCE = 1024
-# The interval field counts thousandths of the start field's unit: milliseconds, or metres.
-_START_UNITS = {"time": 1000.0, "depth": 1.0}
+UNPLACED = "CDP at byte 21, no coordinates"
 EXACT_OFFSET = "uint1"
 """The unassigned field where gathers keep their offset in millimetres."""
 
@@ -37,9 +43,9 @@ def check_writable(grid_or_time_axis: Grid | Axis) -> None:
     """Refuses, before any work is done, a grid or a time axis that SEG-Y cannot hold."""
     if isinstance(grid_or_time_axis, Grid):
         check_grid_size(grid_or_time_axis.shape, "The grid")
-        _axis_fields(grid_or_time_axis.z, grid_or_time_axis.domain)
+        axis_fields(grid_or_time_axis.z, grid_or_time_axis.domain)
     else:
-        _axis_fields(grid_or_time_axis, "time")
+        axis_fields(grid_or_time_axis, "time")
 
 
 def segy_size(traces: int, samples: int) -> int:
@@ -54,12 +60,14 @@ def write_traces(
     *,
     headers: Mapping[str, ArrayLike] | None = None,
     description: str = "",
+    datum: float | None = None,
 ) -> None:
     """Writes one trace for each of `like`'s, in the order and with the headers of its files.
 
     Traces that the reader left out are written as zeros. A survey that came from no file gets headers
     from its geometry. `headers` overwrites fields of the live traces with values as they are stored, by
     Seismic Unix keyword or segyio name. `traces` may be an iterator over consecutive batches of them.
+    `datum` is the elevation that new headers state as their datum.
     """
     count, time, origin = len(like.geometry), like.geometry.time, like.origin
     if not isinstance(traces, Iterator):
@@ -70,31 +78,60 @@ def write_traces(
             )
         traces = iter([traces])
     if origin is None:
-        table, live, feet = _geometry_headers(like.geometry), np.ones(count, bool), False
-        fields, batches = _axis_fields(time, "time"), _regrouped(traces, live, time.size)
+        table, live = geometry_headers(like.geometry, datum), np.ones(count, bool)
+        for name, value in axis_fields(time, "time").items():
+            put(table, name, value)
+        feet, stored, batches = False, time, _regrouped(traces, live, time.size)
     else:
         if origin.live.sum() != count:
             raise InputError("The survey no longer has the traces of its files; set its origin to None.")
-        if any(
-            os.path.exists(path) and os.path.exists(given) and given.samefile(path)
-            for given in origin.files.paths
-        ):
-            raise InputError(f"Writing {path} would replace an input; choose another output.")
-        (table, feet), live = _original_headers(origin), origin.live
-        fields = _axis_fields(Axis(origin.files.samples, time.step), "time")
-        fields = {name: fields[name] for name in ("ns", "dt")}
+        _refuse_input(path, origin.files)
+        (table, feet), live = original_headers(origin.files), origin.live
+        stored = Axis(origin.files.samples, time.step)
         batches = _as_recorded(_regrouped(traces, live, time.size), origin)
-    for name, value in fields.items():
-        put(table, name, value)
     for name, values in (headers or {}).items():
         if np.shape(values) not in ((), (count,)):
             raise InputError(
                 f"The header {name} has shape {np.shape(values)}; give one value for each trace."
             )
         put(table, keyword(name), values, live)
-    text = text_header({"CONTENT": "traces", "DOMAIN": "time", "TRACES": len(table)}, description)
+    stack = origin is not None and is_stack(origin.files)
+    _write_records(path, table, batches, stored, description, feet=feet, stack=stack)
+
+
+def write_files(path: PathLike, files: TraceFiles, step: float, description: str) -> None:
+    """Every trace of the files, auxiliary ones too, under the headers as they now stand."""
+    _refuse_input(path, files)
+    table, feet = original_headers(files)
+    batches = (files.read(start, start + _ROWS_AT_ONCE) for start in range(0, len(files), _ROWS_AT_ONCE))
+    _write_records(
+        path, table, batches, Axis(files.samples, step), description, feet=feet, stack=is_stack(files)
+    )
+
+
+def _refuse_input(path: PathLike, files: TraceFiles) -> None:
+    if any(os.path.exists(path) and os.path.exists(given) and given.samefile(path) for given in files.paths):
+        raise InputError(f"Writing {path} would replace an input; choose another output.")
+
+
+def _write_records(
+    path: PathLike,
+    table: np.ndarray,
+    batches: Iterable[np.ndarray],
+    time: Axis,
+    description: str,
+    *,
+    feet: bool,
+    stack: bool,
+) -> None:
+    fields = recorded_fields(time.size, time.step)
+    exact = time if needs_revision_2(time.size, time.step) else None
+    for name, value in fields.items():
+        put(table, name, value)
+    facts = {"CONTENT": "traces", "DOMAIN": "time", "TRACES": len(table)}
     ensemble = np.unique(get(table, FIELDS["fldr"]), return_counts=True)[1].max()
-    _write(path, text + _binary_header(fields, ensemble, sorting=0, feet=feet), table, batches)
+    binary = binary_header(fields, ensemble, sorting=4 * stack, feet=feet, exact=exact)
+    _write(path, text_header(facts, description, 2 if exact else 1) + binary, table, batches, time.size)
 
 
 def write_section(path: PathLike, section: Section, *, description: str = "") -> None:
@@ -102,6 +139,13 @@ def write_section(path: PathLike, section: Section, *, description: str = "") ->
 
     A volume is written inline by inline.
     """
+    write_marked_section(path, section, description, {})
+
+
+def write_marked_section(
+    path: PathLike, section: Section, description: str, marks: Mapping[str, str]
+) -> None:
+    """With more facts in its text header. One whose POSITION is `UNPLACED` gets no coordinates."""
     grid, line, gathers = section.grid, section.line, section.offsets is not None
     check_writable(grid)
     offsets = np.asarray(section.offsets if gathers else [0], np.float64)
@@ -110,13 +154,16 @@ def write_section(path: PathLike, section: Section, *, description: str = "") ->
     x, y, offset = grid.x.values[column], across.values[row], offsets[member]
     centre = line.to_world(x, y)
     half = (line.to_world(x + 0.5) - line.to_world(x - 0.5)) * offset[:, None] / 2
-    table = _new_headers(centre - half, centre + half, offset)
-    fields = _axis_fields(grid.z, grid.domain)
+    centre *= marks.get("POSITION") != UNPLACED
+    table = new_headers(centre - half, centre + half, offset)
+    fields = axis_fields(grid.z, grid.domain)
+    cdps = cdps_on(line, grid.x)
+    cdp = cdps.first + cdps.increment * column
     numbers = {
-        "cdp": row * grid.x.size + column + 1,
+        "cdp": row * grid.x.size + cdp,
         "cdpt": member + 1,
         "iline": row + 1,
-        "xline": column + 1,
+        "xline": cdp,
     }
     if isinstance(line, Area):
         numbers |= {
@@ -131,81 +178,19 @@ def write_section(path: PathLike, section: Section, *, description: str = "") ->
         "CONTENT": "gathers" if gathers else "section",
         "DOMAIN": grid.domain,
         "TRACES": len(table),
-        "X START (M)": repr(grid.x.start),
+        **start_facts(cdps),
         "X STEP (M)": repr(grid.x.step),
         **(volume_facts(grid.y, line) if grid.y else {}),
         "Z START (S OR M)": repr(grid.z.start),
         "Z STEP (S OR M)": repr(grid.z.step),
         "DATUM": "none" if section.datum is None else "elevation at byte 53, scalar at 69",
         "POSITION": "CDP at byte 21, X and Y at 181 and 185, scalar at 71",
+        **marks,
     }
-    binary = _binary_header(fields, len(offsets), sorting=2 if gathers else 4, feet=False)
+    binary = binary_header(fields, len(offsets), sorting=2 if gathers else 4, feet=False)
     values = np.asarray(section.values).reshape(grid.x.size, across.size, len(offsets), -1)
     blocks = (values[index] for index in zip(_batches(column), _batches(row), _batches(member), strict=True))
-    _write(path, text_header(facts, description) + binary, table, blocks)
-
-
-def _axis_fields(axis: Axis, domain: str) -> dict[str, int]:
-    unit, fine = ("s", "microseconds") if domain == "time" else ("m", "millimetres")
-    if axis.size > _LARGEST:
-        raise InputError(
-            f"SEG-Y's number of samples (byte 3221) holds at most {_LARGEST}, not {axis.size}; "
-            "use a shorter or coarser axis."
-        )
-    interval = axis.step * _START_UNITS[domain] * 1000
-    if not 1 <= round(interval) <= _LARGEST or abs(interval - round(interval)) > 1e-6 * interval:
-        raise InputError(
-            f"SEG-Y's sample interval (byte 3217) holds 1 to {_LARGEST} whole {fine}, not {axis.step:g} "
-            f"{unit}; choose a step that it can hold."
-        )
-    for scalar in (1, -10, -100, -1000, -10_000, 10, 100):
-        start = axis.start * _START_UNITS[domain] * (-scalar if scalar < 0 else 1 / scalar)
-        if abs(start) <= _LARGEST and abs(start - round(start)) < 1e-3:
-            return {"ns": axis.size, "dt": round(interval), "delrt": round(start), "sctrh": scalar}
-    raise InputError(
-        f"SEG-Y's delay recording time (byte 109) cannot hold a start of {axis.start:.9g} {unit}; "
-        "choose a rounder one."
-    )
-
-
-def _new_headers(source: np.ndarray, receiver: np.ndarray, offset: np.ndarray) -> np.ndarray:
-    table = np.zeros((len(offset), HEADER_SIZE), np.uint8)
-    count = np.arange(len(offset)) + 1
-    for name, value in {"tracl": count, "tracr": count, "trid": 1, "counit": 1, "offset": offset}.items():
-        put(table, name, value)
-    points = {"s": source, "g": receiver, "cdp": (source + receiver) / 2}
-    put_scaled(table, "scalco", {name + "xy"[i]: xy[:, i] for name, xy in points.items() for i in (0, 1)})
-    return table
-
-
-def _geometry_headers(geometry: Geometry) -> np.ndarray:
-    stations = [np.asarray(station, np.float64) for station in (geometry.source, geometry.receiver)]
-    source, receiver = (geometry.line.to_world(station[:, 0], station[:, 1]) for station in stations)
-    table = _new_headers(source, receiver, np.asarray(geometry.offset))
-    put_scaled(table, "scalel", {"selev": stations[0][:, 2], "gelev": stations[1][:, 2]})
-    _, first, shot = np.unique(stations[0], axis=0, return_index=True, return_inverse=True)
-    record = np.argsort(np.argsort(first))[shot.ravel()]
-    order = np.argsort(record, kind="stable")
-    put(table, "fldr", record + 1)
-    put(table, "ep", record + 1)
-    put(table, "tracf", np.arange(len(order)) - np.searchsorted(record[order], record[order]) + 1, order)
-    return table
-
-
-def _original_headers(origin: Origin) -> tuple[np.ndarray, bool]:
-    """The files' headers, and whether they are in feet. Files in both units are all put in metres."""
-    files = origin.files
-    table, feet = files.headers.copy(), files.per_trace("feet")
-    if not files.moved:
-        put(table, "sctrh", time_scalars(files))
-    if feet.any() and not feet.all():
-        for scalar, names in (
-            ("scalco", ("sx", "sy", "gx", "gy", "cdpx", "cdpy")),
-            ("scalel", ("gelev", "selev", "sdepth", "gdel", "sdel", "swdep", "gwdep")),
-        ):
-            put_scaled(table, scalar, {name: files.metres(name, scalar) for name in names})
-        put(table, "offset", files.metres("offset"))
-    return table, bool(feet.all())
+    _write(path, text_header(facts, description) + binary, table, blocks, grid.z.size)
 
 
 def _batches(traces: np.ndarray) -> Iterator[np.ndarray]:
@@ -238,28 +223,13 @@ def _as_recorded(groups: Iterator[np.ndarray], origin: Origin) -> Iterator[np.nd
         yield batch
 
 
-def _binary_header(fields: Mapping[str, int], ensemble: int, *, sorting: int, feet: bool) -> bytes:
-    header = bytearray(FILE_HEADER_SIZE - TEXT_SIZE)
-    values = {
-        3213: ensemble if ensemble <= _LARGEST else 0,
-        3217: fields["dt"],
-        3221: fields["ns"],
-        3225: IEEE,
-        3229: sorting,
-        3255: 2 if feet else 1,
-        3501: 0x0100,  # revision 1.0
-        3503: 1,  # all traces have one length
-    }
-    for byte, value in values.items():
-        struct.pack_into(">h", header, byte - 1 - TEXT_SIZE, value)
-    return bytes(header)
-
-
-def _write(path: PathLike, file_header: bytes, table: np.ndarray, batches: Iterable[np.ndarray]) -> None:
+def _write(
+    path: PathLike, file_header: bytes, table: np.ndarray, batches: Iterable[np.ndarray], length: int
+) -> None:
     if not is_first():
         deque(batches, 0)  # Making the batches may need every process.
         return
-    size = segy_size(len(table), int(get(table[:1], FIELDS["ns"])[0]))
+    size = segy_size(len(table), length)
     with output_file(path, overwrite=True, size=size) as staged, staged.open("wb") as file:
         file.write(file_header)
         for headers, batch in zip(_batches(table), batches, strict=True):

@@ -6,10 +6,10 @@ from typing import Literal
 
 import numpy as np
 
-from jimg.core.acquisition import floating_datum, midpoint_spacing
+from jimg.core.acquisition import floating_datum, midpoint_spacing, natural_bins
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
-from jimg.core.grid import Axis, Grid, nominal
+from jimg.core.grid import Axis, Grid
 from jimg.core.velocity import check_velocity
 from jimg.kirchhoff.aperture import Aperture
 from jimg.signal.filters import Band
@@ -59,11 +59,12 @@ def image_grid(geometry: Geometry, choices: Choices) -> Grid:
     if geometry.time.end <= 0:
         raise InputError("The record ends before time zero; check the delay in the trace headers.")
     natural, lateral = np.atleast_1d(midpoint_spacing(geometry, 1.0)), []
+    bins = None if geometry.areal else natural_bins(geometry)
     for k, midpoint in enumerate(geometry.midpoints):
         step, given = ((choices.dx, choices.x_range), (choices.dy, choices.y_range))[k]
-        step = step or (float(natural[k]) if geometry.areal else nominal(float(natural[k])))
+        step = step or (bins.step if bins else float(natural[k]))
         first, last = float(midpoint.min()), float(midpoint.max())
-        start, end = given or (first, last)
+        start, end = given or ((bins.start, bins.end) if bins and not choices.dx else (first, last))
         if end < first or start > last:
             raise InputError(
                 f"--{'xy'[k]}-range misses the data, whose midpoints lie from {first:g} to {last:g} m."

@@ -33,6 +33,7 @@ from jimg.signal.gain import agc
 from jimg.signal.mutes import top_mute
 
 _COPIES = 6
+_SOFT_ROCK, _FEWEST_DEPTHS = 2000.0, 64
 _MUTE_RAMP = 10
 """In samples."""
 
@@ -62,14 +63,24 @@ def conditioned(survey: Survey, choices: Choices) -> Survey:
 def target_grid(geometry: Geometry, choices: Choices, depth: float | None, dz: float | None) -> Grid:
     grid = image_grid(geometry, choices)
     if depth is None:
-        return grid
+        # SEG-Y holds whole microseconds, which two or four samples of a fast recorder make up.
+        micro = 1e6 * grid.z.step
+        stride = next((k for k in (1, 2, 3, 4, 6) if abs(k * micro - round(k * micro)) < 1e-3), 1)
+        return (
+            grid
+            if stride == 1
+            else replace(grid, z=Axis.covering(0, grid.z.end, round(stride * micro) / 1e6))
+        )
     geometry.require_line("Depth migration")
     if not (0 < depth < math.inf and (dz is None or 0 < dz <= depth)):
         raise InputError("--depth and --dz are positive distances in metres, and --dz is the smaller.")
-    # One time sample at 2000 m/s: fine enough for all but the slowest ground.
-    return replace(
-        grid, z=Axis.covering(0, depth, dz or float(f"{1000 * geometry.time.step:.2g}")), domain="depth"
-    )
+    return replace(grid, z=Axis.covering(0, depth, dz or _depth_step(geometry, depth)), domain="depth")
+
+
+def _depth_step(geometry: Geometry, depth: float) -> float:
+    """One time sample at the velocity of soft rock, and less where the depth asked for is shallow."""
+    step = min(_SOFT_ROCK * geometry.time.step / 2, depth / _FEWEST_DEPTHS)
+    return max(round(float(f"{step:.2g}"), 3), 0.001)
 
 
 def gather_classes(geometry: Geometry, step: float | None) -> Axis:

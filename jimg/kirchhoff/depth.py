@@ -32,7 +32,7 @@ class KirchhoffDepth(Kirchhoff):
     It is differentiable in the velocity given here. The other arguments are `KirchhoffTime`'s.
 
     Args:
-        grid: in depth, measured down from the datum.
+        grid: in depth, measured down from the datum: by default the highest station, or sea level.
         velocity: interval velocity in m/s: a number, a vertical profile or a section on `grid`. Its edges
             continue outward, to stations that lie beside or above the grid.
     """

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jimg.core.acquisition import floating_datum, midpoint_spacing
+from jimg.core.acquisition import flat_datum, floating_datum, midpoint_spacing
 from jimg.core.arrays import as_float, concrete
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
@@ -120,6 +120,8 @@ def check_dimensions(geometry: Geometry, grid: Grid) -> None:
 
 def datum_on(geometry: Geometry, grid: Grid, datum: ArrayLike | None) -> Array:
     """A checked datum elevation for each column."""
+    if datum is None and grid.domain == "depth" and concrete(geometry.offset) is not None:
+        datum = flat_datum(geometry)
     values, shape = (
         as_float(floating_datum(geometry, *grid.lateral) if datum is None else datum),
         grid.shape[:-1],

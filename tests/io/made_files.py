@@ -1,4 +1,4 @@
-"""A small line, and a writer of SEG-Y and SU that shares no code with the reader."""
+"""A small line, and a writer of SEG-Y, SU and SEG-2 that shares no code with the reader."""
 
 import struct
 
@@ -10,6 +10,14 @@ PLACES = {
     **{"scalco": (71, "i2"), "sx": (73, "i4"), "sy": (77, "i4"), "gx": (81, "i4"), "gy": (85, "i4")},
     **{"counit": (89, "i2"), "delrt": (109, "i2"), "ns": (115, "u2"), "dt": (117, "u2")},
     **{"cdpx": (181, "i4"), "cdpy": (185, "i4"), "sctrh": (215, "i2")},
+    **{
+        "tracf": (13, "i4"),
+        "gdel": (53, "i4"),
+        "sdel": (57, "i4"),
+        "gwdep": (65, "i4"),
+        "tstat": (103, "i2"),
+    },
+    **{"corr": (125, "i2"), "sfs": (127, "i2"), "sfe": (129, "i2"), "slen": (131, "i2"), "trwf": (169, "i2")},
 }
 SHOT, CHANNEL = (index.ravel() for index in np.mgrid[:6, :10])
 SOURCE_X = 100.0 * SHOT
@@ -59,3 +67,34 @@ def in_utm(x, azimuth, prefix):
     """Header fields in centimetres of points `x` along a line through a place in zone 12."""
     east, north = 333_000 + x * np.sin(np.radians(azimuth)), 4_264_000 + x * np.cos(np.radians(azimuth))
     return {prefix + "x": east * 100, prefix + "y": north * 100, "scalco": -100}
+
+
+def save_seg2(path, traces, keywords, *, general=(), order="<", code=4):
+    """`keywords` has a mapping for each trace."""
+
+    def strings(pairs):
+        texts = [f"{name} {value}".encode() + b"\0" for name, value in dict(pairs).items()]
+        block = b"".join(struct.pack(order + "H", len(text) + 2) + text for text in texts) + bytes(2)
+        return block + bytes(-len(block) % 4)
+
+    blocks = []
+    for trace, pairs in zip(traces, keywords, strict=True):
+        text, data = strings(pairs), np.asarray(trace, order + {1: "i2", 2: "i4", 4: "f4"}[code]).tobytes()
+        blocks.append(
+            struct.pack(order + "HHLLB19x", 0x4422, 32 + len(text), len(data), len(trace), code) + text + data
+        )
+    count, text = len(blocks), strings(general)
+    starts = 32 + 4 * count + len(text) + np.cumsum([0, *map(len, blocks[:-1])])
+    head = struct.pack(order + "HHHH6B18x", 0x3A55, 1, 4 * count, count, 1, 0, 0, 1, 10, 0)
+    path.write_bytes(head + struct.pack(f"{order}{count}L", *starts) + text + b"".join(blocks))
+    return path
+
+
+def mangled(raw, random, alphabet=b'019,.;="e-# \t\r\n\0\xff', within=None):
+    """A few bytes replaced, dropped or added; and sometimes the end lost."""
+    data = bytearray(raw)
+    for place in random.integers(within or len(raw), size=random.integers(1, 4)):
+        data[place : place + random.integers(3)] = bytes(
+            random.choice(list(alphabet), random.integers(3)).tolist()
+        )
+    return data[: random.integers(len(data))] if random.random() < 0.1 else data

@@ -123,10 +123,16 @@ def test_impossible_header_bytes(geometry, moved):
     ("units", "per_degree", "scalar", "offset"),
     [(2, 3600, -100, OFFSET), (3, 1, -10_000, 0), (0, 1, -10_000, OFFSET), (1, 1, -10_000, 0)],
 )
-def test_geographic_coordinates_say_what_to_do(geometry, units, per_degree, scalar, offset):
+def test_geographic_coordinates_are_projected_or_say_what_to_do(geometry, units, per_degree, scalar, offset):
     degree = -scalar * per_degree
     east = {name: (-112.9 + x / 87_000) * degree for name, x in (("sx", SOURCE_X), ("gx", RECEIVER_X))}
     rest = {"sy": 38.5 * degree, "gy": 38.5 * degree, "scalco": scalar, "counit": units, "offset": offset}
+    if units in (2, 3):
+        # Four decimals of a degree are good to 9 m.
+        np.testing.assert_allclose(
+            geometry(east | rest).offset, OFFSET, rtol=0.005, atol=0.5 if units == 2 else 9
+        )
+        return
     with pytest.raises(InputError, match=r"geographic.*UTM"):
         geometry(east | rest)
 

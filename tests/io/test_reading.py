@@ -149,7 +149,9 @@ def test_extreme_amplitudes(tmp_path, code, scale):
     [(100, 0, 0.1), (-40, 1, -0.04), (125, -10, 0.0125), (30, 100, 3.0), (8, 20, 0.008)],
 )
 def test_start_time(tmp_path, delay, scalar, start):
-    survey = read(save(tmp_path / "a", headers=HEADERS | {"delrt": delay, "sctrh": scalar}))
+    survey = read(
+        save(tmp_path / "a", headers=HEADERS | {"delrt": delay, "sctrh": scalar}, binary={3501: 0x0100})
+    )
     assert survey.geometry.time == Axis(40, 0.004, start)
 
 

@@ -1,0 +1,71 @@
+"""Longitude and latitude as metres."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jimg.core.errors import InputError
+from jimg.io.files import TraceFiles
+from jimg.io.headers import factors
+from jimg.io.plausibility import geographic
+from jimg.io.restating import restate_lengths
+
+_SECONDS, _DEGREES, _DMS = 2, 3, 4
+
+
+def to_utm(places: Sequence[np.ndarray], notes: list[str]) -> list[np.ndarray]:
+    """Arrays of (n, 2) WGS 84 degrees, all in the UTM zone of their middle."""
+    from pyproj import Transformer
+
+    points = np.concatenate(places)
+    longitude, latitude = np.quantile(points, 0.5, axis=0, method="lower")
+    zone, south = int((longitude + 180) % 360 // 6) + 1, latitude < 0
+    code = (32700 if south else 32600) + zone
+    transformer = Transformer.from_crs(4326, code, always_xy=True)
+    projected = [np.column_stack(transformer.transform(*place.T.tolist())) for place in places]
+    if not all((np.abs(place) < 2e7).all() for place in projected):
+        raise InputError(
+            "Some longitudes and latitudes lie far from the others; check that none is swapped or unset."
+        )
+    notes.append(
+        f"Longitude and latitude are taken as WGS 84 and projected to UTM zone {zone}{'S' if south else 'N'} "
+        f"(EPSG:{code})."
+    )
+    return projected
+
+
+def project_headers(files: TraceFiles, live: np.ndarray) -> None:
+    """Puts the coordinates in metres, if both the units code and their values say that they are angles."""
+    units = int(np.median(files["counit"][live]))
+    if units not in (_SECONDS, _DEGREES, _DMS):
+        return
+    multiplier, divisor = factors(files["scalco"][live, None])
+    points = {
+        prefix: np.column_stack([files[prefix + axis][live] for axis in "xy"]) * multiplier / divisor
+        for prefix in ("s", "g", "cdp")
+    }
+    points = {prefix: values for prefix, values in points.items() if values.any()}
+    ends = [points[prefix] for prefix in "sg" if prefix in points] or list(points.values())
+    if not ends or not geographic(ends[0], ends[-1], files.metres("offset")[live], units):
+        return
+    degrees = {prefix: _degrees(values, units) for prefix, values in points.items()}
+    # Zeros are unset, and stay so.
+    known = {
+        prefix: values.any(axis=1) & (np.abs(values) <= (360, 90)).all(axis=1)
+        for prefix, values in degrees.items()
+    }
+    if not any(rows.any() for rows in known.values()):
+        return
+    metres, fields = to_utm([degrees[prefix][rows] for prefix, rows in known.items()], files.notes), {}
+    for (prefix, rows), values in zip(known.items(), metres, strict=True):
+        whole = np.zeros_like(degrees[prefix])
+        whole[rows] = values.reshape(-1, 2)
+        fields |= {prefix + "x": whole[:, 0], prefix + "y": whole[:, 1]}
+    restate_lengths(files, live, fields)
+
+
+def _degrees(values: np.ndarray, units: int) -> np.ndarray:
+    if units != _DMS:
+        return values / (3600 if units == _SECONDS else 1)
+    size = np.abs(values)
+    return np.sign(values) * (size // 10_000 + size // 100 % 100 / 60 + size % 100 / 3600)

@@ -1,0 +1,76 @@
+"""What every kind of geometry file comes down to: stations, and which of them each record used."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jimg.core.errors import InputError
+
+
+class Station(NamedTuple):
+    east: float
+    north: float
+    elevation: float
+    """Of the surface; NaN where the file gives none."""
+    depth: float = 0.0
+
+
+def key(name: object) -> str:
+    """One spelling for "007", "7.0" and 7, and for a file's name in any letter case."""
+    text = str(name).strip().casefold()
+    if re.fullmatch(r"[-+]?[0-9]{1,15}([.,][0-9]*)?", text):
+        return f"{float(text.replace(',', '.')):.15g}"
+    return text
+
+
+@dataclass
+class Spreads:
+    sources: dict[str, Station] = field(default_factory=dict)
+    """By record number or file name."""
+    receivers: dict[str, Station] = field(default_factory=dict)
+    """By number, which is the channel unless the spread rolls."""
+    first_receiver: dict[str, str] = field(default_factory=dict)
+    """For a record of a rolling spread, the receiver of its channel 1."""
+    channels: dict[str, dict[int, Station]] = field(default_factory=dict)
+    """For a record whose channels are listed, their stations."""
+    geographic: bool | None = None
+    """Whether positions are longitude and latitude."""
+
+    def add(self, path: Path, kind: str, name: object, station: Station) -> None:
+        stations = self.sources if kind == "source" else self.receivers
+        if key(name) in stations:
+            raise InputError(f"{path} has {kind} {str(name)[:40]} twice; keep one.")
+        stations[key(name)] = station
+
+    def connect(self, path: Path, record: object, channel: int, station: Station) -> None:
+        channels = self.channels.setdefault(key(record), {})
+        if channel in channels:
+            raise InputError(f"{path} has channel {channel} of record {str(record)[:40]} twice; keep one.")
+        channels[channel] = station
+
+    def use_angles(self, path: Path, geographic: bool) -> None:
+        if self.geographic not in (None, geographic):
+            raise InputError(
+                f"{path} mixes metres with the other files' longitude and latitude; use one kind."
+            )
+        self.geographic = geographic
+
+    def receivers_of(self, record: str, channels: np.ndarray) -> list[Station | None]:
+        if record in self.channels:
+            return [self.channels[record].get(int(channel)) for channel in channels]
+        if record not in self.first_receiver:
+            return [self.receivers.get(str(int(channel))) for channel in channels]
+        # Station numbers may skip, so channels follow the receivers' order.
+        names = list(self.receivers)
+        if all(re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", name) for name in names):
+            names.sort(key=float)
+        first = self.first_receiver[record]
+        if first not in self.receivers:
+            raise InputError(
+                f"Record {record} starts at receiver {first[:40]}, which the geometry lacks; add it."
+            )
+        names = names[names.index(first) :]
+        return [self.receivers[names[int(k) - 1]] if 1 <= k <= len(names) else None for k in channels]

@@ -1,0 +1,173 @@
+"""Madagascar's RSF: a header of NAME=VALUE words, and floats that follow it or lie in a file of their own."""
+
+import math
+import os
+import re
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from jimg.core.errors import InputError, JimgWarning
+from jimg.core.grid import Axis, Grid
+from jimg.core.limits import check_grid_size, check_memory
+from jimg.core.line import Cdps, Line
+from jimg.core.section import Section
+from jimg.io.headers import FOOT
+from jimg.io.sections import Domain
+
+_END_OF_HEADER = b"\x0c\x0c\x04"
+_LONGEST_HEADER = 2**20
+_FORMATS = {"native_float": "<f4", "xdr_float": ">f4", "native_double": "<f8", "xdr_double": ">f8"}
+_LENGTHS = {"m": 1.0, "km": 1e3, "ft": FOOT, "kft": 1e3 * FOOT}
+_TIMES = {"s": 1.0, "sec": 1.0, "ms": 1e-3}
+# No ground is this slow in m/s.
+_SLOWEST = 20.0
+
+
+def is_rsf(path: Path) -> bool:
+    return path.is_file() and {"n1", "in"} <= _header(path)[0].keys()
+
+
+def rsf_kind(path: Path) -> tuple[Domain | None, bool]:
+    """The domain, if the header states one, and whether it calls its velocity an interval one."""
+    words = _header(path)[0]
+    unit, label = (words.get(name, "").lower() for name in ("unit1", "label1"))
+    in_time, in_depth = unit in _TIMES or "time" in label, unit in _LENGTHS or label in ("depth", "z")
+    domain = "depth" if in_depth and unit not in _TIMES else "time" if in_time else None
+    return domain, "interval" in words.get("label", "").lower()
+
+
+def counts_cdps(path: Path) -> bool:
+    """Whether the axis across is one of CDP numbers, not of lengths."""
+    words = {name: value.lower() for name, value in _header(path)[0].items()}
+    return any(
+        words.get(f"label{k}") in ("cdp", "cmp") and words.get(f"unit{k}") not in _LENGTHS for k in (2, 3)
+    )
+
+
+def read_rsf(path: Path, domain: Domain, line: Line | None) -> tuple[Section, bool]:
+    """A velocity in m/s with the line's x across, and whether it is called an interval one."""
+    (words, start), (stated, interval) = _header(path), rsf_kind(path)
+    if stated not in (None, domain):
+        raise InputError(f"{path} is a section in {stated}, but one in {domain} is needed; convert it.")
+
+    def number(name: str, default: float | None = None) -> float:
+        try:
+            value = float(words[name]) if name in words or default is None else default
+        except (KeyError, ValueError):
+            value = math.nan
+        if not abs(value) < 1e9:
+            raise InputError(f"{path} has no usable {name}=; set it with sfput.")
+        return value
+
+    sizes = {k: number(f"n{k}", 1) for k in range(1, 10)}
+    if any(size < 1 or size != int(size) for size in sizes.values()):
+        raise InputError(
+            f"{path} has an axis whose size is not a positive whole number; correct n1= and n2=."
+        )
+    # Picks from a velocity scan keep its empty second axis.
+    across, *more = [k for k in range(2, 10) if sizes[k] > 1] or [2]
+    if more:
+        raise InputError(f"{path} has three axes or more; give a 2-D section, or a volume as SEG-Y or .npy.")
+    shape = int(sizes[across]), int(sizes[1])
+    check_grid_size(shape, str(path))
+    values = _values(path, words, start, shape)
+    units = [words.get(f"unit{k}", "").lower() for k in (1, across)]
+    by_cdp = counts_cdps(path)
+    lengths = [
+        unit for unit in (words.get("unit", "").lower().removesuffix("/s"), *units) if unit in _LENGTHS
+    ]
+    length = _LENGTHS[lengths[0]] if lengths else 1.0
+    if "/" not in words.get("unit", "") and length != 1:
+        # Midpoints in km come with velocities in either unit.
+        length = 1.0 if lengths[0] == "km" and values.max() > _SLOWEST else length
+        if length != 1:
+            warnings.warn(
+                f"{path} is in {lengths[0]}, so its velocities are taken as {lengths[0]}/s.",
+                JimgWarning,
+                stacklevel=4,
+            )
+    if not lengths and 0 < values.max() < _SLOWEST:
+        raise InputError(f"{path} looks like km/s but states no units; if so, run sfput unit=km/s on it.")
+    scales = (
+        _TIMES.get(units[0], 1.0) if domain == "time" else _LENGTHS.get(units[0], length),
+        1.0 if by_cdp else _LENGTHS.get(units[1], length),
+    )
+    (dz, z0), (dx, x0) = (
+        (scale * number(f"d{k}", None if sizes[k] > 1 else 1), scale * number(f"o{k}", 0))
+        for k, scale in zip((1, across), scales, strict=True)
+    )
+    if dz <= 0 or not dx:
+        raise InputError(f"{path} has a step of zero, or runs upward; correct d1= and d{across}=.")
+    # With no data to place them by, CDP numbers serve as x.
+    line = line or Line(cdps=Cdps(Axis(1, 1.0), 0, 1) if by_cdp else None)
+    if by_cdp and shape[0] > 1:
+        if line.cdps is None:
+            raise InputError(
+                f"{path} is placed by CDP and the data have no such numbers; `jimg convert` adds them."
+            )
+        x0, second = line.cdps.x(np.array([x0, x0 + dx]))
+        dx = second - x0
+    x = Axis(shape[0], abs(dx), min(x0, x0 + dx * (shape[0] - 1)))
+    with np.errstate(over="ignore", invalid="ignore"):
+        section = Section(
+            values[:: 1 if dx > 0 else -1] * length, Grid(x, Axis(shape[1], dz, z0), domain), line
+        )
+    return replace(section, datum=np.asarray(number("datum"))) if "datum" in words else section, interval
+
+
+def write_rsf(path: Path, section: Section, label: str, *, by_cdp: bool) -> None:
+    """One file, with the floats after the header."""
+    x, z, cdps = section.grid.x, section.grid.z, section.line.cdps
+    down = ("Time", "s") if section.grid.domain == "time" else ("Depth", "m")
+    across = f'd2={x.step!r} o2={x.start!r} label2="Distance" unit2="m"'
+    if by_cdp:
+        first, increment = cdps[1:] if cdps else (1, 1)
+        across = f'd2={increment} o2={first} label2="CDP"'
+    flat = section.datum is not None and not np.ptp(section.datum)
+    lines = [
+        f'n1={z.size} d1={z.step!r} o1={z.start!r} label1="{down[0]}" unit1="{down[1]}"',
+        f"n2={x.size} {across}",
+        f'label="{label}" unit="m/s"' + (f" datum={np.max(np.asarray(section.datum)):.10g}" if flat else ""),
+        'data_format="native_float" esize=4 in="stdin"',
+    ]
+    header = "jimg\n" + "".join(f"\t{line}\n" for line in lines) + "\n"
+    path.write_bytes(header.encode() + _END_OF_HEADER + np.asarray(section.values, "<f4").tobytes())
+
+
+def _header(path: Path) -> tuple[dict[str, str], int]:
+    """The last value of each name, since every program appends its own; and where the header ends."""
+    try:
+        with path.open("rb") as file:
+            head = file.read(_LONGEST_HEADER).partition(_END_OF_HEADER)[0]
+    except OSError:
+        return {}, 0
+    pairs = (
+        [] if b"\0" in head else re.findall(r'(?<!\S)(\w+)=("[^"\n]*"|\S*)', head.decode(errors="replace"))
+    )
+    return {name: value.strip('"') for name, value in pairs}, len(head) + len(_END_OF_HEADER)
+
+
+def _values(path: Path, words: dict[str, str], start: int, shape: tuple[int, int]) -> np.ndarray:
+    source, kind = path, words.get("data_format", "native_float")
+    if words["in"] != "stdin":
+        # The header names the place where it was made; a copy has its floats beside it.
+        places = (path.parent / words["in"], Path(words["in"]), path.parent / Path(words["in"]).name)
+        source, start = next((place for place in places if os.path.isfile(place)), None), 0
+        if source is None:
+            raise InputError(
+                f"{path} keeps its values in {words['in'][:80]!r}, which is missing; put it beside it."
+            )
+    if kind not in _FORMATS:
+        raise InputError(f"{path} has the format {kind[:20]!r}; convert it with sfdd form=native type=float.")
+    size = math.prod(shape) * int(_FORMATS[kind][2])
+    if source.stat().st_size - start != size:
+        raise InputError(
+            f"{source} is truncated, or n1= and n2= are wrong: they need {size:,} bytes of values. Copy it "
+            "again."
+        )
+    check_memory(3 * size, str(path))
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.fromfile(source, _FORMATS[kind], offset=start).astype(np.float32).reshape(shape)
