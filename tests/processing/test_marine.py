@@ -92,9 +92,9 @@ def test_a_floor_nearer_than_the_first_receiver_is_found_from_its_reverberation(
     assert floor.velocity == pytest.approx(line.water_velocity, abs=2 * floor.velocity_error)
 
 
-@pytest.mark.parametrize("seed", [6, 9, 10, 33])
+@pytest.mark.parametrize("seed", [6, 9, 10, 33, 503])
 def test_land_has_no_sea_floor_even_without_elevations(seed):
-    survey = proving_line(replace(draw_design(seed), shots=12)).survey
+    survey = proving_line(replace(draw_design(seed), shots=16)).survey
     geometry = survey.geometry
     level = Geometry.along_line(geometry.source[:, 0], geometry.receiver[:, 0], geometry.time)
     assert find_sea_floor(Survey(survey.traces, level)) is None

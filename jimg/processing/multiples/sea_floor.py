@@ -10,7 +10,7 @@ from jimg.processing.multiples import floor_tracking, water_velocity
 from jimg.processing.multiples.echoes import LEAST_TRACES, Echo, Gather, analytic
 from jimg.processing.multiples.sampling import dominant_period, finite, values_at
 from jimg.processing.multiples.water_layer import SeaFloor
-from jimg.processing.multiples.water_velocity import TOLERANCE, Estimate, is_water
+from jimg.processing.multiples.water_velocity import SEA_WATER, TOLERANCE, Estimate, is_water
 from jimg.processing.statics.stations import Stations
 
 __all__ = ["SeaFloor", "find_sea_floor"]
@@ -54,8 +54,16 @@ def find_sea_floor(survey: Survey) -> SeaFloor | None:
     floor = _follow(found, survey, shots, section, multiples=True) if found else None
     highest = max(geometry.source[:, 2].max(), geometry.receiver[:, 2].max())
     end_on = max(np.mean(geometry.offset >= 0), np.mean(geometry.offset <= 0)) > 0.95
+    if floor and not is_water(floor.velocity):
+        # Ringing ground roll can mimic a train in some gathers, so more is asked of any other velocity.
+        plain = len(found) >= 0.7 * len(gathers) and not _has_slow_waves(gathers, floor.velocity)
+        floor = floor if highest < 0 or (plain and end_on) else None
     # Elevations of zero say nothing, so then the traces must be free of ground roll too.
-    towed = level and end_on and (highest < 0 or (highest == 0 and not _has_slow_waves(gathers)))
+    towed = (
+        level
+        and end_on
+        and (highest < 0 or (highest == 0 and not _has_slow_waves(gathers, SEA_WATER.velocity)))
+    )
     if towed and not floor:
         found = _agreed(gathers, [_first(*pair) for pair in zip(gathers, echoes, strict=True)])
         floor = _follow(found, survey, shots, section, multiples=False) if found else None
@@ -73,16 +81,13 @@ def _is_level(geometry: Geometry, offset: float) -> bool:
     return bool(max(ranges) <= _LEVEL * offset)
 
 
-def _has_slow_waves(gathers: list[Gather]) -> bool:
-    """Whether the loudest arrival moves out more slowly than anything in water does."""
+def _has_slow_waves(gathers: list[Gather], velocity: float) -> bool:
+    """Whether the loudest arrival moves out more slowly than anything does in water of this velocity."""
     slopes = []
     for gather in gathers:
         loudest = gather.time.values[np.abs(gather.traces).argmax(axis=1)]
         slopes.append(np.diff(loudest) / np.diff(gather.distance).clip(1e-9))
-    slowness = (
-        np.concatenate([one[: max(len(one) // 2, LEAST_TRACES)] for one in slopes])
-        * water_velocity.SEA_WATER.velocity
-    )
+    slowness = np.concatenate([one[: max(len(one) // 2, LEAST_TRACES)] for one in slopes]) * velocity
     return bool(np.mean((slowness > 1.3) & (slowness < 15)) > 0.3)
 
 
@@ -226,10 +231,10 @@ def _decay(echoes: list[Echo]) -> tuple[float, float]:
 
 def _shallow(gathers: list[Gather], section: Gather, rival: SeaFloor | None) -> SeaFloor | None:
     """A floor from the period of the reverberation alone, if that is much clearer than the `rival`'s."""
-    velocity = water_velocity.SEA_WATER.velocity
+    velocity = SEA_WATER.velocity
     # Any deeper floor shows its own reflection.
     deepest = 1.5 * np.median(section.distance) / velocity + 3 * section.period
-    if rival and np.median(rival.time) > 2 * deepest:
+    if rival and (np.median(rival.time) > 2 * deepest or not is_water(rival.velocity, 0.3)):
         return None
     scores, times = floor_tracking.period_scores(section, velocity), floor_tracking.trial_times(section)
 
