@@ -21,20 +21,28 @@ def demo(*, output: Output = Path("demo"), overwrite: Flag = False) -> None:
     """
     record = RunRecord("demo", [output / "line.sgy"])
 
-    from jimg.cli.imaging_run import run_method
+    from jimg.cli.imaging_run import conclude, run_method
     from jimg.core.devices import setup
     from jimg.io.outputs import output_folder
     from jimg.io.writing import write_traces
     from jimg.jobs.choices import Choices
-    from jimg.synthetic.gradient_line import demo_line
+    from jimg.synthetic.field_demo import field_demo_line
 
     setup()
     with output_folder(output, ["line.sgy", *result_files()], overwrite=overwrite) as folder:
-        say("making a 3 km line over an anticline, a fault and two diffractors")
+        say("making a raw 3 km land line over an anticline, a fault and two diffractors")
         with record.timing("modelling"):
-            made = demo_line()
+            made = field_demo_line()
             write_traces(folder / "line.sgy", made.traces, made, description="made-up shot records")
-        run_method(
-            path_integral, path_integral.Options(), made, Choices(), "Demo line", record, folder, output
+        quality = run_method(
+            path_integral,
+            path_integral.Options(),
+            made,
+            Choices(),
+            "auto",
+            "Demo line",
+            record,
+            folder,
+            output,
         )
-    say(f"wrote {output}; open {output / 'report.html'}")
+    conclude(output, quality)

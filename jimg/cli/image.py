@@ -3,8 +3,15 @@
 from pathlib import Path
 from typing import Literal
 
-from jimg.cli.console import say
-from jimg.cli.imaging_options import ApertureOptions, Flag, GridOptions, Output, ScanOptions, choices_from
+from jimg.cli.imaging_options import (
+    ApertureOptions,
+    Flag,
+    GridOptions,
+    Output,
+    Prepare,
+    ScanOptions,
+    choices_from,
+)
 from jimg.cli.methods import crs, icube, path_integral, refine
 from jimg.cli.options import ReadOptions, load_survey
 from jimg.cli.record import RunRecord
@@ -30,6 +37,7 @@ def image(
     *,
     output: Output,
     method: Literal["path-integral", "crs", "icube"] = "path-integral",
+    prepare: Prepare = "auto",
     overwrite: Flag = False,
     grid: GridOptions | None = None,
     scan: ScanOptions | None = None,
@@ -41,16 +49,19 @@ def image(
 ) -> None:
     """Make a time image and an rms velocity from shot records, with no picking.
 
-    The grid, the conditioning and the velocity range come from the data unless given.
+    The processing, the grid and the velocity range come from the data unless given. The last line is a
+    verdict: good, doubtful or poor.
 
     Parameters
     ----------
     data
         SEG-Y or SU files, or a folder of them.
     output
-        The folder for image.sgy, velocity.sgy, confidence.sgy, report.html and run.json.
+        The folder for image.sgy, velocity.sgy, confidence.sgy, uncertainty.sgy, report.html and run.json.
     method
         How the velocity is found.
+    prepare
+        The processing of raw records: the steps that they need, all that apply, or none.
     overwrite
         Replace an existing result.
     """
@@ -60,7 +71,7 @@ def image(
         if name != method and options not in (None, _METHODS[name].Options()):
             raise InputError(f"An option of the {name} method was given; add --method {name}, or drop it.")
 
-    from jimg.cli.imaging_run import run_method
+    from jimg.cli.imaging_run import conclude, run_method
     from jimg.core.devices import setup
     from jimg.io.outputs import output_folder
 
@@ -72,5 +83,7 @@ def image(
         if method == "crs":
             survey.geometry.require_line("The CRS method")
         options = given[method] or chosen.Options()
-        run_method(chosen, options, survey, choices, title_of(data), record, folder, output)
-    say(f"wrote {output}; open {output / 'report.html'}")
+        quality = run_method(
+            chosen, options, survey, choices, prepare, title_of(data), record, folder, output
+        )
+    conclude(output, quality)

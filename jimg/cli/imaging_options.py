@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 Output = Annotated[Path, Parameter(name=("--output", "-o"))]
 Flag = Annotated[bool, Parameter(negative=())]
+Prepare = Literal["auto", "all", "none"]
 
 
 @Parameter(name="*", group="Aperture")

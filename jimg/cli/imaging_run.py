@@ -1,5 +1,6 @@
 """From a survey to a folder of results: what `image`, `demo` and `refine` have in common."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -10,15 +11,21 @@ from jimg.cli.console import progress_bars, say
 from jimg.cli.record import RunRecord
 from jimg.cli.resuming import resumable
 from jimg.core.limits import check_memory
+from jimg.core.section import Section
 from jimg.core.survey import Survey
 from jimg.io.checkpoint import fingerprint
+from jimg.io.statics import steps_done
 from jimg.io.writing import check_writable, write_section
 from jimg.jobs.choices import Choices, image_grid
 from jimg.jobs.job import ImagingJob, ImagingResult
+from jimg.jobs.path_integral import with_verdict
 from jimg.jobs.planning import plan_job
+from jimg.jobs.preparation import Mode, prepared_for_imaging
+from jimg.jobs.prepare import Outcome
+from jimg.jobs.quality import Quality
 from jimg.report import imaging, page
 
-FILES = ("image.sgy", "velocity.sgy", "confidence.sgy", "report.html", "run.json")
+FILES = ("image.sgy", "velocity.sgy", "confidence.sgy", "uncertainty.sgy", "report.html", "run.json")
 _UNITS = dict(dx="m", x_range="m", image_dt="s", tmax="s", band="Hz", agc="s", max_offset="m", dip="degrees")
 _UNITS |= dict(vmin="m/s", vmax="m/s", mute="m/s", datum="m", aperture="m", dy="m", y_range="m")
 # The gathers of a few velocities on each device, and the spectra, in images of four bytes a point.
@@ -30,42 +37,62 @@ def run_method(
     options: Any,
     survey: Survey,
     choices: Choices,
+    prepare: Mode,
     title: str,
     record: RunRecord,
     folder: Path,
     output: Path,
-) -> None:
+) -> Quality:
     """Writes a method's results in `folder`, which will become `output`."""
     grid = image_grid(survey.geometry, choices)
     check_writable(grid)
     check_memory(4 * _IMAGES_IN_MEMORY * grid.size, "Imaging on this grid (see --dx, --x-range)")
+    with record.timing("preparing"), progress_bars() as progress:
+        ready = prepared_for_imaging(survey, prepare, choices, done=steps_done(survey), progress=progress)
     with record.timing("conditioning"), progress_bars() as progress:
-        job = plan_job(survey, choices, progress)
+        job = plan_job(ready.survey, choices, progress, measured=ready.measured)
+    outcomes, notes = ready.outcomes, (*survey.notes, *ready.notes)
     settings = {name: _with_unit(name, value) for name, value in job.picked.items()}
-    for name, value in settings.items():
-        say(f"  {name:<15}{value}")
+    for name, value in ({one.step: one.summary for one in outcomes if one.applied} | settings).items():
+        say(f"  {name:<20}{value}")
     name = method.__name__.rpartition(".")[2].replace("_", "-")
-    with resumable(output, fingerprint(name, options, survey, choices)) as checkpoint:
+    with resumable(output, fingerprint(name, options, survey, choices, prepare)) as checkpoint:
         with record.timing("imaging"), progress_bars() as progress:
             result = method.run(job, options, progress, checkpoint, folder)
-        for note in result.notes:
+        with record.timing("judging"), progress_bars() as progress:
+            result = with_verdict(job, result, progress, checkpoint)
+        quality, measured = result.quality, ready.measured.summary()
+        assert quality is not None and result.uncertainty is not None
+        for note in (*ready.notes, *result.notes):
             say(f"note: {note}")
         sections = dict(image=result.image, velocity=result.velocity, confidence=result.confidence)
         with record.timing("writing"):
-            for stem, section in (sections | result.sections).items():
+            for stem, section in (sections | {"uncertainty": result.uncertainty} | result.sections).items():
                 write_section(folder / f"{stem}.sgy", section, description=f"{stem}, {name} method")
         with record.timing("report"):
-            blocks = _report(method, survey, job, result, {"method": name, **settings, **result.parameters})
-            (folder / "report.html").write_bytes(page.render(title, blocks, (*survey.notes, *result.notes)))
+            tables = _tables(quality, outcomes, measured, {"method": name, **settings, **result.parameters})
+            blocks = [tables[0], *_figures(method, survey, job, result, result.uncertainty), *tables[1:]]
+            shown = page.render(title, blocks, (*notes, *result.notes), (quality.verdict, quality.sentence))
+            (folder / "report.html").write_bytes(shown)
         positions = {name: axis.values.round(3) for name, axis in zip("xy", job.grid.lateral, strict=False)}
         record.write(
             folder / "run.json",
             method=name,
+            quality=quality.record(),
+            measured=measured,
+            prepare=prepare,
+            steps={one.step: {"applied": one.applied, "summary": one.summary} for one in outcomes},
             parameters={**job.picked, **result.parameters},
             traces={"read": len(survey.geometry), "used": len((job.whole or job).geometry)},
             datum={**positions, "elevation": job.datum.round(2)},
-            notes=[*survey.notes, *result.notes],
+            notes=[*notes, *result.notes],
         )
+    return quality
+
+
+def conclude(output: Path, quality: Quality) -> None:
+    say(f"wrote {output}; open {output / 'report.html'}")
+    say(f"verdict: {quality.sentence}")
 
 
 def _with_unit(name: str, value: Any) -> str:
@@ -73,15 +100,32 @@ def _with_unit(name: str, value: Any) -> str:
     return text if value is None or isinstance(value, str) else f"{text} {_UNITS.get(name, '')}".strip()
 
 
-def _report(
-    method: ModuleType, survey: Survey, job: ImagingJob, result: ImagingResult, settings: dict[str, Any]
+def _tables(
+    quality: Quality, outcomes: Sequence[Outcome], measured: dict[str, Any], settings: dict[str, Any]
 ) -> list[page.Block]:
-    used, dt = np.asarray(job.traces), job.geometry.time.step
+    checks = {
+        one.name: f"{'passed' if one.passed else 'FAILED'}: {one.value:.3g} against {one.limit:g}; {one.meaning}"
+        for one in quality.checks
+    }
+    steps = {one.step: one.summary if one.applied else f"skipped: {one.summary}" for one in outcomes}
     return [
-        *imaging.result_blocks(result.image, result.velocity, result.confidence, result.gathers),
-        *method.figures(job, result),
-        *imaging.input_blocks(survey.traces, survey.geometry, used, dt, result.image),
+        page.table_block("Checks", "What the verdict rests on.", checks),
+        page.table_block(
+            "Preparation", "In order. See --prepare.", steps or {"none": "no step was considered"}
+        ),
+        page.table_block("Measured", "On the traces, in SI units.", measured),
         page.table_block(
             "Settings", "As given, or as picked from the data. See --help to change them.", settings
         ),
+    ]
+
+
+def _figures(
+    method: ModuleType, survey: Survey, job: ImagingJob, result: ImagingResult, uncertainty: Section
+) -> list[page.Block]:
+    used, dt = np.asarray(job.traces), job.geometry.time.step
+    return [
+        *imaging.result_blocks(result.image, result.velocity, result.confidence, uncertainty, result.gathers),
+        *method.figures(job, result),
+        *imaging.input_blocks(survey.traces, survey.geometry, used, dt, result.image),
     ]

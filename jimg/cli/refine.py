@@ -3,9 +3,8 @@
 from dataclasses import replace
 from pathlib import Path
 
-from jimg.cli.console import say
 from jimg.cli.image import result_files, title_of
-from jimg.cli.imaging_options import ApertureOptions, Flag, GridOptions, Output, choices_from
+from jimg.cli.imaging_options import ApertureOptions, Flag, GridOptions, Output, Prepare, choices_from
 from jimg.cli.methods import refine as method
 from jimg.cli.options import OneOrTwoNumbers, ReadOptions, load_survey
 from jimg.cli.record import RunRecord
@@ -20,6 +19,7 @@ def refine(
     iterations: int = 12,
     stiffness: float = 1.0,
     shape: OneOrTwoNumbers = None,
+    prepare: Prepare = "auto",
     overwrite: Flag = False,
     grid: GridOptions | None = None,
     aperture: ApertureOptions | None = None,
@@ -41,12 +41,14 @@ def refine(
         Scales the smoothing of the velocity.
     shape
         The size of a raw velocity file, as NX,NZ.
+    prepare
+        The processing of raw records: the steps that they need, all that apply, or none.
     overwrite
         Replace an existing result.
     """
     record = RunRecord("refine", data)
 
-    from jimg.cli.imaging_run import run_method
+    from jimg.cli.imaging_run import conclude, run_method
     from jimg.cli.velocity_input import load_velocity
     from jimg.core.devices import setup
     from jimg.core.section import Section
@@ -65,5 +67,7 @@ def refine(
         if datum.min() == datum.max():
             choices = replace(choices, datum=float(datum[0]))
         options = method.Options(Section(start, target), iterations, stiffness)
-        run_method(method, options, survey, choices, title_of(data), record, folder, output)
-    say(f"wrote {output}; open {output / 'report.html'}")
+        quality = run_method(
+            method, options, survey, choices, prepare, title_of(data), record, folder, output
+        )
+    conclude(output, quality)

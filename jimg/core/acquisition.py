@@ -182,5 +182,9 @@ def azimuth_sectors(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
 
 
 def shot_halves(geometry: Geometry) -> np.ndarray:
-    """0 for the traces of every other shot along the line, and 1 for the rest."""
-    return np.unique(np.asarray(geometry.source)[:, :2].round(2), axis=0, return_inverse=True)[1].ravel() % 2
+    """0 for the traces of every other shot along the line, and 1 for the rest; of few shots, receivers."""
+    for stations in (geometry.source, geometry.receiver):
+        index = np.unique(np.asarray(stations)[:, :2].round(2), axis=0, return_inverse=True)[1].ravel()
+        if index.max() >= 3:
+            break
+    return index % 2

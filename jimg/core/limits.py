@@ -11,14 +11,19 @@ MAX_GRID_POINTS = 2_000_000_000
 MAX_TABLE_BYTES = 256 * 2**20
 
 
+def _memory() -> float:
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf
+
+
+def fits_in_memory(size: int) -> bool:
+    """Whether this machine could hold `size` bytes with nothing else running."""
+    return size <= _memory()
+
+
 def check_memory(size: int, what: str) -> None:
-    """Refuses `size` bytes that this machine could not hold even with nothing else running."""
-    if not hasattr(os, "sysconf"):
-        return
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    if size > memory:
+    if not fits_in_memory(size):
         raise InputError(
-            f"{what} would take {size / 1e9:.1f} GB but this machine has {memory / 1e9:.1f} GB of memory; "
+            f"{what} would take {size / 1e9:.1f} GB but this machine has {_memory() / 1e9:.1f} GB of memory; "
             "work on a part at a time."
         )
 

@@ -27,8 +27,8 @@ from jimg.signal.smoothing import gaussian
 from jimg.signal.wavelet_shaping import extract_wavelet, shape_wavelet
 from jimg.signal.wavelets import Wavelet
 from jimg.velocity.dix import dix, imaginary_at
-from jimg.velocity.path_integral import Spectra
 from jimg.velocity.picking import Picks, pick_velocities
+from jimg.velocity.spectra import Spectra
 from jimg.velocity.splines import spline_smooth
 from jimg.velocity.time_to_depth import depths, time_to_depth
 
@@ -37,8 +37,6 @@ _WEAK_SEMBLANCE = 0.05
 # Picks reach this confidence on noise alone.
 _NOISE_CONFIDENCE = 0.3
 _WAVELET_PERIODS, _WAVELET_TRACES = 6, 200
-# Picks fall between the spectra's velocities, so more of those would only cost memory.
-_MOST_SCANNED = 128
 
 
 class Details(NamedTuple):
@@ -62,7 +60,7 @@ def icube(
     `details.cubes` holds up to `panels` panels of each cube; `len(job.velocities)` keeps them whole.
     """
     recipe, time = recipe or default_recipe(job), job.grid.z
-    spectra = scan_spectra(replace(job, velocities=_thinned(job.velocities)), progress, checkpoint)
+    spectra = scan_spectra(job.with_few_velocities(), progress, checkpoint)
     picks = pick_velocities(spectra)
 
     def synthesis() -> np.ndarray:
@@ -106,13 +104,6 @@ def icube(
         parameters={**asdict(recipe), "imaginary_share": float(np.mean(imaginary))},
         details=Details(cubes, picks, spectra, prestack),
     )
-
-
-def _thinned(velocities: np.ndarray) -> np.ndarray:
-    if len(velocities) <= _MOST_SCANNED:
-        return velocities
-    even = np.geomspace(velocities[0], velocities[-1], _MOST_SCANNED)
-    return velocities[np.unique(np.abs(velocities - even[:, None]).argmin(axis=1))]
 
 
 @jax.jit

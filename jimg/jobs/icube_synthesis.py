@@ -23,7 +23,8 @@ from jimg.signal.cadzow import cadzow
 from jimg.signal.coherency import enhance_coherency
 from jimg.signal.filters import band_pass
 from jimg.signal.tents import onto_grid
-from jimg.velocity.path_integral import PathWeight, Spectra, extract
+from jimg.velocity.path_integral import PathWeight, sum_paths
+from jimg.velocity.spectra import Spectra, evidence_of
 
 # Half the path integral's own: velocities that are nearly as good as the best stay in the sum.
 _SHARPNESS = 4.0
@@ -99,6 +100,11 @@ class _Given(NamedTuple):
     """The indices of the panels to keep."""
 
 
+@jax.jit
+def _path_weights(spectra: Spectra) -> Array:
+    return sum_paths(spectra, evidence_of(spectra, PathWeight().lateral), _SHARPNESS)
+
+
 def synthesise(
     job: ImagingJob,
     spectra: Spectra,
@@ -134,7 +140,7 @@ def synthesise(
     if recipe.summation == "path":
         # Panels that lie closer than the spectra's velocities share a weight.
         sharers = np.bincount(scanned, minlength=len(spectra.velocities)).clip(1).astype(np.float32)
-        weights = extract(spectra, PathWeight(_SHARPNESS)).weights / sharers
+        weights = _path_weights(spectra) / sharers
     shown = np.linspace(0, count - 1, min(panels, count)).round().astype(np.int32)
     whole = recipe.radon or len(shown) == count
     weighing = spectra.coarse, weights, jnp.asarray(scanned)

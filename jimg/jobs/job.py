@@ -1,7 +1,7 @@
 """What every imaging method starts from, and what it hands back."""
 
 from collections.abc import Callable, MutableMapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from jimg.core.grid import Axis, Grid
 from jimg.core.progress import Progress, silent
 from jimg.core.section import Section
 from jimg.core.survey import Survey
+from jimg.jobs.measuring import Measurements
+from jimg.jobs.quality import Quality
 from jimg.kirchhoff.aperture import Aperture
 from jimg.kirchhoff.cube import VelocityCube
 from jimg.kirchhoff.fold import liveness, normalise
@@ -22,6 +24,7 @@ from jimg.kirchhoff.time import KirchhoffTime
 
 Checkpoint = MutableMapping[str, np.ndarray]
 """Where a method keeps each finished stage, so that a run that was killed can resume."""
+_MOST_SCANNED = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +48,7 @@ class ImagingJob:
     """Every choice, given or taken from the data, by the name of its option."""
     whole: Survey | None = None
     """All the conditioned traces, on disk, where `traces` are only their partial stacks."""
+    measured: Measurements | None = None
 
     def _shared(self, gathers: bool) -> dict[str, Any]:
         offsets = self.offsets if gathers else None
@@ -58,6 +62,16 @@ class ImagingJob:
     def cube(self, *, gathers: bool = False, velocities: ArrayLike | None = None) -> VelocityCube:
         trial = self.velocities if velocities is None else velocities
         return VelocityCube(self.geometry, self.grid, trial, **self._shared(gathers))
+
+    def with_few_velocities(self) -> "ImagingJob":
+        """For spectra: picks fall between their velocities, so more of those would only cost memory."""
+        if len(self.velocities) <= _MOST_SCANNED:
+            return self
+        even = np.geomspace(self.velocities[0], self.velocities[-1], _MOST_SCANNED)
+        return replace(
+            self,
+            velocities=self.velocities[np.unique(np.abs(self.velocities - even[:, None]).argmin(axis=1))],
+        )
 
     def section(self, values: ArrayLike) -> Section:
         """A section or gathers on the job's grid, with its place in the world."""
@@ -94,6 +108,10 @@ class ImagingResult:
     """The method's settings and figures, as plain values."""
     details: Any = field(default=None, repr=False)
     """Whatever else the method's figures need."""
+    uncertainty: Section | None = None
+    """One standard deviation of the velocity, in m/s."""
+    quality: Quality | None = None
+    """The verdict. With the uncertainty, it is None until the result has been judged."""
 
 
 def remembered(checkpoint: Checkpoint | None, stage: str, compute: Callable[[], ArrayLike]) -> np.ndarray:

@@ -1,5 +1,6 @@
 """An image and a velocity by the double path integral (Schleicher and Costa, 2009)."""
 
+from dataclasses import replace
 from typing import Literal
 
 import jax.numpy as jnp
@@ -9,26 +10,36 @@ from jaxtyping import Array
 from jimg.core.errors import InputError
 from jimg.core.progress import Progress, silent
 from jimg.jobs.job import Checkpoint, ImagingJob, ImagingResult, remembered
+from jimg.jobs.judging import judged
 from jimg.signal.smoothing import gaussian
 from jimg.velocity import path_integral as paths
 from jimg.velocity.double_path_integral import PathSums, masked_division, path_sums, stabilised_division
+from jimg.velocity.earth import Water
 from jimg.velocity.filling import fill_nearest, moving_average
+from jimg.velocity.spectra import Spectra, scan
 from jimg.velocity.splines import spline_smooth
 
 Extraction = Literal["stabilised", "nearest", "average", "spline"]
 
-# Under this semblance at the better events, the gathers hold little but noise.
-_WEAK_SEMBLANCE = 0.05
 
-
-def scan_spectra(job: ImagingJob, progress: Progress, checkpoint: Checkpoint | None) -> paths.Spectra:
-    cube = job.cube(gathers=True)
-
-    def scan() -> np.ndarray:
-        spectra = paths.scan(cube, job.traces, job.frequency, progress)
-        return np.stack([spectra.coherent, spectra.total])
-
-    return paths.Spectra.of(cube, job.frequency, remembered(checkpoint, "spectra", scan))
+def scan_spectra(job: ImagingJob, progress: Progress, checkpoint: Checkpoint | None) -> Spectra:
+    """With what has been measured of the water and the wavelet."""
+    cube, measured = job.cube(gathers=True), job.measured
+    parts = remembered(
+        checkpoint,
+        f"spectra of {len(job.velocities)}",
+        lambda: np.stack(scan(cube, job.traces, job.frequency, progress).parts),
+    )
+    spectra = Spectra.of(cube, job.frequency, parts)
+    if measured is None:
+        return spectra
+    floor, delay = measured.sea_floor, np.float32(measured.delay)
+    if floor is None:
+        return replace(spectra, delay=delay)
+    # From the job's datum, which need not be sea level.
+    x = spectra.coarse.x.values
+    times = floor.time_at(x) + delay + 2 * np.interp(x, job.grid.x.values, job.datum) / floor.velocity
+    return replace(spectra, delay=delay, water=Water(times.astype(np.float32), np.float32(floor.velocity)))
 
 
 def path_integral(
@@ -50,31 +61,27 @@ def path_integral(
         return paths.weighted_image(job.cube(), job.traces, spectra, found.weights, relabelled)
 
     summed = remembered(checkpoint, "path_integral", sum_images)
-    image, gathers = job.migrate(found.velocity, progress, checkpoint)
-    return ImagingResult(
+    image, gathers = job.migrate(found.earth.flattening, progress, checkpoint)
+    result = ImagingResult(
         image,
         job.section(found.velocity),
         job.section(found.confidence),
         gathers,
         sections={"path_integral": job.section(summed)},
-        notes=_doubts(job, found),
         parameters={name: float(np.asarray(value)) for name, value in weight._asdict().items()},
         details=(spectra.coarse, found),
     )
+    return judged(job, result, spectra, found)
 
 
-def _doubts(job: ImagingJob, found: paths.Extraction) -> tuple[str, ...]:
-    weights, semblance = np.asarray(found.weights), np.asarray(found.semblance)
-    along_paths = np.sum(weights * semblance, axis=-1).clip(0)
-    notes = []
-    if np.quantile(along_paths, 0.98) < _WEAK_SEMBLANCE:
-        notes.append("Few events line up across offset, so the velocity is poorly known; see the confidence.")
-    for end, option in ((0, "lower --vmin"), (-1, "raise --vmax")):
-        if np.sum(along_paths**2 * weights[..., end]) > 0.02 * np.sum(along_paths**2):
-            notes.append(
-                f"Events press against the end of the scan at {job.velocities[end]:.0f} m/s; {option}."
-            )
-    return tuple(notes)
+def with_verdict(
+    job: ImagingJob, result: ImagingResult, progress: Progress = silent, checkpoint: Checkpoint | None = None
+) -> ImagingResult:
+    """Any method's result, judged against the velocity spectra."""
+    if result.quality is not None:
+        return result
+    spectra = scan_spectra(job.with_few_velocities(), progress, checkpoint)
+    return judged(job, result, spectra, paths.extract(spectra))
 
 
 def published_velocity(job: ImagingJob, sums: PathSums, extraction: Extraction) -> tuple[Array, Array]:

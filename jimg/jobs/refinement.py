@@ -30,6 +30,7 @@ from jimg.velocity import path_integral as paths
 from jimg.velocity import splines
 from jimg.velocity.models import IntervalVelocity
 from jimg.velocity.objectives import pair_products
+from jimg.velocity.spectra import Spectra
 
 # From coarse to fine: the top of the band in dominant frequencies, the reach across offset as a share of
 # the classes, and the width in knots over which a step is smoothed along the line.
@@ -264,9 +265,9 @@ class LearnedWeight(NamedTuple):
     """One minus the gathers' semblance, at each step."""
 
 
-def _weight_loss(logarithms: paths.PathWeight, batch: tuple[paths.Spectra, Flatness]) -> Array:
+def _weight_loss(logarithms: paths.PathWeight, batch: tuple[Spectra, Flatness]) -> Array:
     spectra, flatness = batch
-    velocity = paths.extract(spectra, jax.tree.map(jnp.exp, logarithms)).velocity
+    velocity = paths.extract(spectra, jax.tree.map(jnp.exp, logarithms)).earth.flattening
     return flatness(flatness.sampled(velocity, spectra.grid))
 
 
@@ -287,7 +288,7 @@ def learn_weight(
     job.geometry.require_line("Learning the weight")
     spectra = scan_spectra(job, progress, checkpoint)
     start = jax.tree.map(lambda value: np.log(np.float32(value)), paths.PathWeight())
-    batch = spectra, Flatness.of(job, paths.extract(spectra).velocity)
+    batch = spectra, Flatness.of(job, paths.extract(spectra).earth.flattening)
     found = descend(
         _weight_loss,
         start,

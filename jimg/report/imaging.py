@@ -1,5 +1,7 @@
 """The figures that every imaging method's report has."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jimg.core.geometry import Geometry
@@ -17,11 +19,15 @@ def image_block(title: str, caption: str, image: Section) -> Block:
     return figure_block(title, caption, figure)
 
 
-def result_blocks(image: Section, velocity: Section, confidence: Section, gathers: Section) -> list[Block]:
+def result_blocks(
+    image: Section, velocity: Section, confidence: Section, uncertainty: Section, gathers: Section
+) -> list[Block]:
     overlay, (axes,) = plots.panels()
     plots.draw_image(axes, image)
     plots.draw_field(axes, velocity, "Rms velocity (m/s)", alpha=0.45)
-    trust, (axes,) = plots.panels(height=4.5)
+    trust, (axes, other) = plots.panels(2, height=7.5, sharex=True)
+    percent = replace(uncertainty, values=100 * uncertainty.values / velocity.values)
+    plots.draw_field(other, percent, "Standard deviation of the velocity (%)", cmap="magma", vmin=0, vmax=10)
     plots.draw_field(axes, confidence, "Confidence (0 to 1)", cmap="viridis", vmin=0, vmax=1)
     where = " This and the other sections are the middle inline." if image.grid.y else ""
     return [
@@ -29,7 +35,7 @@ def result_blocks(image: Section, velocity: Section, confidence: Section, gather
             "Image", f"The time migration, from the datum. Positive amplitudes are dark.{where}", image
         ),
         *([_volume_block(image, image.grid.y)] if image.grid.y else []),
-        figure_block("Velocity", "The rms velocity that made the image, over it.", overlay),
+        figure_block("Velocity", "The rms velocity, over the image.", overlay),
         figure_block("Confidence", "Where it is low, the velocity is carried over from elsewhere.", trust),
         figure_block("Gathers", "Events are flat where the velocity is right.", plots.gather_figure(gathers)),
     ]

@@ -17,6 +17,9 @@ nav a { margin-right: 1rem; white-space: nowrap; display: inline-block } img { m
 table { border-collapse: collapse } th { font-weight: 600; white-space: nowrap; vertical-align: top }
 th, td { text-align: left; padding: 0.15rem 1.5rem 0.15rem 0; border-bottom: 1px solid #e3e6e9 }
 td { overflow-wrap: anywhere } ul.notes { background: #fff7e0; padding: 0.6rem 2rem }
+p.verdict { font-size: 1.2rem; color: #1c2126; padding: 0.8rem 1rem; border-left: 0.5rem solid }
+p.good { background: #e4f5e7; border-color: #2a8a43 } p.doubtful { background: #fff2cc; border-color: #c98a00 }
+p.poor { background: #fde3e1; border-color: #c0342b }
 """
 
 
@@ -57,10 +60,13 @@ def as_text(value: Any) -> str:
     return f"{value:.5g}" if isinstance(value, float) else "none" if value is None else str(value)
 
 
-def render(title: str, blocks: Iterable[Block], notes: Sequence[str] = ()) -> bytes:
-    """The whole page, as UTF-8."""
+def render(
+    title: str, blocks: Iterable[Block], notes: Sequence[str] = (), verdict: tuple[str, str] | None = None
+) -> bytes:
+    """The whole page, as UTF-8. `verdict` is a word, which sets the colour, and a sentence."""
     blocks = list(blocks)
     links = "".join(f'<a href="#part{k}">{escape(block.title)}</a>' for k, block in enumerate(blocks))
+    banner = f'<p class="verdict {escape(verdict[0])}">Verdict: {escape(verdict[1])}</p>' if verdict else ""
     remarks = "".join(f"<li>{escape(note)}</li>" for note in notes)
     parts = "\n".join(
         f'<h2 id="part{k}">{escape(block.title)}</h2><p>{escape(block.caption)}</p>{block.html}'
@@ -70,7 +76,7 @@ def render(title: str, blocks: Iterable[Block], notes: Sequence[str] = ()) -> by
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n"
-        f"<body><h1>{escape(title)}</h1><nav>{links}</nav>\n"
+        f"<body><h1>{escape(title)}</h1>{banner}<nav>{links}</nav>\n"
         + (f'<ul class="notes">{remarks}</ul>\n' if notes else "")
         + f"{parts}\n</body></html>\n"
     )

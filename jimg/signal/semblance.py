@@ -1,5 +1,7 @@
 """Measures of how flat gathers are. Gathers are (x, [y,] offset, time)."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -37,3 +39,13 @@ def mean_slope(gathers: Gathers, live: Gathers, window: int) -> tuple[Array, Arr
     pairs = (live[..., 1:, :] * live[..., :-1, :]) ** 2 * audible
     slope = safe_sqrt(safe_divide(across, down + 1e-8 * down.mean()))
     return safe_divide(jnp.sum(pairs * slope, axis=-2), pairs.sum(axis=-2)), pairs.sum(axis=-2)
+
+
+def mirrored(times: Any, offset: Any, weight: Any) -> Any:
+    """Times along the last axis, reflected in the straight line in offset that best fits them."""
+    weight = weight / (weight.sum(axis=-1, keepdims=True) + 1e-12)
+    centred = offset - (weight * offset).sum(axis=-1, keepdims=True)
+    mean, slope, scatter = (
+        (weight * v).sum(axis=-1, keepdims=True) for v in (times, times * centred, centred**2)
+    )
+    return 2 * (mean + slope * centred / (scatter + 1e-6 * offset.max() ** 2)) - times

@@ -5,46 +5,62 @@ tends upward. The forward-backward recursion sums all paths exactly. A lone brig
 gets next to no weight, because no likely path passes through both it and the other events.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 from scipy.linalg import expm
 
-# The walk over a whole record, in log velocity: its mean rise, and its standard deviation.
-_RISE, _WANDER = 0.25, 0.3
+# The walk's clock is the logarithm of time, so it does not depend on the record's length or the line's
+# size. In a unit of it, log velocity wanders by this much, and jumps upward so often and by so much.
+_WANDER, _JUMPS, _JUMP = 0.12, 1.5, 0.15
 # The cost of a fall, in nats for each unit of log velocity: rms velocities seldom fall.
 _FALL = 25.0
 
 
-def transitions(velocities: ArrayLike, steps: int) -> np.ndarray:
-    """The weight of going from each velocity (row) to each (column) in one of `steps` time steps."""
+class Steps(NamedTuple):
+    """The weight of going from each velocity (row) to each (column), for a few lengths of step."""
+
+    matrices: Float[ArrayLike, "kind v v"]
+    kind: Int[ArrayLike, " time"]
+    """Of the step that leaves each time."""
+
+
+def transitions(velocities: ArrayLike, times: np.ndarray, period: float) -> Steps:
+    """The walk's steps between evenly spaced `times`, which are finest where they are late."""
     levels = np.log(np.asarray(velocities, np.float64))
-    gaps, cells = np.diff(levels), np.gradient(levels)
-    lean = np.exp(_RISE * gaps / _WANDER**2)
+    gaps, cells, rise = np.diff(levels), np.gradient(levels), levels - levels[:, None]
+    rates = _JUMPS / _JUMP * cells * np.exp(-np.abs(rise) / _JUMP) * (rise > 0)
     rate = _WANDER**2 / (2 * gaps)
-    rates = np.diag(rate * lean / cells[:-1], 1) + np.diag(rate / lean / cells[1:], -1)
-    walk = np.maximum(expm((rates - np.diag(rates.sum(axis=1))) / steps), 0)
-    # Falling by what the walk does in a step anyway is free, or the cost would just be more drift.
-    fall = np.maximum(levels[:, None] - levels - _WANDER / np.sqrt(steps) - gaps.max(), 0)
-    return walk * np.exp(-_FALL * fall)
+    rates += np.diag(rate / cells[:-1], 1) + np.diag(rate / cells[1:], -1)
+    lengths = np.ptp(times) / max(len(times) - 1, 1) / np.maximum(times, period) + 1e-9
+    kind = np.rint(np.log2(lengths / lengths.min())).astype(np.int32)
+    walk, matrices = expm((rates - np.diag(rates.sum(axis=1))) * lengths.min()).clip(0), []
+    for doubling in range(kind.max() + 1):
+        # Falling by what the walk does in a step anyway is free, or the cost would just be more drift.
+        fall = (-rise - _WANDER * np.sqrt(lengths.min() * 2**doubling) - gaps.max()).clip(0)
+        matrices.append(walk * np.exp(-_FALL * fall))
+        walk = walk @ walk
+    return Steps(np.array(matrices, np.float32), kind)
 
 
 @jax.jit
-def path_weights(
-    evidence: Float[Array, "*x time v"], steps: Float[Array, "v v"]
-) -> Float[Array, "*x time v"]:
+def path_weights(evidence: Float[Array, "*x time v"], steps: Steps) -> Float[Array, "*x time v"]:
     """The share of all paths' weight that passes each velocity at each time. `evidence` is in nats."""
     likelihood = jnp.moveaxis(jnp.exp(evidence - evidence.max(axis=-1, keepdims=True)), -2, 0)
+    matrices = jnp.asarray(steps.matrices, evidence.dtype)
 
-    def sweep(matrix: Array, reverse: bool) -> Array:
-        def advance(arriving: Array, here: Array) -> tuple[Array, Array]:
-            leaving = jnp.matmul(_shares(arriving * here), matrix.astype(here.dtype), precision="highest")
+    def sweep(matrices: Array, kinds: ArrayLike, reverse: bool) -> Array:
+        def advance(arriving: Array, here: tuple[Array, ArrayLike]) -> tuple[Array, Array]:
+            leaving = jnp.matmul(_shares(arriving * here[0]), matrices[here[1]], precision="highest")
             return _shares(leaving), arriving
 
-        return jax.lax.scan(advance, jnp.ones_like(likelihood[0]), likelihood, reverse=reverse)[1]
+        return jax.lax.scan(advance, jnp.ones_like(likelihood[0]), (likelihood, kinds), reverse=reverse)[1]
 
-    return jnp.moveaxis(_shares(_shares(sweep(steps, False) * likelihood) * sweep(steps.T, True)), 0, -2)
+    down, up = sweep(matrices, steps.kind, False), sweep(matrices.mT, jnp.roll(steps.kind, 1), True)
+    return jnp.moveaxis(_shares(_shares(down * likelihood) * up), 0, -2)
 
 
 def _shares(weights: Array) -> Array:

@@ -10,7 +10,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jimg.core.arrays import safe_divide
 from jimg.signal.tents import onto_grid
-from jimg.velocity.path_integral import PathWeight, Spectra, robust_surface, smoothed_evidence
+from jimg.velocity import splines
+from jimg.velocity.path_integral import PathWeight
+from jimg.velocity.spectra import Spectra, evidence_of
 
 # Over this change of log velocity a path is as long as over the whole record.
 _ASPECT = 3.0
@@ -18,6 +20,10 @@ _ASPECT = 3.0
 _REWARD = 3.0
 # A fall counts this many times its length: rms velocities seldom fall.
 _FALL = 6.0
+# The knots of the fit lie this many periods apart. A pick this far from it counts half.
+_KNOT_PERIODS, _OUTLIER = 4.0, 0.03
+# The weight in the fit of points with no evidence: enough to carry the paths' trend across silence.
+_TREND_WEIGHT = 0.003
 
 
 class Picks(NamedTuple):
@@ -70,11 +76,27 @@ def pick_velocities(spectra: Spectra, smoothing: float = 1.0) -> Picks:
 
     `smoothing` scales the lateral stiffness; at 1 the velocity varies over about a spread.
     """
-    semblance, local, evidence = smoothed_evidence(spectra, PathWeight().lateral)
+    semblance, local, evidence, *_ = evidence_of(spectra, PathWeight().lateral)
     columns = evidence.reshape(-1, *evidence.shape[-2:])
     paths = best_path(_REWARD * columns, np.array(spectra.velocities)).reshape(evidence.shape[:-1])
     trial = jnp.asarray(spectra.velocities, local.dtype)
     support = jnp.tanh(jnp.vectorize(jnp.interp, signature="(),(v),(v)->()")(paths, trial, local))
     stiffness = jnp.asarray([smoothing, 0.05], local.dtype)
-    velocity, agreement = robust_surface(spectra, jnp.log(paths), support, stiffness)
+    velocity, agreement = _robust_surface(spectra, jnp.log(paths), support, stiffness)
     return Picks(velocity, onto_grid(support * agreement, spectra.coarse, spectra.grid), paths, semblance)
+
+
+def _robust_surface(
+    spectra: Spectra, level: Array, support: Array, stiffness: ArrayLike
+) -> tuple[Array, Array]:
+    """The smooth velocity through log velocities on the coarse grid, and how well each of those agrees."""
+    knots = (spectra.spread / 2, _KNOT_PERIODS * spectra.period)
+    bases = splines.bases(spectra.grid, knots, spectra.coarse)
+
+    def fit_without_outliers(agreement: Array, _: None) -> tuple[Array, Array]:
+        fitted = splines.fit(level, (support**2 + _TREND_WEIGHT) * agreement, bases, stiffness)
+        return 1 / (1 + ((level - splines.evaluate(fitted, *bases)) / _OUTLIER) ** 2), fitted
+
+    agreement, fits = jax.lax.scan(fit_without_outliers, jnp.ones_like(level), length=3)
+    surface = splines.evaluate(fits[-1], *splines.bases(spectra.grid, knots))
+    return jnp.clip(jnp.exp(surface), spectra.velocities[0], spectra.velocities[-1]), agreement

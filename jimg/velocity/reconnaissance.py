@@ -1,136 +1,194 @@
-"""A quick look at a few supergathers, from which the full scan takes its velocities, band and mute."""
+"""A quick look at supergathers: whether they hold reflections, at about which velocities, in which band."""
 
-from typing import NamedTuple
+import math
+from dataclasses import dataclass, replace
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
-from scipy.fft import rfft, rfftfreq
-from scipy.ndimage import gaussian_filter1d
+from jaxtyping import Float
+from scipy.fft import fft, rfftfreq
+from scipy.ndimage import gaussian_filter, gaussian_filter1d, maximum_filter1d
 
-from jimg.core.acquisition import class_of
 from jimg.core.geometry import Geometry
-from jimg.core.grid import Axis
 from jimg.core.streaming import Traces
-from jimg.kirchhoff.aperture import Aperture
-from jimg.signal.interpolation import sample_traces
-from jimg.signal.semblance import semblance_parts
-from jimg.signal.smoothing import along, gaussian_matrix
-from jimg.velocity.path_integral import PathWeight, semblance_evidence
-from jimg.velocity.paths import mean_and_spread, path_weights, transitions
+from jimg.signal.filters import Band, band_above
+from jimg.velocity.paths import path_weights, transitions
+from jimg.velocity.supergathers import Layout, Supergathers, curvedness, stack_powers, supergathers
 
-_POSITIONS, _TRACES_EACH = 12, 192
-# Wider supergathers would smear dipping events; in midpoint intervals.
-_HALF_WIDTH = 4
-# Slower than soil and faster than rock.
-WIDEST_RANGE = (300.0, 7500.0)
-_STEP = 0.025
+Limits = tuple[float, float]
+_STEP, _TIMES_A_PERIOD = 0.02, 3
+# In deviations of what chance gives: where evidence starts to count.
+_CHANCE = 1.5
+# The ratio of the ends of each band that is searched.
+_SEARCH_BAND = 4.0
+SIGNIFICANT = 6.0
+"""The significance from which a line is taken to hold reflections."""
+# The significance at which no other band need be searched.
+_PLAIN = 20.0
 
 
-class Trend(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Trend:
+    x: np.ndarray
     time: np.ndarray
-    velocity: Float[np.ndarray, "position time"]
+    velocity: Float[np.ndarray, "place time"]
     """Stacking velocities: too high where events dip."""
-    support: Float[np.ndarray, "position time"]
-    """The evidence for each, near one at the line's better events."""
-    frequency: np.ndarray
-    coherent_share: np.ndarray
-    """The share of the power at each frequency that stacks."""
+    support: Float[np.ndarray, "place time"]
+    """The evidence for each, from 0 to 1."""
+    strength: float
+    """The power that stacks along the velocities, by which two versions of a line compare."""
+    significance: float
+    """In deviations: how well each half of the shots shows the events that the other half found."""
+    band: Band
+
+    @property
+    def found(self) -> bool:
+        return self.significance > SIGNIFICANT
+
+    @property
+    def frequency(self) -> float:
+        """The middle of the band, which is near the events' dominant frequency."""
+        return 1.05 * math.sqrt(self.band[0] * self.band[1])
+
+    def smooth(self, width: float) -> np.ndarray:
+        """The velocity with no change along the line in less than `width`: statics and dips cause those."""
+        weight = self.support + 0.02
+        nearness = np.exp(-0.5 * ((self.x[:, None] - self.x) / width) ** 2)
+        slowness = (nearness @ (weight / self.velocity)) / (nearness @ weight)
+        return 1 / gaussian_filter1d(slowness, _TIMES_A_PERIOD / 2, axis=1, mode="nearest")
+
+    def span(self, below: float, above: float) -> Limits:
+        """The events' velocities, widened by these ratios."""
+        ends = np.quantile(self.velocity, (0.01, 0.99), weights=self.support**2 + 1e-9, method="inverted_cdf")
+        return float(ends[0] / below), float(ends[1] * above)
 
 
-class _Supergathers(NamedTuple):
-    traces: Float[Array, "position trace time"]
-    offset: Float[Array, "position trace"]
-    membership: Float[Array, "position class trace"]
-    """Rows that average the traces of each offset class."""
+@dataclass(frozen=True, eq=False)
+class Look:
+    """How a line is looked at. Versions of it that are seen through one `Look` can be compared."""
+
+    geometry: Geometry
+    layout: Layout
+    band: Band
+    end: float
+    """The last time that is searched."""
+    stretch: float = 1.5
+    slowest: float | None = None
+    fastest: float | None = None
+
+    def velocities(self, period: float) -> np.ndarray:
+        """Unless limited: from those that leave little unmuted, to those that leave no moveout."""
+        far = float(self.layout.offset.max())
+        high = self.fastest or max(far / (1.5 * period), 3 * (self.slowest or 0))
+        low = self.slowest or min(0.1 * far / self.end, high / 3)
+        return np.geomspace(low, high, max(round(math.log(high / low) / _STEP), 8))
+
+    def at(self, traces: Traces) -> Trend:
+        """Semblance in this look's band, summed over paths."""
+        gathers = supergathers(traces, self.geometry.time, self.layout, self.band)
+        period, velocities = gathers.period, self.velocities(gathers.period)
+        times = period * np.arange(1, max(self.end / period, 2), 1 / _TIMES_A_PERIOD)
+        powers, steps = (
+            stack_powers(gathers, times, velocities, self.stretch),
+            transitions(velocities, times, period),
+        )
+        bent, mirror = gaussian_filter1d(powers, 0.8, axis=3)
+        near = _deviations(*(gaussian_filter1d(values[:1], 1.2, axis=1) for values in (bent, mirror)))[0]
+        line = _deviations(*(values.mean(axis=1, keepdims=True) for values in (bent, mirror)))
+
+        def evidence(deviations: np.ndarray) -> np.ndarray:
+            return 3 * np.log1p((deviations - _CHANCE).clip(0) ** 2 / 3) / _TIMES_A_PERIOD
+
+        # One supergather is too noisy to stand alone; the whole line has most of the say.
+        whole = evidence(line[0]) + gaussian_filter1d(evidence(near).mean(axis=0), 1, axis=1)
+        trials = np.concatenate([evidence(near) + whole, evidence(line[1:, 0])])
+        weights, halves = np.split(np.asarray(path_weights(trials, steps)), [len(near)])
+        support = np.tanh(((np.sum(weights * np.maximum(near, line[0]), axis=-1) - _CHANCE) / 4).clip(0))
+        velocity = np.exp(weights @ np.log(velocities))
+        curved, straight = (curvedness(gathers, times, velocity, self.stretch) - 1).clip(1e-3)
+        # Where the moveout is slight, no wave along the surface is fast enough to pass for a reflection.
+        slight = (0.5 - self.layout.offset[-1] / velocity / times) / 0.2
+        share = np.maximum((curved / straight - 1) / 0.3, slight).clip(0, 1)
+        # Each half is judged where the other found events.
+        trust = (np.sum(halves * line[1:, 0], axis=-1) - _CHANCE).clip(0, 8)
+        trust *= np.sum(share * curved, axis=0) / np.sum(curved, axis=0)
+        support *= share
+        shown = np.sum(halves * line[:0:-1, 0], axis=-1)
+        significance = np.sum(trust * shown) / math.sqrt(_TIMES_A_PERIOD * np.sum(trust**2) + 10)
+        along, against = (float(np.sum(support[..., None] * weights * v[0])) for v in (bent, mirror))
+        strength = (along - against) / len(support) / _TIMES_A_PERIOD
+        return Trend(self.layout.x, times, velocity, support, strength, float(significance), self.band)
+
+    def search(self, traces: Traces) -> Trend:
+        """The trend in whichever part of the band shows it best, with the band in which its events stack."""
+        low, high = self.band
+        count = max(math.ceil(math.log(high / low / _SEARCH_BAND, 2.5) - 0.2), 0) + 1
+        tops = np.geomspace(high, min(low * _SEARCH_BAND, high), count)
+        bands = [(max(top / _SEARCH_BAND, low), top) for top in tops] if count > 1 else [self.band]
+        trends = []
+        for band in sorted(bands, key=lambda band: abs(math.log(2 * band[1] / high))):
+            trends.append(replace(self, band=band).at(traces))
+            if trends[-1].significance > _PLAIN:
+                break
+        best = max(trends, key=lambda one: one.significance)
+        return self.with_stacking_band(traces, best) if best.found else trends[0]
+
+    def with_stacking_band(self, traces: Traces, trend: Trend) -> Trend:
+        gathers = supergathers(traces, self.geometry.time, self.layout, self.band, 5 * self.band[1])
+        return replace(trend, band=_stacking_band(*_coherent_share(gathers, trend, self.stretch), self.band))
+
+    def narrowed(self, trend: Trend) -> "Look":
+        """A quicker and keener look, at the band and the velocities of events that have been found."""
+        slowest, fastest = trend.span(1.35, 1.4)
+        band = (trend.band[0], max(0.8 * trend.band[1], 2 * trend.band[0]))
+        return replace(self, band=band, slowest=max(slowest, self.slowest or 0), fastest=fastest)
 
 
-def reconnoitre(
-    traces: Traces,
-    geometry: Geometry,
-    classes: Axis,
-    spacing: float | list[float],
-    frequency: float,
-    aperture: Aperture,
-    limits: tuple[float, float] = WIDEST_RANGE,
-) -> Trend:
-    """Normal-moveout semblance of balanced traces at a few midpoints, summed over paths."""
-    record, gathers = geometry.time, _supergathers(traces, geometry, classes, spacing)
-    time = Axis.covering(0, record.end, record.step)
-    velocities = np.geomspace(*limits, max(round(np.log(limits[1] / limits[0]) / _STEP), 8))
-    coarse = np.arange(0, time.size, max(round(0.5 / frequency / time.step), 1))
-    smoothing = gaussian_matrix(coarse, time.size, max(0.4 / frequency / time.step, 1), jnp.dtype("float32"))
-    evidence = np.asarray(
-        _evidence(gathers, record, time, aperture, velocities.astype(np.float32), smoothing)
+def _deviations(bent: np.ndarray, mirror: np.ndarray) -> np.ndarray:
+    """The excess of (part, place, time, velocity) powers over the mirror's, against what chance gives nearby.
+
+    Chance is as often below zero as above, and reflections never are.
+    """
+    excess, widths = bent - mirror, (0, 0, 5 * _TIMES_A_PERIOD, 0.2 / _STEP)
+    below, scanned = (
+        v.mean(axis=1, keepdims=True, dtype=np.float32) for v in (excess.clip(max=0) ** 2, bent > 0)
     )
-    # One supergather is too noisy to stand alone; the whole line has most of the say.
-    pooled = (evidence + gaussian_filter1d(evidence, 1.5, axis=0) + 2 * evidence.mean(axis=0)) / 2
-    nats = PathWeight().sharpness * np.float32(time.end * frequency / len(coarse))
-    weights = path_weights(nats * pooled, transitions(velocities, len(coarse)).astype(np.float32))
-    velocity = np.exp(jax.jit(mean_and_spread)(weights, velocities)[0])
-    support = np.sum(np.asarray(weights) * evidence, axis=-1).clip(0)
+    power = 2 * gaussian_filter(below, widths) / (gaussian_filter(scanned, widths) + 1e-6)
+    typical = np.sum(power * scanned, axis=(2, 3), keepdims=True) / (
+        scanned.sum(axis=(2, 3), keepdims=True) + 1
+    )
+    # A hyperbola touches waves that ring and fade earlier than its mirror image does, where they are stronger.
+    smooth = gaussian_filter(mirror, (0, 0, _TIMES_A_PERIOD / 2, 1.5))
+    earlier = maximum_filter1d(smooth, 4 * _TIMES_A_PERIOD + 1, axis=2, origin=2 * _TIMES_A_PERIOD)
+    return (excess - earlier + smooth) / np.sqrt(power + 0.2 * typical + 1e-20)
 
-    def every_sample(values: np.ndarray) -> np.ndarray:
-        return np.stack([np.interp(np.arange(time.size), coarse, row) for row in values]).astype(np.float32)
 
-    flat, live = _moved_out(gathers, record, time, aperture, every_sample(velocity)[:, None])
-    spectra = np.asarray(rfft(np.asarray(flat) * np.asarray(live) * every_sample(support)[:, None]))
+def _coherent_share(gathers: Supergathers, trend: Trend, stretch: float) -> tuple[np.ndarray, np.ndarray]:
+    """Frequencies, and the share of the power at each that stacks along the trend's events."""
+    time = gathers.time
+    vertical = time.values.clip(1e-6)
+    velocity, support = (
+        np.stack([np.interp(vertical, trend.time, row) for row in values])[:, None]
+        for values in (trend.velocity, gaussian_filter1d(trend.support, _TIMES_A_PERIOD / 2, axis=1))
+    )
+    # Each event keeps one velocity, or its wavelet would be stretched by the velocity's change as well.
+    recorded = np.hypot(vertical, gathers.layout.offset[:, None] / gaussian_filter1d(velocity, 8, axis=2))
+    position = ((recorded - time.start) / time.step).clip(0, time.size - 1.001)
+    whole, traces = position.astype(int), gathers.analytic.sum(axis=0)
+    first, second = (np.take_along_axis(traces, whole + k, axis=2) for k in (0, 1))
+    live = ((stretch - recorded / vertical) / (0.5 * (stretch - 1))).clip(0, 1) * (recorded < time.end)
+    frequency = rfftfreq(time.size, time.step)
+    spectra = np.asarray(fft((first + (position - whole) * (second - first)) * live * support))[
+        ..., : len(frequency)
+    ]
     own = np.sum(np.abs(spectra) ** 2, axis=(0, 1))
     cross = np.sum(np.abs(spectra.sum(axis=1)) ** 2, axis=0) - own
-    cross, own = (gaussian_filter1d(power, max(0.08 * frequency * time.end, 1)) for power in (cross, own))
-    share = cross / (own + 1e-5 * own.max() + 1e-30) / max(classes.size - 1, 1)
-    return Trend(time.values[coarse], velocity, support, rfftfreq(time.size, time.step), share)
+    width = max(0.12 * time.size * time.step * math.sqrt(math.prod(trend.band)), 1)
+    cross, own = (gaussian_filter1d(power, width) for power in (cross, own))
+    return frequency, cross / (own + 1e-2 * own.max() + 1e-30)
 
 
-def _supergathers(
-    traces: Traces, geometry: Geometry, classes: Axis, spacing: float | list[float]
-) -> _Supergathers:
-    member, inside = class_of(geometry.offset, classes)
-    bins = (np.array(geometry.midpoints).T / spacing).round(3)
-    order = np.lexsort(bins.T[::-1])
-    chosen, near = [], []
-    for centre in bins[order[((np.arange(_POSITIONS) + 0.5) / _POSITIONS * len(order)).astype(int)]]:
-        distance = np.where(inside, np.linalg.norm(bins - centre, axis=1), np.inf)
-        # Ties go by offset and not by the order of the file.
-        nearest = np.lexsort((geometry.offset, distance.round(3)))
-        # Where the fold is high, the nearest traces are thinned rather than cut short at some offset.
-        count = np.count_nonzero(distance <= max(np.sort(distance)[:_TRACES_EACH][-1], 0.5))
-        chosen.append(nearest[np.linspace(0, count - 1, min(_TRACES_EACH, len(order))).round().astype(int)])
-        near.append(distance[chosen[-1]] <= _HALF_WIDTH + 0.25)
-    chosen, near = np.array(chosen), np.array(near)
-    membership = (member[chosen][:, None] == np.arange(classes.size)[:, None]) & near[:, None]
-    membership = membership / np.maximum(membership.sum(axis=-1, keepdims=True), 1)
-    return _Supergathers(
-        *(jnp.asarray(v, jnp.float32) for v in (traces[chosen], geometry.offset[chosen], membership))
-    )
-
-
-@jax.jit
-def _moved_out(
-    gathers: _Supergathers, record: Axis, time: Axis, aperture: Aperture, velocity: Array
-) -> tuple[Array, Array]:
-    """(position, class, time) partial stacks, and how live each sample is."""
-    vertical = jnp.asarray(np.maximum(time.values, 1e-6), jnp.float32)
-
-    def recorded(offset: Array) -> Array:
-        return jnp.sqrt(vertical**2 + (offset[..., None] / velocity) ** 2)
-
-    flat = sample_traces(gathers.traces, (recorded(gathers.offset) - record.start) / record.step, taps=2)
-    central = recorded(jnp.sum(gathers.membership * jnp.abs(gathers.offset)[:, None], axis=-1))
-    live = gathers.membership.sum(axis=-1, keepdims=True) * (central < record.end)
-    live *= aperture.stretch_weight(2 * (vertical / central) ** 2 - 1)
-    return jnp.matmul(gathers.membership, flat, precision="highest"), live
-
-
-@jax.jit
-def _evidence(
-    gathers: _Supergathers, record: Axis, time: Axis, aperture: Aperture, velocities: Array, smoothing: Array
-) -> Array:
-    def measure(velocity: Array) -> Array:
-        flat, live = _moved_out(gathers, record, time, aperture, velocity)
-        coherent, total = along(smoothing, jnp.stack(semblance_parts(flat, live)), 2)
-        # Slow velocities leave a few near traces, which agree by chance far more often than many do.
-        return jnp.stack([coherent * along(smoothing, live.sum(axis=1), 1), total])
-
-    return semblance_evidence(*jnp.moveaxis(jax.lax.map(measure, velocities), 0, -1))[1]
+def _stacking_band(frequency: np.ndarray, share: np.ndarray, wide: Band) -> Band:
+    """Firm at the low end, where ground roll is; generous at the high end, which moveout has stretched."""
+    low, high = band_above(frequency, share, 0.4)[0], 1.15 * band_above(frequency, share, 0.15)[1]
+    high = min(max(high, 3 * low, 3 * wide[0]), wide[1])
+    return float(f"{min(max(low, wide[0], high / 8), high / 3):.2g}"), float(f"{high:.2g}")

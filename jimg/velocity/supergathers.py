@@ -1,17 +1,17 @@
 """Supergathers, and how much better their events fit hyperbolas than the same curves bent the other way.
 
 A first arrival or ground roll is straight, and fits a hyperbola no better than that hyperbola's mirror image
-about its own chord. Nor does random noise. So the difference of the two semblances is evidence for a
+about its own chord. Nor does random noise. So the difference of the two stacks' powers is evidence for a
 reflection and for nothing else, and its negative side shows what chance reaches.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import ifft, rfft, rfftfreq
-from scipy.ndimage import gaussian_filter1d, uniform_filter1d
+from scipy.ndimage import gaussian_filter, gaussian_filter1d, uniform_filter1d
 from scipy.sparse import csr_array
 
 from jimg.core.acquisition import shot_halves
@@ -20,13 +20,17 @@ from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis
 from jimg.core.streaming import Traces
 from jimg.signal.filters import Band, band_response
+from jimg.signal.semblance import mirrored
 
 # Wider supergathers would smear dipping events; in midpoint intervals.
 _WIDTH = 8
-_MOST_PLACES, _MOST_OFFSETS, _TRACES_EACH = 24, 96, 400
+_MOST_PLACES, _MOST_OFFSETS, _TRACES_EACH = 20, 64, 320
 # Analytic traces are read at their nearest sample, of so many in a period.
-_SAMPLES_A_PERIOD = 16
+_SAMPLES_A_PERIOD = 14
 _GAIN_PERIODS = 4
+# Traces that are counted but silent, so that a few which agree by chance do not score.
+_PHANTOM = 2
+_TANGENTS = 13
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +41,8 @@ class Layout:
     cell: np.ndarray
     x: np.ndarray
     offset: np.ndarray
+    shifts: np.ndarray | None = None
+    """By which each of the rows is made later, in seconds."""
 
     @classmethod
     def of(cls, geometry: Geometry, spacing: float | list[float]) -> "Layout":
@@ -62,10 +68,16 @@ class Layout:
         cell = (shot_halves(geometry)[rows] * len(groups) + place) * len(offset) + column
         return cls(rows, cell, np.array([geometry.midpoint[group].mean() for group in groups]), offset)
 
+    def shifted(self, shifts: np.ndarray) -> "Layout":
+        """With a shift for each of the survey's traces."""
+        return replace(self, shifts=shifts[self.rows].astype(np.float32)) if shifts.any() else self
+
     def summed(self, values: np.ndarray) -> np.ndarray:
         """(half, place, offset, time) sums of a value for each of the rows' samples."""
         shape, count = (2, len(self.x), len(self.offset)), len(self.rows)
-        adding = csr_array((np.ones(count, np.float32), (self.cell, np.arange(count))), (math.prod(shape), count))
+        adding = csr_array(
+            (np.ones(count, np.float32), (self.cell, np.arange(count))), (math.prod(shape), count)
+        )
         return (adding @ values).reshape(*shape, -1)
 
 
@@ -79,20 +91,22 @@ class Supergathers(NamedTuple):
     period: float
 
 
-def supergathers(traces: Traces, record: Axis, layout: Layout, band: Band, start: np.ndarray) -> Supergathers:
-    """`start` is the time before which each of the survey's traces is muted."""
+def supergathers(traces: Traces, record: Axis, layout: Layout, band: Band, rate: float = 0) -> Supergathers:
+    """With at least `rate` samples a second. Samples that are exactly zero count as muted."""
     data = np.asarray(traces[layout.rows], np.float32)
-    live = (data != 0) & (record.values >= start[layout.rows, None])
+    live = data != 0
     period, length = 1 / math.sqrt(band[0] * band[1]), fast_length(record.size + record.size // 8)
-    data = _levelled(data * live, live, 3 * _GAIN_PERIODS * period / record.step)
+    data = _levelled(data, live, 3 * _GAIN_PERIODS * period / record.step)
     spectra, frequency = np.asarray(rfft(data, length)), rfftfreq(length, record.step)
     power = gaussian_filter1d(np.mean(np.abs(spectra) ** 2, axis=0), 0.05 * length * record.step / period)
     response = band_response(frequency, band)
     # Every octave has an equal say, unless it holds next to nothing.
-    spectra *= (response / np.sqrt((power + 0.003 * np.max(power * response) + 1e-30) * (frequency + band[0]))).astype(
-        np.float32
-    )
-    fine = fast_length(math.ceil(_SAMPLES_A_PERIOD * length * record.step / period))
+    spectra *= (
+        response / np.sqrt((power + 0.003 * np.max(power * response) + 1e-30) * (frequency + band[0]))
+    ).astype(np.float32)
+    if layout.shifts is not None:
+        spectra *= np.exp(np.outer(layout.shifts, -2j * np.pi * frequency).astype(np.complex64))
+    fine = fast_length(math.ceil(max(_SAMPLES_A_PERIOD / period, rate) * length * record.step))
     step = record.step * length / fine
     time = Axis(int((record.end - record.start) / step) + 1, step, record.start)
     live = live[:, np.rint(np.arange(time.size) * step / record.step).astype(int)]
@@ -111,59 +125,67 @@ def _levelled(traces: np.ndarray, live: np.ndarray, window: float) -> np.ndarray
     return traces / np.sqrt(power + 0.03 * typical + 1e-7)
 
 
-def mirrored(times: np.ndarray, offset: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Times along the last axis, reflected in the straight line in offset that best fits them."""
-    weight = weight / (weight.sum(axis=-1, keepdims=True) + 1e-20)
-    centred = offset - np.sum(weight * offset, axis=-1, keepdims=True)
-    mean, slope = (np.sum(weight * times * power, axis=-1, keepdims=True) for power in (1, centred))
-    slope /= np.sum(weight * centred**2, axis=-1, keepdims=True) + 1e-20
-    return 2 * (mean + slope * centred) - times
-
-
-def curvature_semblance(
+def stack_powers(
     gathers: Supergathers, times: np.ndarray, velocities: np.ndarray, stretch: float
 ) -> np.ndarray:
-    """Semblance along hyperbolas, then along their mirror images: (2, 3, place, time, velocity).
+    """The power that stacks along hyperbolas, then along their mirror images: (2, 3, place, time, velocity).
 
-    The three are of all the shots, and of each half. A pair of traces counts by the square of the offset
-    between them, so that the few near a point of tangency count for little.
+    The three are of all the shots, and of each half. Noise has a power of about one, whatever the fold.
     """
     time, offset = gathers.time, gathers.layout.offset.astype(np.float32)
     vertical = times.astype(np.float32)[:, None, None]
-    recorded = np.hypot(vertical, offset / velocities.astype(np.float32)[:, None])
-    columns, coverage = np.arange(len(offset)), gathers.live.sum(axis=(0, 1))
+    recorded = np.sqrt(vertical**2 + (offset / velocities.astype(np.float32)[:, None]) ** 2)
+    coverage = gathers.live.sum(axis=(0, 1)).ravel()
+    first = np.arange(len(offset), dtype=np.int32) * time.size
 
-    def samples(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        index = np.rint((curves - time.start) / time.step).astype(np.int32)
-        return index.clip(0, time.size - 1), (index >= 0) & (index < time.size)
-
-    index, inside = samples(recorded)
-    weight = ((stretch - recorded / vertical) / (0.3 * (stretch - 1))).clip(0, 1) * inside
-    weight *= (coverage / coverage.max(initial=1e-9) > 0.05)[columns, index]
-    opposite = samples(mirrored(recorded, offset, weight * coverage[columns, index]))[0]
-    kept, powers = weight > 0, (offset / offset.max()) ** np.arange(3, dtype=np.float32)[:, None]
-    starts = np.concatenate([[0], np.cumsum(kept.sum(axis=-1))])
-    # (offset and time, power and half and place), with complex values as pairs of real ones.
+    index = first + _nearest(recorded, time)
+    weight = _unmuted(recorded, vertical, stretch, time) * (coverage > 0)[index]
+    kept, opposite = weight > 0, first + _nearest(mirrored(recorded, offset, weight * coverage[index]), time)
+    starts, shape = np.append(0, np.cumsum(kept.sum(axis=-1))), (*kept.shape[:2], 2, -1)
     data, live = (
-        np.ascontiguousarray(np.einsum("qk,hpkt->ktqhp", powers, values)).reshape(len(offset) * time.size, -1)
-        for values in (gathers.analytic, gathers.live)
+        np.ascontiguousarray(v.reshape(-1, len(coverage)).T) for v in (gathers.analytic, gathers.live)
     )
-    shape, results = (len(times), len(velocities), 3, 2, -1), []
-    for curve in (index, opposite):
-        summing = csr_array((weight[kept], (curve + columns * time.size)[kept], starts), (kept[..., 0].size, len(data)))
-        sums = (summing @ data.view(np.float32)).view(np.complex64).reshape(shape)
-        counts = (summing @ live).reshape(shape)
-        results.append(_pair_semblance(sums, counts, summing @ np.repeat(powers.T, time.size, axis=0)))
-    return np.stack(results).transpose(0, 3, 4, 1, 2)
+    powers = np.empty((2, 3, len(gathers.layout.x), *kept.shape[:2]), np.float32)
+    for power, curve in zip(powers, (index, opposite), strict=True):
+        summing = csr_array((weight[kept], curve[kept], starts), (len(starts) - 1, len(data)))
+        # Complex values go as pairs of real ones, which is quicker.
+        sums = (summing @ data.view(np.float32)).view(np.complex64).reshape(shape).transpose(2, 3, 0, 1)
+        counts = (summing @ live).reshape(shape).transpose(2, 3, 0, 1)
+        power[0] = np.abs(sums[0] + sums[1]) ** 2 / (counts[0] + counts[1] + _PHANTOM)
+        power[1:] = np.abs(sums) ** 2 / (counts + _PHANTOM)
+    return powers
 
 
-def _pair_semblance(sums: np.ndarray, counts: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """From moments in offset, (time, velocity, 3, half, place), to (time, velocity, 3, place)."""
+def curvedness(gathers: Supergathers, times: np.ndarray, velocity: np.ndarray, stretch: float) -> np.ndarray:
+    """The power along each (place, time) hyperbola, then along the best of its tangents: (2, place, time)."""
+    time, offset = gathers.time, gathers.layout.offset
+    vertical, slowness = times[:, None], velocity[..., None] ** -2.0
+    recorded = np.sqrt(vertical**2 + offset**2 * slowness)
+    weight = _unmuted(recorded, vertical, stretch, time)
+    places, columns = np.arange(len(velocity))[:, None, None], np.arange(len(offset))
+    traces, live = gathers.analytic.sum(axis=0), gathers.live.sum(axis=0)
 
-    def pairs(moments: np.ndarray) -> np.ndarray:
-        zeroth, first, second = np.moveaxis(np.concatenate([moments.sum(axis=3, keepdims=True), moments], 3), 2, 0)
-        return (second * zeroth.conj() - first * first.conj()).real
+    def power(curve: np.ndarray) -> np.ndarray:
+        at = places, columns, _nearest(curve, time)
+        return np.abs(np.sum(weight * traces[at], axis=-1)) ** 2 / (
+            np.sum(weight * live[at], axis=-1) + _PHANTOM
+        )
 
-    coherent, total = pairs(sums), pairs(counts).clip(0)
-    # Few traces agree by chance, so a short or thin spread is held to a share of the best at any time.
-    return coherent / (total + 0.003 * total.max(axis=(0, 1, 3), keepdims=True) + 1e-20)
+    far, powers = np.max(offset * (weight > 0), axis=-1, keepdims=True), [power(recorded)]
+    for share in np.linspace(0.1, 0.9, _TANGENTS):
+        touch = offset[0] + share * (far - offset[0])
+        powers.append(
+            power((vertical**2 + touch * offset * slowness) / np.sqrt(vertical**2 + touch**2 * slowness))
+        )
+    # The same tangent must hold at neighbouring places, or noise would always find one.
+    pooled = gaussian_filter(np.array(powers), (0, 2, 1))
+    return np.stack([pooled[0], pooled[1:].max(axis=0)])
+
+
+def _unmuted(recorded: np.ndarray, vertical: np.ndarray, stretch: float, time: Axis) -> np.ndarray:
+    weight = ((stretch - recorded / vertical) / (0.3 * (stretch - 1))).clip(0, 1)
+    return weight * ((recorded >= time.start) & (recorded <= time.end))
+
+
+def _nearest(times: np.ndarray, axis: Axis) -> np.ndarray:
+    return ((times - axis.start) / axis.step + 0.5).clip(0, axis.size - 1).astype(np.int32)

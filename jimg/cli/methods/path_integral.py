@@ -44,5 +44,7 @@ def figures(job: "ImagingJob", result: "ImagingResult") -> list["Block"]:
     blocks = [image_block("Path-integral image", caption, result.sections["path_integral"])]
     if result.details is not None:
         coarse, found = result.details
-        blocks.append(semblance_block(np.asarray(found.semblance), coarse, job.velocities, result.velocity))
+        blocks.append(
+            semblance_block(np.asarray(found.evidence.semblance), coarse, job.velocities, result.velocity)
+        )
     return blocks

@@ -35,6 +35,7 @@ _SEARCH = ((0.5, 4.0, 3), (0.8, 2.0, 3), (1.5, 1.0, 2), (3.0, 0.7, 2))
 # Wide mixing flattens dips, so the later passes use it only for the stations with few traces.
 _GENTLE = ((1.5, 0.5, 3), (3.0, 0.5, 3))
 _POLISH = (((1.5, 0.5, 2), (3.0, 0.5, 4)), ((1.0, 3.0, 3), (3.0, 0.5, 6), (3.0, 2.0, 2)))
+_QUICK = ((1.0, 1.0, 2), (2.0, 0.7, 2))
 # How much stronger a bolder search's stack must be than a gentler one's, to be preferred.
 _CLEARLY = 1.15
 # The squared correlation that one trace reaches with its pilot by chance, coherent noise included.
@@ -91,6 +92,12 @@ def residual_statics(survey: Survey, *, max_shift: float = 0.04, progress: Progr
         statics = improved(statics, prior, stages) or statics
     progress("residual statics", 4, 4)
     return statics
+
+
+def polished_statics(traces: np.ndarray, geometry: Geometry, moveout: Moveout, limit: float) -> Statics:
+    """One gentle climb from no shift, for traces whose events stack already."""
+    none = Statics.zero(geometry)
+    return _climb(traces, geometry, moveout, none, none, _QUICK, limit)
 
 
 def _climb(

@@ -10,15 +10,15 @@ from scipy.fft import next_fast_len
 from scipy.ndimage import gaussian_filter1d
 from scipy.sparse import csr_array
 
-from jimg.core.acquisition import midpoint_spacing, offset_classes
+from jimg.core.acquisition import midpoint_spacing
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis
-from jimg.kirchhoff.aperture import Aperture
 from jimg.signal.filters import Band, band_above, band_response, dominant_frequency, mean_spectrum
 from jimg.signal.gain import agc
 from jimg.signal.patches import map_traces
 from jimg.signal.shifting import normal_moveout
-from jimg.velocity.reconnaissance import reconnoitre
+from jimg.velocity.reconnaissance import Look, Trend
+from jimg.velocity.supergathers import Layout
 
 STRETCH = 1.4
 _AGC_PERIODS = 10
@@ -33,6 +33,13 @@ class Moveout:
     """(x, time); zero for data whose moveout has been removed."""
     band: Band
     frequency: float
+
+    @classmethod
+    def of(cls, trend: Trend, geometry: Geometry) -> "Moveout":
+        # A velocity that changed within a spread would act as a static.
+        smooth = trend.smooth(float(np.median(np.abs(geometry.offset))) + 1e-9)
+        slowness = np.stack([np.interp(geometry.time.values, trend.time, 1 / row) for row in smooth])
+        return cls(trend.x, slowness.astype(np.float32), trend.band, trend.frequency)
 
     def slowness_at(self, midpoint: np.ndarray) -> np.ndarray:
         place = np.interp(midpoint, self.x, np.arange(len(self.x)))
@@ -93,30 +100,14 @@ def recorded_band(traces: np.ndarray, time: Axis) -> tuple[Band, float]:
 
 
 def find_moveout(traces: np.ndarray, geometry: Geometry) -> Moveout | None:
-    """From the semblance of supergathers; None if no event lines up across offset."""
+    """From supergathers; None if no event lines up across offset."""
     time = geometry.time
-    if len(np.unique(np.abs(geometry.offset).round(1))) < 3 or time.size < 32 or time.end <= 0:
+    if len(np.unique(np.abs(geometry.offset).round(2))) < 3 or time.size < 32 or time.end <= 0:
         return None
-    wide, frequency = recorded_band(traces, time)
-    spacing, level = float(midpoint_spacing(geometry, 1.0)), balanced(traces, time, wide, frequency)
-    trend = reconnoitre(level, geometry, offset_classes(geometry), spacing, frequency, Aperture())
-    if not trend.support.any():
-        return None
-    places = len(trend.velocity)
-    x = np.quantile(geometry.midpoint, (np.arange(places) + 0.5) / places, method="nearest")
-    # Statics and dips make single places err; a velocity that jumps between them would act as a static.
-    weight = trend.support + 0.02 * trend.support.max()
-    total, weight = (gaussian_filter1d(v, 1.0, axis=0) for v in (weight / trend.velocity, weight))
-    smooth = gaussian_filter1d(total / weight, 2.0, axis=1, mode="nearest")
-    slowness = np.stack([np.interp(time.values, trend.time, row) for row in smooth]).astype(np.float32)
-    low = band_above(trend.frequency, trend.coherent_share, 0.3)[0]
-    high = min(
-        max(1.3 * band_above(trend.frequency, trend.coherent_share, 0.1)[1], 3 * low, frequency), wide[1]
-    )
-    band = (min(max(low, wide[0]), high / 3), high)
-    frequencies, amplitude = mean_spectrum(level, time.step)
-    frequency = dominant_frequency(frequencies, amplitude * band_response(frequencies, band) + 1e-9)
-    return Moveout(x, slowness, band, max(frequency, 4 / (time.size * time.step)))
+    layout = Layout.of(geometry, float(midpoint_spacing(geometry, 1.0)))
+    look = Look(geometry, layout, recorded_band(traces, time)[0], time.end)
+    trend = look.at(traces)
+    return Moveout.of(look.with_stacking_band(traces, trend), geometry) if trend.support.any() else None
 
 
 def midpoint_bins(geometry: Geometry) -> tuple[Axis, np.ndarray]:

@@ -1,0 +1,137 @@
+"""Measuring a survey, once. Every default of a job is a multiple of something here."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.signal import resample_poly
+
+from jimg.core.acquisition import midpoint_spacing
+from jimg.core.errors import InputError
+from jimg.core.geometry import Geometry
+from jimg.core.grid import Axis
+from jimg.core.streaming import LazyTraces, processed
+from jimg.core.survey import Survey
+from jimg.jobs.choices import Choices
+from jimg.kirchhoff.aperture import Aperture
+from jimg.processing.first_arrivals import FirstArrivals
+from jimg.processing.multiples.sea_floor import SeaFloor, find_sea_floor
+from jimg.processing.noise.hum import find_tones
+from jimg.processing.recording import Recording, measure_recording
+from jimg.velocity.earth import FASTEST_ROCK
+from jimg.velocity.reconnaissance import Look, Trend
+from jimg.velocity.supergathers import Layout
+
+_SAMPLED = 600
+# The longest sample interval that SEG-Y can state, in seconds.
+_LONGEST_INTERVAL = 0.032
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    spacing: float | list[float]
+    """Of the midpoints."""
+    peak: float
+    """A power of two near the largest sample."""
+    recording: Recording
+    tones: list[float]
+    """The frequencies of any hum."""
+    sea_floor: SeaFloor | None
+    first_arrivals: FirstArrivals | None = None
+    """Picked only when the traces are prepared."""
+    trend: Trend | None = None
+    """The first look at the traces as they now are, if one has been taken."""
+
+    def look(self, geometry: Geometry, choices: Choices) -> Look:
+        """Over all the band and the velocities at which this survey could hold reflections."""
+        slowest = fastest = None
+        if self.sea_floor:
+            slowest, fastest = 0.93 * self.sea_floor.velocity, 4 * self.sea_floor.velocity
+        elif self.first_arrivals:
+            # No reflection is much slower than the ground by the shot, which the nearest arrivals cross.
+            near, short, _ = self.first_arrivals.velocities
+            slowest, fastest = 0.6 * near, max(FASTEST_ROCK, 2.5 * min(short, 3 * near))
+        if choices.vmin or choices.vmax:
+            slowest = choices.vmin or (slowest and min(slowest, (choices.vmax or math.inf) / 2))
+            fastest = choices.vmax or (fastest and max(fastest, 2 * (choices.vmin or 0)))
+        low, high = self.recording.band
+        if choices.band and min(choices.band[1], high) > 1.2 * max(choices.band[0], low):
+            low, high = max(choices.band[0], low), min(choices.band[1], high)
+        # Stacking shows events that single traces do not, so the search goes on past the visible signal.
+        end = min(geometry.time.end, 2 * max(self.recording.end, 8 / low))
+        stretch = min((choices.aperture or Aperture()).stretch or 2.0, 2.0)
+        return Look(geometry, Layout.of(geometry, self.spacing), (low, high), end, stretch, slowest, fastest)
+
+    @property
+    def delay(self) -> float:
+        """How long after its ray a wavelet's energy arrives, where the first waves tell."""
+        known = self.sea_floor or self.first_arrivals
+        return max(known.delay, 0.0) if known else 0.0
+
+    def summary(self) -> dict[str, Any]:
+        """As plain values, in SI units."""
+        floor, arrivals = self.sea_floor, self.first_arrivals
+        return {
+            "midpoint_spacing": self.spacing,
+            "recorded_band": [float(f"{edge:.3g}") for edge in self.recording.band],
+            "signal_end": float(f"{self.recording.end:.3g}"),
+            "hum": [round(tone, 1) for tone in self.tones],
+            "first_arrival_velocities": arrivals and [round(one) for one in arrivals.velocities],
+            "first_arrival_ringing": arrivals and float(f"{arrivals.ringing:.2g}"),
+            "wavelet_delay": float(f"{self.delay:.2g}"),
+            "water_velocity": floor and round(floor.velocity, 1),
+            "water_depth": floor and [round(f(floor.time) * floor.velocity / 2, 1) for f in (min, max)],
+        }
+
+
+def measure(survey: Survey) -> Measurements:
+    """From a sample of the traces."""
+    geometry, traces = survey.geometry, survey.traces
+    if geometry.time.size < 32 or geometry.time.end <= 0:
+        raise InputError("The record is too short to image: it needs 32 samples, and to end after time zero.")
+    check_offsets(geometry)
+    # From all over the survey, whatever its order.
+    order = np.lexsort((geometry.offset.round(2), *(midpoint.round(2) for midpoint in geometry.midpoints)))
+    rows = order[np.random.default_rng(0).permutation(len(order))[:_SAMPLED]]
+    sample = np.asarray(traces[rows])
+    peak = float(np.abs(sample).max())
+    if not 0 < peak < math.inf or not (isinstance(traces, LazyTraces) or np.isfinite(traces).all()):
+        raise InputError(
+            "The traces are all zero, or hold NaN or infinite samples; there is nothing to image."
+        )
+    live, peak = sample.any(axis=1), 2.0 ** round(math.log2(peak))
+    sample = (sample[live] / peak).astype(np.float32)
+    recording = measure_recording(sample, geometry.time, np.abs(geometry.offset[rows[live]]))
+    tones = [tone for tone in find_tones(sample, geometry.time) if tone < 1.2 * recording.band[1]]
+    spacing = np.asarray(midpoint_spacing(geometry, 1.0)).tolist()
+    return Measurements(spacing, peak, recording, tones, find_sea_floor(survey))
+
+
+def check_offsets(geometry: Geometry) -> None:
+    distance = np.abs(geometry.offset)
+    if len(np.unique(np.rint(1000 * distance / (distance.max(initial=0) or 1)))) < 3:
+        raise InputError(
+            "Velocities come from moveout, and fewer than 3 offsets are left. Raise --max-offset or --mute, "
+            "or for a stacked section use `jimg migrate --velocity V`."
+        )
+
+
+def thinned(survey: Survey, rows: np.ndarray, scale: float, interval: float) -> Survey:
+    """Some rows, on demand: over `scale`, and with every 2nd, 4th... sample, at most `interval` apart.
+
+    Samples that were muted stay so, and so stay out of the fold.
+    """
+    record = survey.geometry.time
+    stride = 2 ** max(math.floor(math.log2(min(interval, _LONGEST_INTERVAL) / record.step) + 1e-6), 0)
+    time = Axis(math.ceil(record.size / stride), stride * record.step, record.start)
+
+    def process(raw: np.ndarray, _: np.ndarray) -> np.ndarray:
+        scaled = (raw / scale).astype(np.float32)
+        if stride == 1:
+            return scaled
+        return np.where(raw[:, ::stride] != 0, resample_poly(scaled, 1, stride, axis=1, padtype="mean"), 0)
+
+    return Survey(
+        processed(survey.traces, rows, process, time.size), replace(survey.geometry[rows], time=time)
+    )

@@ -1,0 +1,101 @@
+"""The processing that `jimg image` gives raw records: the steps that they need, and no others."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from jimg.core.errors import InputError
+from jimg.core.limits import fits_in_memory
+from jimg.core.progress import Progress, silent
+from jimg.core.survey import Survey
+from jimg.jobs import land_signal, raw_noise, raw_statics
+from jimg.jobs.choices import Choices
+from jimg.jobs.land_state import NotApplicableError
+from jimg.jobs.measuring import Measurements, measure, thinned
+from jimg.jobs.planning import usable_rows
+from jimg.jobs.prepare import Outcome
+from jimg.jobs.raw_line import RawLine
+
+Mode = Literal["auto", "all", "none"]
+
+_STEPS: dict[str, Callable[[RawLine], str]] = {
+    "edit": raw_noise.edit,
+    "hum": raw_noise.hum,
+    "surface-multiples": raw_noise.surface_multiples,
+    "first-arrival-mute": raw_noise.first_arrival_mute,
+    "elevation-statics": raw_statics.elevation,
+    "loud-noise": raw_noise.loud_noise,
+    "refraction-statics": raw_statics.refraction,
+    "residual-statics": raw_statics.residual,
+    "linear-noise": raw_noise.linear_noise,
+    "demultiple": raw_noise.demultiple,
+    "whitening": raw_noise.on_request(land_signal.whitening),
+    "deconvolution": raw_noise.on_request(land_signal.deconvolution),
+    "random-noise": raw_noise.on_request(land_signal.random_noise),
+}
+# The steps of `jimg prepare` that leave nothing for these to do.
+_DONE_BY = {"hum": "whitening", "loud-noise": "linear-noise", "elevation-statics": "refraction-statics"}
+# The traces as they stand, a step's trial version of them, and its working copies.
+_COPIES = 10
+# Samples are at most this share of the shortest period apart.
+_INTERVAL = 0.4
+
+
+@dataclass(frozen=True, eq=False)
+class Preparation:
+    survey: Survey
+    measured: Measurements
+    outcomes: tuple[Outcome, ...]
+    """Every step, with what it did or why it did not run."""
+    notes: tuple[str, ...] = ()
+
+
+def prepared_for_imaging(
+    survey: Survey,
+    mode: Mode = "auto",
+    choices: Choices | None = None,
+    *,
+    done: Mapping[str, str] | None = None,
+    progress: Progress = silent,
+) -> Preparation:
+    """Measures the survey, and runs the steps that it needs. One that makes the gathers worse is dropped.
+
+    With `all`, every filter that applies is kept. `done` names the steps that the data have had already,
+    each with how that is known.
+    """
+    if mode not in ("auto", "all", "none"):
+        raise InputError(f"The preparation is {mode!r}; give 'auto', 'all' or 'none'.")
+    choices = choices or Choices()
+    rows, measured = usable_rows(survey.geometry, choices), measure(survey)
+    if mode == "none":
+        return Preparation(survey, measured, ())
+    working = thinned(
+        survey, rows, measured.peak, _INTERVAL / max(measured.recording.band[1], *choices.band or [0])
+    )
+    if why := _cannot_prepare(working):
+        return Preparation(survey, measured, (), (f"The traces were not prepared: {why}.",))
+    line = RawLine(np.asarray(working.traces), working.geometry, measured, choices, mode == "all", progress)
+    outcomes = []
+    for number, (name, step) in enumerate(_STEPS.items()):
+        progress("preparing", number, len(_STEPS))
+        try:
+            if why := (done or {}).get(_DONE_BY.get(name, name)):
+                raise NotApplicableError(f"{_DONE_BY.get(name, name)} has been run: {why}")
+            outcomes.append(Outcome(name, True, step(line)))
+        except NotApplicableError as reason:
+            outcomes.append(Outcome(name, False, str(reason)))
+    measured = replace(line.measured, trend=line.last_look())
+    progress("preparing", len(_STEPS), len(_STEPS))
+    if not any(outcome.applied for outcome in outcomes):
+        return Preparation(survey, measured, tuple(outcomes))
+    return Preparation(Survey(line.traces * measured.peak, line.geometry), measured, tuple(outcomes))
+
+
+def _cannot_prepare(survey: Survey) -> str | None:
+    if survey.geometry.areal:
+        return "preparation is 2-D only"
+    if not fits_in_memory(_COPIES * 4 * np.prod(survey.traces.shape)):
+        return "they do not fit in memory; give a part of the line at a time"
+    return None

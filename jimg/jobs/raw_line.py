@@ -1,0 +1,108 @@
+"""A line on its way through `jimg image`'s preparation, and the test that each step must pass."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from jimg.core.acquisition import floating_datum
+from jimg.core.geometry import Geometry
+from jimg.core.progress import Progress
+from jimg.core.survey import Survey
+from jimg.jobs.choices import Choices
+from jimg.jobs.land_state import NotApplicableError
+from jimg.jobs.measuring import Measurements
+from jimg.processing.statics.stacking import Moveout, midpoint_bins
+from jimg.velocity.reconnaissance import Look, Trend
+
+CLEARLY = 1.03
+"""The ratio by which a step must strengthen the reflections."""
+
+
+@dataclass(eq=False)
+class RawLine:
+    traces: np.ndarray
+    geometry: Geometry
+    measured: Measurements
+    choices: Choices
+    forced: bool
+    """Whether steps run that the data do not seem to need."""
+    progress: Progress
+    noisy_share: float = 0.0
+    """Of the samples, those that were swamped by loud noise."""
+    _seen: tuple[np.ndarray, Trend] | None = field(default=None, repr=False)
+    _look: Look | None = field(default=None, repr=False)
+
+    @property
+    def survey(self) -> Survey:
+        return Survey(self.traces, self.geometry)
+
+    def __post_init__(self) -> None:
+        self.recorded = self.geometry
+        self._bins = midpoint_bins(self.geometry)[0]
+        self._datum = floating_datum(self.geometry, self._bins)
+
+    def datum_at(self, x: np.ndarray) -> np.ndarray:
+        return np.interp(x, self._bins.values, self._datum)
+
+    @property
+    def levelling(self) -> np.ndarray:
+        """The shifts that a midpoint stack needs to allow for the stations' heights, as migration does."""
+        arrivals, geometry = self.measured.first_arrivals, self.geometry
+        lift = (geometry.source + geometry.receiver)[:, 2] - 2 * self.datum_at(geometry.midpoint)
+        return -lift / arrivals.velocities[2] if arrivals else 0 * lift
+
+    @cached_property
+    def wide_look(self) -> Look:
+        """First asked for once the first arrivals have been measured, and the stations moved."""
+        look = self.measured.look(self.geometry, self.choices)
+        return replace(look, layout=look.layout.shifted(self.levelling))
+
+    def trend_of(self, traces: np.ndarray) -> Trend:
+        """A wide search until reflections are found; from then on, the same narrow look at every version."""
+        if self._look is None:
+            trend = self.wide_look.search(traces)
+            if not trend.found:
+                return trend
+            self._look, self._seen = self.wide_look.narrowed(trend), None
+        return self._look.at(traces)
+
+    @property
+    def trend(self) -> Trend:
+        if self._seen is None or self._seen[0] is not self.traces:
+            self._seen = self.traces, self.trend_of(self.traces)
+        return self._seen[1]
+
+    def need_moveout(self) -> Moveout:
+        if not self.trend.found:
+            raise NotApplicableError("no reflection can be seen, and the step would only shape the noise")
+        return Moveout.of(self.trend, self.geometry)
+
+    def keep_best(self, versions: dict[str, np.ndarray], margin: float = CLEARLY) -> str:
+        """Takes the version whose reflections stack best, if they gain by `margin`; says which, and how much."""
+        trends = {name: self.trend_of(traces) for name, traces in versions.items()}
+        name = max(trends, key=lambda name: (trends[name].found, trends[name].strength))
+        before, after = self.trend, trends[name]
+        gain = after.strength / max(before.strength, 1e-9)
+        if not (after.found or before.found):
+            verdict, helps = "no reflection can be seen with or without it", margin < 1
+        elif not before.found:
+            verdict, helps = "only then can reflections be seen", True
+        else:
+            verdict, helps = (
+                f"the reflections' stack changes by {gain - 1:+.0%}",
+                not margin or (after.found and gain > margin),
+            )
+        if not helps:
+            raise NotApplicableError(f"tried and dropped: {verdict}")
+        self.traces = versions[name]
+        self._seen = self.traces, after
+        return f"{name}; {verdict}"
+
+    def last_look(self) -> Trend:
+        """At the traces as they end, over all the velocities and with the band in which they stack."""
+        if self._look is None:
+            return self.trend
+        wide = self.wide_look
+        trend = replace(wide, band=self._look.band).at(self.traces)
+        return wide.with_stacking_band(self.traces, trend) if trend.found else trend

@@ -1,0 +1,128 @@
+"""The steps of `jimg image`'s preparation that remove noise. Each returns what it did, in words."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from jimg.jobs import land_signal
+from jimg.jobs.land_state import LandLine, NotApplicableError
+from jimg.jobs.prepare_choices import PrepareChoices
+from jimg.jobs.raw_line import CLEARLY, RawLine
+from jimg.processing.first_arrivals import measure_first_arrivals
+from jimg.processing.multiples.surface import remove_surface_multiples
+from jimg.processing.noise.editing import bad_traces
+from jimg.processing.noise.hum import without_tones
+from jimg.processing.noise.loud import quietened
+from jimg.processing.statics.picking import pick_first_arrivals
+from jimg.processing.statics.stations import Stations
+from jimg.signal.patches import map_traces
+
+# Noise has this many times the reflections' power. At sea the near traces' reflections are far the loudest.
+_LOUD_ON_LAND, _LOUD_AT_SEA = 2.0, 30.0
+# The shares of the samples that must be swamped for loud noise, and for ground roll, to be worth a step.
+_SOME, _MUCH = 0.005, 0.08
+# Reflections of this significance gain too little from a slow filter.
+_PLAIN = 25.0
+
+
+def edit(line: RawLine) -> str:
+    killed = bad_traces(line.traces, line.geometry) & line.traces.any(axis=1)
+    if not killed.any():
+        raise NotApplicableError("no trace is far weaker, louder or spikier than its neighbours")
+    line.traces = np.where(killed[:, None], 0, line.traces)
+    return f"killed {killed.sum()} of {len(killed)} traces"
+
+
+def hum(line: RawLine) -> str:
+    tones, traces, time = line.measured.tones, line.traces, line.geometry.time
+    if not tones:
+        raise NotApplicableError("there is no steady tone")
+    line.traces = map_traces(lambda rows: without_tones(traces[rows], time, tones), line.geometry.shape)
+    return f"subtracted tones at {', '.join(f'{tone:.1f}' for tone in tones)} Hz"
+
+
+def surface_multiples(line: RawLine) -> str:
+    floor = line.measured.sea_floor
+    if floor is None:
+        raise NotApplicableError("the traces show no water layer")
+    if not (floor.multiple_strength or line.forced):
+        raise NotApplicableError("the sea floor has no multiple in the record")
+    line.traces = remove_surface_multiples(line.survey, floor, line.progress)
+    return (
+        f"predicted and subtracted them; the first had {floor.multiple_strength:.2g} of the floor's amplitude"
+    )
+
+
+def first_arrival_mute(line: RawLine) -> str:
+    floor, time = line.measured.sea_floor, line.geometry.time
+    if floor:
+        period = 2.5 / line.measured.recording.band[1]
+        direct = np.abs(line.geometry.offset) / floor.velocity + floor.delay + 1.25 * period
+        reflected = floor.reflection_time(line.geometry.midpoint, line.geometry.offset) + floor.delay
+        # The direct wave rings on, and nothing else arrives in the water before the floor's reflection.
+        start, summary = np.maximum(direct, reflected - 2 * period), "muted the direct wave in the water"
+    else:
+        picks = pick_first_arrivals(line.survey)
+        if picks.doubt:
+            raise NotApplicableError(f"there are no usable first arrivals: {picks.doubt}")
+        arrivals, period = measure_first_arrivals(line.survey, picks), picks.period
+        line.measured = replace(line.measured, first_arrivals=arrivals)
+        start = arrivals.times + arrivals.ringing
+        summary = f"muted until {1e3 * arrivals.ringing:.3g} ms after the first arrivals, while they ring"
+    if line.choices.mute is not None:
+        raise NotApplicableError("--mute is given")
+    ramp = (time.values.astype(np.float32) - start[:, None].astype(np.float32)) / np.float32(period / 2)
+    line.traces = line.traces * ramp.clip(0, 1)
+    return summary
+
+
+def loud_noise(line: RawLine) -> str:
+    (band, end), time, quiet = line.measured.recording, line.geometry.time, line.traces.copy()
+    loud = _LOUD_AT_SEA if line.measured.sea_floor else _LOUD_ON_LAND
+    swamped, window = 0, max(round(12 / band[1] / time.step), 3)
+    for rows in Stations.at(line.geometry.source).members():
+        quiet[rows] = quietened(line.traces[rows], time, band, end - max(time.start, 0), loud)
+        left, had = (uniform_filter1d(one[rows] ** 2, window, axis=1) for one in (quiet, line.traces))
+        swamped += np.count_nonzero((left < 0.1 * had) & (quiet[rows] != 0) & (time.values <= end))
+    line.noisy_share = swamped / max(np.count_nonzero(quiet[:, time.values <= end]), 1)
+    if line.noisy_share < _SOME and not line.forced:
+        raise NotApplicableError("nothing is far louder than the reflections")
+    summary = f"turned down ground roll, swell or bursts in {line.noisy_share:.0%} of the samples"
+    # Even where the gathers gain nothing, such noise would be smeared over the image.
+    return line.keep_best({summary: quiet}, 0 if line.forced else 0.95)
+
+
+def _tried(line: RawLine, step: Callable[[LandLine], str]) -> str:
+    """A step of `jimg prepare`, with what has been measured here."""
+    moveout = line.need_moveout()
+    land = LandLine(line.traces, line.geometry, PrepareChoices(), line.progress)
+    vars(land).update(moveout=moveout, spectrum=(moveout.band, moveout.frequency))
+    summary = step(land)
+    return line.keep_best({summary: land.traces}, 0 if line.forced else CLEARLY)
+
+
+def on_request(step: Callable[[LandLine], str]) -> Callable[[RawLine], str]:
+    """For steps that change the look of an image, and do nothing for its velocity."""
+
+    def run(line: RawLine) -> str:
+        if not line.forced:
+            raise NotApplicableError("it does not steady the velocity; --prepare all runs it")
+        return _tried(line, step)
+
+    return run
+
+
+def linear_noise(line: RawLine) -> str:
+    if line.measured.sea_floor or not (line.noisy_share > _MUCH or line.forced):
+        raise NotApplicableError("there is no ground roll to speak of")
+    if line.trend.significance > _PLAIN and not line.forced:
+        raise NotApplicableError("the reflections stand clear of what is left of the ground roll")
+    return _tried(line, land_signal.slow_noise)
+
+
+def demultiple(line: RawLine) -> str:
+    if not line.forced:
+        raise NotApplicableError("no multiples remain")
+    return _tried(line, land_signal.demultiple)

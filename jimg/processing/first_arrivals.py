@@ -1,0 +1,91 @@
+"""What the first arrivals say of a line: where its reflections can start, and its stations' delays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal import hilbert
+
+from jimg.core.geometry import Geometry
+from jimg.core.survey import Survey
+from jimg.processing.statics.consensus import Consensus
+from jimg.processing.statics.layers import layered_profile
+from jimg.processing.statics.locking import cut
+from jimg.processing.statics.onsets import traveltime_curve
+from jimg.processing.statics.picking import Picks
+from jimg.processing.statics.stacking import summing
+from jimg.processing.statics.stations import Statics, Stations, station_terms, stations_of
+
+# The least and the most periods for which the arrivals ring.
+_RINGING = (1.25, 10.0)
+# They ring until their semblance along the shot falls to this share of its peak.
+_FADED = 0.1
+# An envelope that peaks later than this many periods has later waves in it.
+_LATEST_PEAK = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class FirstArrivals:
+    picks: Picks
+    times: np.ndarray
+    """For every trace; the other picks stand in where one is missing."""
+    ringing: float
+    """For how long after those times the waves still run parallel to them."""
+    delay: float
+    """How long after its ray a wavelet's energy arrives: none for a zero-phase one."""
+    velocities: tuple[float, float, float]
+    """The mean one to the nearest stations, then the apparent ones at short and at long offsets."""
+    curve: tuple[np.ndarray, np.ndarray]
+    """The distances and times of the flat layers that fit best."""
+
+    def rms_velocity(self, times: np.ndarray) -> np.ndarray:
+        """Of those layers, at two-way times."""
+        tops, slowness = layered_profile(*self.curve)
+        starts = np.append(0, np.cumsum(2 * np.diff(tops) * slowness[:-1]))
+        within = np.minimum(times[:, None] - starts, np.diff(starts, append=np.inf)).clip(0)
+        return np.sqrt(within @ slowness**-2.0 / times)
+
+
+def measure_first_arrivals(survey: Survey, picks: Picks) -> FirstArrivals:
+    geometry, known = survey.geometry, np.isfinite(picks.times)
+    distance, times = np.abs(geometry.offset), Consensus(geometry).predict(picks.times)
+    curve = traveltime_curve(distance[known], picks.times[known])
+    x = np.quantile(distance[known & (distance > 0)], (0.03, 0.1, 0.4, 0.6, 0.95))
+    at = np.interp(x, *curve)
+    short, long = (np.diff(x)[1::2] + 1e-9) / (np.diff(at)[1::2] + 1e-9 * at[0] / x[0])
+    velocities = float(x[0] / at[0]), float(short), float(long)
+    return FirstArrivals(picks, times, *_ringing_and_delay(survey, picks), velocities, curve)
+
+
+def _ringing_and_delay(survey: Survey, picks: Picks) -> tuple[float, float]:
+    geometry, rows = survey.geometry, np.flatnonzero(np.isfinite(picks.times))
+    lags = picks.period * np.arange(-2, _RINGING[1] + 1, 1 / 8)
+    windows = np.asarray(hilbert(cut(survey.traces[rows], geometry.time, picks.times[rows], lags)))
+    early = np.abs(windows[:, lags <= picks.period])
+    envelope = np.mean(early / early.max(axis=1, keepdims=True).clip(1e-36), axis=0)
+    delay = np.clip(lags[envelope.argmax()], 0, _LATEST_PEAK * picks.period) * (picks.source == "impulsive")
+    windows /= np.abs(windows) + 1e-3 * np.abs(windows).max(axis=1, keepdims=True) + 1e-36
+    # Reflections run beside the arrivals at the longest offsets only, so a whole side of a shot must agree.
+    side = 2 * Stations.at(geometry.source).index[rows] + (geometry.offset[rows] < 0)
+    adding = summing(side, side.max() + 1)
+    coherent = np.sum(np.abs(adding @ windows) ** 2 - adding @ np.abs(windows) ** 2, axis=0)
+    coherent = gaussian_filter1d(coherent, 2)
+    peak = int(coherent[lags < 2 * picks.period].argmax())
+    faded = peak + int(np.append(coherent[peak:] < _FADED * coherent[peak], True).argmax())
+    return float(np.clip(lags[min(faded, len(lags) - 1)], *(picks.period * np.array(_RINGING)))), float(delay)
+
+
+def delay_times(geometry: Geometry, picks: Picks, reach: float) -> Statics:
+    """The shifts that put the first arrivals within `reach` on one curve of offset."""
+    distance, (sources, receivers) = np.abs(geometry.offset), stations_of(geometry)
+    # The nearest traces see the direct wave, which no delay of the weathering is in.
+    used = np.isfinite(picks.times) & (distance > reach / 6) & (distance <= reach)
+    statics = Statics.zero(geometry)
+    if len(np.unique(distance[used])) < 4:
+        return statics
+    for _ in range(4):
+        corrected = picks.times + statics.shifts
+        early = np.interp(distance, *traveltime_curve(distance[used], corrected[used])) - corrected
+        terms = station_terms(sources, receivers, np.where(used, early, np.nan), least=2)
+        statics = statics.plus(terms.source, terms.receiver)
+    return statics
