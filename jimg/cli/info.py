@@ -36,7 +36,7 @@ def info(
     plot
         Draw the map, the elevations, the stacking chart and the fold in this .png, .pdf or .svg file.
     check
-        Pick the first arrivals, and name the shots that are misplaced, reversed or triggered early.
+        From the first arrivals, name the shots that are misplaced, reversed or triggered early.
     overwrite
         Replace an existing plot.
     """
@@ -55,6 +55,11 @@ def info(
         from jimg.io.reading import read
 
         survey = read(data, **vars(options), lazy=not check)
+        if check:
+            from jimg.cli.shot_check import faulty_shots
+
+            survey.geometry.require_line("--check")
+            summary["faulty_shots"] = faulty_shots(survey)
         if plot:
             _draw(survey.geometry, plot, [*data, *geometry_files(options)], overwrite)
     print(dumps(summary, indent=2) if json else _as_text(summary))
@@ -107,7 +112,12 @@ def _as_text(summary: dict[str, Any]) -> str:
         for name in ("easting", "northing", "elevation", "offset", "midpoint"):
             if geometry[name]:
                 rows.append((name, "{:.1f} to {:.1f} m".format(*geometry[name])))
-    rows += [("check", line) for line in summary.get("check", ())]
+    if "faulty_shots" in summary:
+        faults = summary["faulty_shots"]
+        verdict = (
+            "too few clear first arrivals to tell" if faults is None else "every shot fits its first arrivals"
+        )
+        rows += [("check", line) for line in faults or [verdict]]
     rows += [("note", note) for note in summary["notes"]]
     # A file name can hold control characters, and bytes that are not text at all.
     lines = (f"{name:<10} {value}" for name, value in rows)

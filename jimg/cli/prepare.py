@@ -16,7 +16,15 @@ if TYPE_CHECKING:
     from jimg.jobs.prepare import Prepared
     from jimg.report.page import Block
 
-FILES = ("prepared.sgy", "statics.csv", "picks.csv", "report.html", "run.json")
+FILES = (
+    "prepared.sgy",
+    "statics.csv",
+    "picks.csv",
+    "picks.sgt",
+    "near_surface.sgy",
+    "report.html",
+    "run.json",
+)
 Steps = Annotated[list[str] | None, Parameter(consume_multiple=True)]
 # The traces as read, as they stand, and the working copies of the hungriest step.
 _COPIES = 8
@@ -70,18 +78,21 @@ def prepare(
     data
         SEG-Y, SU or SEG-2 files, or a folder of them.
     output
-        The folder for prepared.sgy, statics.csv, picks.csv, report.html and run.json.
+        The folder for prepared.sgy, statics.csv, picks.csv, picks.sgt, near_surface.sgy, report.html and
+        run.json.
     only
         Run just these steps.
     skip
         Leave out these steps.
     picks
-        Your own first arrivals: CSV with source_x, source_y, receiver_x, receiver_y and time_ms.
+        Your own first arrivals: pyGIMLi's .sgt, or CSV with source_x, source_y, receiver_x,
+        receiver_y and time_ms.
     overwrite
         Replace an existing result.
     """
     record = RunRecord("prepare", [*data, *filter(None, [picks])])
 
+    from jimg.cli.shot_check import faulty_shots
     from jimg.core.devices import setup
     from jimg.core.limits import check_memory
     from jimg.io import statics
@@ -104,6 +115,8 @@ def prepare(
         with record.timing("processing"), progress_bars() as progress:
             result = workflow.prepare(survey, choices, done=statics.steps_done(survey), progress=progress)
         notes = list(result.notes)
+        if any(one.step == "first-arrivals" and "marine" not in one.summary for one in result.outcomes):
+            notes += faulty_shots(survey) or ()
         if result.datuming and survey.origin.files.moved.keys() & {"selev", "gelev", "sdepth"}:
             notes.append(
                 "The datum is at the standard bytes; read prepared.sgy without moving the elevations."
@@ -135,7 +148,8 @@ def prepare(
 
 
 def _write(folder: Path, survey: "Survey", result: "Prepared") -> None:
-    from jimg.io.statics import write_picks, write_prepared, write_statics
+    from jimg.io.statics import write_picks, write_prepared, write_sgt_picks, write_statics
+    from jimg.io.writing import write_section
 
     total = result.statics
     sides = (total.sources.index, total.source), (total.receivers.index, total.receiver)
@@ -151,6 +165,10 @@ def _write(folder: Path, survey: "Survey", result: "Prepared") -> None:
     write_statics(folder / "statics.csv", survey, *sides)
     if result.picks:
         write_picks(folder / "picks.csv", survey, result.picks.times)
+        write_sgt_picks(folder / "picks.sgt", survey, result.picks.times)
+    if result.near_surface:
+        description = "First-arrival tomogram in m/s. The air has the velocity of the ground below it."
+        write_section(folder / "near_surface.sgy", result.near_surface.filled(), description=description)
 
 
 def _report(survey: "Survey", result: "Prepared") -> list["Block"]:

@@ -1,6 +1,6 @@
 """Picks and statics as tables, and the headers that say what has been done to traces."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,6 +12,7 @@ from jimg.io.files import PathLike
 from jimg.io.headers import FOOT, factors
 from jimg.io.levels import prepared_steps
 from jimg.io.positions import coordinates
+from jimg.io.sgt import is_sgt, read_sgt, write_sgt
 from jimg.io.tables import read_table, write_table
 from jimg.io.timing import time_scalars
 from jimg.io.writing import write_traces
@@ -46,11 +47,68 @@ def write_picks(path: PathLike, survey: Survey, times: np.ndarray) -> None:
     write_table(path, {**columns, "time_ms": (1e3 * times[picked]).round(2)})
 
 
+def write_sgt_picks(path: PathLike, survey: Survey, times: np.ndarray) -> None:
+    """The same for pyGIMLi, by distance along the line and elevation."""
+    picked, geometry = np.isfinite(times), survey.geometry
+    write_sgt(path, geometry.source[picked, ::2], geometry.receiver[picked, ::2], times[picked])
+
+
+def _from_sgt(path: PathLike, survey: Survey) -> np.ndarray:
+    """Its x may be ours, the world's, or a tape's from the first geophone; the one that fits is taken."""
+    source, receiver, times = read_sgt(path)
+    geometry, world, tolerance = survey.geometry, world_positions(survey), _tolerance(survey)
+    if np.median(times) > geometry.time.end:
+        raise InputError(
+            f"Most picks in {path} come after the record's end at {geometry.time.end:g} s; if they are in "
+            "milliseconds, head the column t/ms."
+        )
+    ours, x = (
+        np.column_stack([geometry.source[:, 0], geometry.receiver[:, 0]]),
+        np.column_stack([source[:, 0], receiver[:, 0]]),
+    )
+    frames = [
+        (ours, x),
+        (world[:, ::2], x),
+        (world, np.hstack([source, receiver])),
+        (ours - ours[:, 1].min(), x),
+    ]
+    gaps = [np.asarray(KDTree(traces).query(places, p=np.inf)[0]) for traces, places in frames]
+    best = int(np.argmin([np.minimum(gap, tolerance).mean().round(3) for gap in gaps]))
+    if (astray := gaps[best] > tolerance).mean() > 0.5:
+        raise InputError(
+            f"{astray.sum()} of the {len(times)} picks in {path} match no trace; give x in metres along the "
+            f"line, where the geophones lie from {ours[:, 1].min():.6g} to {ours[:, 1].max():.6g}."
+        )
+    return _matched(*frames[best], times, tolerance)
+
+
+def _matched(traces: np.ndarray, places: np.ndarray, times: np.ndarray, tolerance: float) -> np.ndarray:
+    gap, row = KDTree(places).query(traces, p=np.inf)
+    return np.where((np.asarray(gap) <= tolerance) & (times[row] > 0), times[row], np.nan)
+
+
+def shot_names(survey: Survey) -> tuple[np.ndarray | None, Callable[[np.ndarray], str]]:
+    """Each trace's record, if the files number them; and what to call the shot of some traces."""
+    files, geometry = survey.origin.files, survey.geometry
+    file, record = files.file_index()[survey.origin.live], files["fldr"][survey.origin.live]
+    index = np.unique(file + 1j * record, return_inverse=True)[1]
+    numbered = len(np.unique(index + 1j * geometry.source[:, 0])) == index.max() + 1
+
+    def name(rows: np.ndarray) -> str:
+        place = f"at x = {geometry.source[rows[0], 0]:.6g} m"
+        within = f"{files.paths[file[rows[0]]].name}, " * (len(files.paths) > 1)
+        return f"Record {record[rows[0]]:.0f} ({within}{place})" if numbered else f"The shot {place}"
+
+    return index if numbered else None, name
+
+
 def read_picks(path: PathLike, survey: Survey) -> np.ndarray:
     """The pick of each trace in seconds, or NaN, from a table such as `write_picks` writes.
 
-    Rows are matched to traces by position. A time of zero or less stands for no pick.
+    Or from pyGIMLi's .sgt. Rows are matched to traces by position. A time of zero or less stands for no pick.
     """
+    if is_sgt(path):
+        return _from_sgt(path, survey)
     table = read_table(path, _PICK_COLUMNS, optional=("source_y", "receiver_y"))
     given, times = [k for k, name in enumerate(_PICK_COLUMNS[:4]) if name in table], table["time"]
     if np.median(times) > survey.geometry.time.end:
@@ -69,8 +127,7 @@ def read_picks(path: PathLike, survey: Survey) -> np.ndarray:
             f"{astray.sum()} of the {len(times)} picks in {path} match no trace; give the stations' world "
             f"coordinates in metres, as in {', '.join(f'{value:.1f}' for value in traces[0])}."
         )
-    gap, row = KDTree(places).query(traces, p=np.inf)
-    return np.where((np.asarray(gap) <= tolerance) & (times[row] > 0), times[row], np.nan)
+    return _matched(traces, places, times, tolerance)
 
 
 def write_statics(path: PathLike, survey: Survey, *sides: tuple[np.ndarray, np.ndarray]) -> None:

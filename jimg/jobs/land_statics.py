@@ -1,5 +1,7 @@
 """The steps of `prepare` that shift traces. Each returns what it did, in words."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jimg.core.errors import InputError
@@ -15,6 +17,8 @@ from jimg.processing.statics.tomography import NearSurface, refraction_tomograph
 _WORST_FIT = 1.0
 # A ratio of two stacks' semblance that is no accident, and a semblance too low to judge by.
 _CLEARLY, _FAINT = 1.15, 0.003
+# Picks times iterations of the tomography, and the fewest and the most of those.
+_WORK, _ITERATIONS = 50_000, (40, 150)
 
 
 def first_arrivals(line: LandLine) -> str:
@@ -39,7 +43,11 @@ def refraction(line: LandLine) -> str:
         raise NotApplicableError("there are no first arrivals; `jimg image` still allows for any elevations")
     geometry, times, choices = line.geometry, line.picks.times, line.choices
     try:
-        model = refraction_tomography(geometry, times, max_offset=choices.pick_offset, progress=line.progress)
+        # Few picks are quick to fit, and leave more for the iterations to find.
+        iterations = int(np.clip(_WORK / max(np.isfinite(times).sum(), 1), *_ITERATIONS))
+        model = refraction_tomography(
+            geometry, times, max_offset=choices.pick_offset, iterations=iterations, progress=line.progress
+        )
     except InputError as error:
         if choices.picks is not None or choices.pick_offset:
             raise
@@ -56,14 +64,38 @@ def refraction(line: LandLine) -> str:
             "and only the weathering is corrected."
         )
     found = _best_datuming(line, model, times)
+    if choices.picks is None:
+        model = _without_outliers(line, line.picks, model)
+        fit = f"{1e3 * model.misfit:.1f} ms rms"
     line.datuming, line.geometry = found, found.geometry
     line.shift(found.statics)
-    line.parameters |= {"pick_offset": model.max_offset, "replacement_velocity": found.replacement_velocity}
+    line.parameters |= {
+        "pick_offset": model.max_offset,
+        "replacement_velocity": found.replacement_velocity,
+        "pick_misfit": model.misfit,
+    }
     return (
-        f"fits {np.isfinite(model.predicted).sum()} picks out to {model.max_offset:.0f} m within {fit}; "
-        f"replaced its top {model.surface[0] - found.base[0]:.0f} m by {found.replacement_velocity:.0f} m/s; "
+        f"fits {np.isfinite(model.predicted).sum()} picks out to {model.max_offset:.4g} m within {fit}; "
+        f"replaced its top {model.surface[0] - found.base[0]:.3g} m by {found.replacement_velocity:.0f} m/s; "
         f"{_range(found.statics)}"
     )
+
+
+def _without_outliers(line: LandLine, picks: Picks, model: NearSurface) -> NearSurface:
+    """Rejects the automatic picks that the model does not come near: wrong cycles, and wrong triggers."""
+    miss = np.abs(model.predicted - picks.times)
+    wild = miss > max(picks.period / 4, 4 * np.nanmedian(miss))
+    times, predicted = (np.where(wild, np.nan, values) for values in (picks.times, model.predicted))
+    rejected = np.where(wild, picks.times, np.nan if picks.rejected is None else picks.rejected)
+    misfit = float(np.sqrt(np.nanmean((predicted - times) ** 2)))
+    line.picks = replace(picks, times=times, rejected=rejected)
+    line.near_surface = replace(model, predicted=predicted, misfit=misfit)
+    if wild.any():
+        line.notes.append(
+            f"Rejected {wild.sum()} picks that lie far from the near-surface model; with them it fits to "
+            f"{1e3 * model.misfit:.1f} ms rms."
+        )
+    return line.near_surface
 
 
 def _best_datuming(line: LandLine, model: NearSurface, times: np.ndarray) -> Datuming:
@@ -78,7 +110,7 @@ def _best_datuming(line: LandLine, model: NearSurface, times: np.ndarray) -> Dat
     best = int(np.argmax([_CLEARLY * max(strengths[0], _FAINT), *strengths[1:]]))
     if best:
         line.notes.append(
-            f"The weathering statics are smoothed over {widths[best]:.0f} m, because their detail weakened "
+            f"The weathering statics are smoothed over {widths[best]:.4g} m, because their detail weakened "
             "the stack; shorter wavelengths are left to the residual statics."
         )
     line.parameters["statics_smoothing"] = float(widths[best])

@@ -8,8 +8,10 @@ from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis
 from jimg.processing.statics.stations import Stations, station_interval
 
-SLOWEST, FASTEST = 150.0, 8000.0
-"""The limits of a first arrival's velocity, in m/s."""
+FASTEST = 8000.0
+"""In m/s: no first arrival is faster."""
+# The ground at the shot is at most this many times slower than the arrivals are on average.
+_SLOWER = 12
 # Amplitudes under this share of a trace's peak count as silence.
 SILENCE = 1e-3
 # What a path pays, in units of the score, for each period that it strays from the line's typical slope.
@@ -38,16 +40,22 @@ def traveltime_curve(distance: np.ndarray, times: np.ndarray) -> tuple[np.ndarra
     """
     groups = np.array_split(np.argsort(distance), min(len(distance), 200))
     x, t = (np.array([np.median(values[group]) for group in groups]) for values in (distance, times))
-    corners = np.unique(np.quantile(x.clip(0.1), np.linspace(0, 1, 41) ** 1.5))
+    corners = np.unique(np.quantile(x.clip(max(1e-4 * x.max(), 1e-9)), np.linspace(0, 1, 41) ** 1.5))
     ramps, weight = np.minimum(x[:, None], corners), np.ones(len(x))
     slopes = np.zeros(len(corners))
     for _ in range(8):
         slopes = nnls(ramps * weight[:, None], (t - x / FASTEST) * weight, maxiter=2000)[0]
-        weight = (np.abs(t - x / FASTEST - ramps @ slopes) + 1e-3) ** -0.5
+        weight = (np.abs(t - x / FASTEST - ramps @ slopes) + 2e-3 * np.median(np.abs(t)) + 1e-12) ** -0.5
     corners = np.concatenate([[0], corners, [100 * corners[-1]]])
     at_corners = np.minimum(corners[:, None], corners[1:-1]) @ slopes + corners / FASTEST
     at_corners[-1] += slopes[-1] * (corners[-1] - corners[-2])
     return corners, at_corners
+
+
+def greatest_slowness(distance: np.ndarray, times: np.ndarray) -> float:
+    """A bound for the first arrivals, from rough times at some distances."""
+    away = distance > 0
+    return _SLOWER * max(float(np.median(times[away] / distance[away])) if away.any() else 0.0, 1 / FASTEST)
 
 
 def typical_onsets(scores: np.ndarray, geometry: Geometry, period: int) -> tuple[np.ndarray, np.ndarray]:
@@ -57,7 +65,9 @@ def typical_onsets(scores: np.ndarray, geometry: Geometry, period: int) -> tuple
     groups = [label == value for value in np.unique(label)]
     x = np.array([distance[group].mean() for group in groups])
     total = np.stack([scores[group].mean(axis=0) for group in groups])
-    reach = np.ceil(np.diff(x) / SLOWEST / time.step).astype(int)
+    reach = np.ceil(np.diff(x) * greatest_slowness(x, time.values[total.argmax(axis=1)]) / time.step).astype(
+        int
+    )
     back = period // 4
     for k, ahead in enumerate(reach):
         size = min(ahead, time.size) + back + 1
@@ -73,19 +83,31 @@ def typical_onsets(scores: np.ndarray, geometry: Geometry, period: int) -> tuple
 
 
 def track_onsets(
-    scores: np.ndarray, geometry: Geometry, sources: Stations, expected: np.ndarray, period: int
+    scores: np.ndarray,
+    geometry: Geometry,
+    sources: Stations,
+    expected: np.ndarray,
+    period: int,
+    lateness: float = 1.0,
 ) -> np.ndarray:
-    """The best path outward along each side of each shot, in seconds. `expected` gives only its slope."""
+    """The best path outward along each side of each shot, in seconds. `expected` gives only its slope.
+
+    Falling behind that slope costs `lateness` times as much as gaining on it.
+    """
     onsets = np.zeros(len(geometry))
     for shot in sources.members():
         for side in (shot[geometry.offset[shot] < 0], shot[geometry.offset[shot] >= 0]):
             if len(side):
                 rows = side[np.argsort(np.abs(geometry.offset[side]), kind="stable")]
-                onsets[rows] = _best_path(scores[rows], geometry.time, expected[rows], _STRAYING / period)
+                onsets[rows] = _best_path(
+                    scores[rows], geometry.time, expected[rows], _STRAYING / period, lateness
+                )
     return onsets
 
 
-def _best_path(scores: np.ndarray, time: Axis, expected: np.ndarray, cost: float) -> np.ndarray:
+def _best_path(
+    scores: np.ndarray, time: Axis, expected: np.ndarray, cost: float, lateness: float
+) -> np.ndarray:
     """Dynamic programming on the delay after `expected`, with a cost for each sample that it changes by."""
     delay = np.arange(-(time.size // 2), time.size // 2)
     index = np.rint((expected - time.start) / time.step).astype(int)[:, None] + delay
@@ -94,10 +116,11 @@ def _best_path(scores: np.ndarray, time: Axis, expected: np.ndarray, cost: float
     ramp = cost * delay
     total[0] -= np.abs(ramp)
     for k in range(1, len(total)):
-        from_earlier = np.maximum.accumulate(total[k - 1] + ramp) - ramp
+        from_earlier = np.maximum.accumulate(total[k - 1] + lateness * ramp) - lateness * ramp
         from_later = np.maximum.accumulate((total[k - 1] - ramp)[::-1])[::-1] + ramp
         total[k] += np.maximum(from_earlier, from_later)
     path = [total[-1].argmax()]
     for row in total[-2::-1]:
-        path.append((row - np.abs(ramp - ramp[path[-1]])).argmax())
+        change = ramp[path[-1]] - ramp
+        path.append((row - np.maximum(lateness * change, -change)).argmax())
     return expected + delay[path[::-1]] * time.step

@@ -12,7 +12,9 @@ from jimg.core.errors import InputError
 from jimg.core.grid import Axis
 from jimg.core.survey import Survey
 from jimg.processing.statics import onsets
+from jimg.processing.statics.breaks import break_period, first_breaks
 from jimg.processing.statics.consensus import Consensus
+from jimg.processing.statics.layers import count_offsets
 from jimg.processing.statics.locking import LEAST_LIKENESS, cut, lock_to_wavelet
 from jimg.processing.statics.stations import station_interval
 from jimg.signal.filters import dominant_frequency, mean_spectrum
@@ -21,6 +23,8 @@ SourceKind = Literal["vibroseis", "impulsive"]
 
 _CLEAR = 0.75
 _LEAST_SHARE = 0.2
+# Locked picks are the more exact, and stand if they cover these shares of all traces, or of the clear breaks.
+_NEARLY_ALL, _MOST = 0.95, 0.85
 _ROWS_AT_ONCE = 2048
 
 
@@ -43,27 +47,64 @@ def pick_first_arrivals(survey: Survey, *, source: SourceKind | None = None) -> 
 
     Picks are rejected if they are unlike that wavelet, or disagree with their neighbours or with the
     reciprocal trace. Without `source`, the kind is the one whose picks leave the shot at time zero.
+    Where an impulsive source has no one wavelet, as a hammer has not, each trace's own break is picked.
     """
     if source not in (None, "vibroseis", "impulsive"):
         raise InputError(f"The source is {source!r}; give 'vibroseis' or 'impulsive'.")
     geometry, time, distance = survey.geometry, survey.geometry.time, np.abs(survey.geometry.offset)
+    traces, live = balanced_traces(survey)
+    if count_offsets(distance[live]) < 6 or time.size < 32:
+        doubt = "there are too few offsets or samples to follow an arrival"
+        return Picks(np.full(len(geometry), np.nan), time.step, doubt=doubt)
+    period, consensus = trace_period(traces[live], time), Consensus(geometry)
+    typical = onsets.typical_onsets(_scores(traces, time, period), geometry, round(period / time.step))
+    locked = _locked(survey, traces.copy(), live, typical, period, consensus, source)
+    source = source or locked.source or _source_kind(survey, live, period)
+    if source == "vibroseis" or np.isfinite(locked.times).sum() > _NEARLY_ALL * live.sum():
+        return locked
+
+    period, rough = break_period(period, time), np.interp(distance, *onsets.traveltime_curve(*typical))
+    times, kept, clear = first_breaks(traces, geometry, rough, period, consensus)
+    if (
+        clear.sum() < max(_LEAST_SHARE / 2 * live.sum(), 12)
+        or kept.sum() < 0.8 * np.isfinite(locked.times).sum()
+    ):
+        return locked
+    groups = np.array_split(np.flatnonzero(kept)[np.argsort(distance[kept])], min(kept.sum() // 2, 30))
+    medians = (np.array([np.median(values[group]) for group in groups]) for values in (distance, times))
+    if _not_first_arrivals(next(medians), next(medians), period):
+        return locked
+    if not locked.doubt and np.mean(np.abs(locked.times - times)[clear] < period / 2) > _MOST:
+        return locked
+    return Picks(np.where(kept, times, np.nan), period, source, np.where(live & ~kept, times, np.nan))
+
+
+def balanced_traces(survey: Survey) -> tuple[np.ndarray, np.ndarray]:
+    """Each trace with a peak of one and no bias, and which are not all zeros."""
     peak = np.abs(survey.traces).max(axis=1, keepdims=True)
     traces = (survey.traces / np.where(peak > 0, peak, 1)).astype(np.float32)
-    live, nothing = peak[:, 0] > 0, np.full(len(geometry), np.nan)
-    if len(np.unique(distance[live].round())) < 6 or time.size < 32:
-        return Picks(nothing, time.step, doubt="there are too few offsets or samples to follow an arrival")
     traces -= np.median(traces, axis=1, keepdims=True)
-    period = _period(traces[live], time)
+    return traces, peak[:, 0] > 0
 
-    # A first look tells the arrivals' band from the noise's.
-    typical = onsets.typical_onsets(_scores(traces, time, period), geometry, round(period / time.step))
+
+def _locked(
+    survey: Survey,
+    traces: np.ndarray,
+    live: np.ndarray,
+    typical: tuple[np.ndarray, np.ndarray],
+    period: float,
+    consensus: Consensus,
+    source: SourceKind | None,
+) -> Picks:
+    """From a first look, `typical`, which tells the arrivals' band from the noise's. Changes `traces`."""
+    geometry, time, distance = survey.geometry, survey.geometry.time, np.abs(survey.geometry.offset)
+    nothing = np.full(len(geometry), np.nan)
     traces, period = _denoised(traces, time, np.interp(distance, *typical), period, live)
     scores, samples = _scores(traces, time, period), round(period / time.step)
     typical = onsets.typical_onsets(scores, geometry, samples)
     if doubt := _not_first_arrivals(*typical, period):
         return Picks(nothing, period, doubt=doubt)
 
-    consensus = Consensus(geometry)
     expected = np.interp(distance, *onsets.traveltime_curve(*typical))
     times = onsets.track_onsets(scores, geometry, consensus.sources, expected, samples)
     times = np.where(live, times, np.nan)
@@ -81,7 +122,7 @@ def pick_first_arrivals(survey: Survey, *, source: SourceKind | None = None) -> 
     return Picks(np.where(kept, times, np.nan), period, source, np.where(live & ~kept, times, np.nan), doubt)
 
 
-def _period(traces: np.ndarray, time: Axis) -> float:
+def trace_period(traces: np.ndarray, time: Axis) -> float:
     frequencies, amplitude = mean_spectrum(traces, time.step)
     # White noise would pull the centroid toward Nyquist.
     frequency = dominant_frequency(frequencies, (amplitude - np.median(amplitude)).clip(1e-9))
@@ -142,7 +183,9 @@ def _not_first_arrivals(distance: np.ndarray, times: np.ndarray, period: float) 
         np.polyfit(distance[part], times[part], 1)[0] for part in (slice(len(times) // 3 + 2), slice(None))
     )
     late = times[0] > 1.5 * far * distance[0] + 2 * period
-    if (late and near < 0.75 * far) or times[0] > distance[0] / onsets.SLOWEST + 3 * period:
+    if (late and near < 0.75 * far) or times[0] > distance[0] * onsets.greatest_slowness(
+        distance, times
+    ) + 3 * period:
         return "the first energy curves like a reflection, so the first arrivals are muted or absent"
     return None
 
@@ -160,5 +203,7 @@ def _source_kind(survey: Survey, live: np.ndarray, period: float) -> SourceKind:
     if len(points) < 2:
         return "impulsive"
     x, onset = np.array(points).T
-    early = onset[0] < x[0] / onsets.FASTEST or np.polyfit(x, onset, 1)[1] < -period / 3
+    # A hammer's trigger can be a little late, which shows in a record that starts before it.
+    allowed = period / 4 * (time.start < -period / 4)
+    early = onset[0] < x[0] / onsets.FASTEST - allowed or np.polyfit(x, onset, 1)[1] < -period / 3
     return "vibroseis" if early else "impulsive"

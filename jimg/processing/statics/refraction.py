@@ -10,11 +10,12 @@ from jimg.core.acquisition import floating_datum
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.velocity import check_velocity
-from jimg.processing.statics.stations import Statics, Stations, station_terms, stations_of
+from jimg.processing.statics.stations import Statics, Stations, station_interval, station_terms, stations_of
 from jimg.processing.statics.tomography import NearSurface
 
-# A static is a vertical shift, which stands only for a layer no thicker than about this, in metres.
-_DEEPEST_BASE = 200.0
+# A static is a vertical shift, which stands only for a layer no thicker than about this many station
+# intervals, or this share of the longest offset.
+_DEEPEST_BASE = (8, 0.08)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,8 @@ def refraction_statics(
         )
         for values in (1 / model.velocity.values, model.coverage.values)
     )
-    base, found = _base(depth, slowness, coverage)
+    limit = max(_DEEPEST_BASE[0] * station_interval(geometry), _DEEPEST_BASE[1] * model.max_offset)
+    base, found = _base(depth, slowness, coverage, limit)
     velocity = found if replacement_velocity is None else replacement_velocity
     check_velocity(velocity)
     vertical, datum = cumulative_trapezoid(slowness, depth, initial=0), floating_datum(geometry, grid.x)
@@ -85,13 +87,11 @@ def refraction_statics(
     return Datuming(statics, datumed, datum, model.surface - depth[base], float(velocity))
 
 
-def _base(depth: np.ndarray, slowness: np.ndarray, coverage: np.ndarray) -> tuple[int, float]:
+def _base(depth: np.ndarray, slowness: np.ndarray, coverage: np.ndarray, limit: float) -> tuple[int, float]:
     """The index of the depth at which nearly all the line is in fast rock, and the velocity there."""
     lit = coverage.sum(axis=1) > 0.05 * coverage.sum(axis=1).mean()
     rays = np.cumsum(coverage.sum(axis=0))
-    deepest = min(
-        np.searchsorted(rays, 0.95 * rays[-1]), np.searchsorted(depth, _DEEPEST_BASE), len(depth) - 1
-    )
+    deepest = min(np.searchsorted(rays, 0.95 * rays[-1]), np.searchsorted(depth, limit), len(depth) - 1)
     typical, slow = np.quantile(slowness[lit], (0.5, 0.97), axis=0)
     base = int(np.flatnonzero(slow[: deepest + 1] > 1.15 * typical[deepest]).max(initial=0))
     return base, float(f"{1 / typical[base]:.3g}")

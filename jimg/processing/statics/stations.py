@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 
 from jimg.core.geometry import Geometry
 
-# Positions closer than this, in metres, are one station.
-_SAME_STATION = 0.2
+# Positions closer than this share of the usual gap along the line are one station.
+_SAME_STATION = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,9 @@ class Stations:
     @classmethod
     def at(cls, positions: np.ndarray) -> "Stations":
         distinct, index = np.unique(np.asarray(positions, np.float64), axis=0, return_inverse=True)
-        pairs = KDTree(distinct).query_pairs(_SAME_STATION, output_type="ndarray")
+        gaps = np.diff(distinct[:, 0])
+        usual = np.quantile(gaps, 0.3, weights=gaps, method="inverted_cdf") if gaps.any() else 0.0
+        pairs = KDTree(distinct).query_pairs(_SAME_STATION * usual, output_type="ndarray")
         links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(distinct),) * 2)
         label = connected_components(links, directed=False)[1]
         return cls(distinct[np.unique(label, return_index=True)[1]], label[index.ravel()])
@@ -58,13 +60,13 @@ def stations_of(geometry: Geometry) -> tuple[Stations, Stations]:
 
 
 def station_interval(geometry: Geometry) -> float:
-    """The finer of the source and the receiver interval, in metres; at least one."""
-    steps = [
-        np.diff(np.unique(np.asarray(side)[:, 0].round(1))) for side in (geometry.source, geometry.receiver)
-    ]
+    """The finer of the source and the receiver interval, in metres."""
+    steps = [np.diff(np.unique(np.asarray(side)[:, 0])) for side in (geometry.source, geometry.receiver)]
+    steps = [step[step > 1e-6 * np.abs(geometry.offset).max()] for step in steps]
     # Weighted by length, so that repeated surveys of one station do not count as an interval.
     typical = [np.quantile(step, 0.3, weights=step, method="inverted_cdf") for step in steps if len(step)]
-    return max(float(min(typical, default=1.0)), 1.0)
+    # A streamer's channels interleave from shot to shot, at steps that are no interval.
+    return max(float(min(typical, default=1.0)), float(np.abs(geometry.offset).max()) / 5000)
 
 
 @dataclass(frozen=True, eq=False)

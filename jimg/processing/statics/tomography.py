@@ -1,7 +1,7 @@
 """Nonlinear first-arrival tomography under topography."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -17,18 +17,29 @@ from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
 from jimg.core.progress import Progress, silent
 from jimg.core.section import Section
-from jimg.processing.statics.layers import layered_profile, usable_offset
+from jimg.processing.statics.layers import (
+    count_offsets,
+    far_slowness,
+    layered_profile,
+    pick_scatter,
+    usable_offset,
+)
 from jimg.processing.statics.onsets import traveltime_curve
 from jimg.processing.statics.stations import Stations, station_interval
 from jimg.signal.interpolation import sample_traces
 from jimg.traveltime.eikonal import traveltimes
 
-_AIR = 1 / 100
+# In m/s: fresh granite or dolomite. Nothing near the surface is faster.
+_FASTEST_ROCK = 6500.0
+# Nor is it this many times faster than the farthest picks. The air is this much slower than the soil.
+_FASTER, _AIR = 2.0, 8.0
+# Offsets longer than this many station intervals sample rock too deep to matter for statics.
+_FARTHEST = 100
 _SHOTS_TOGETHER = 32
 # The most cells in depth below the ground, and along the longest offset.
 _ROWS, _COLUMNS = 50, 120
-# Misfits beyond this, in seconds, count by their size rather than their square.
-_SMALL_MISFIT = 0.003
+# Misfits count by their size, not their square, beyond the picks' scatter or this share of their median.
+_SMALL_MISFIT = 0.006
 # The parts of the model have nodes this many cells apart: along the line, and down.
 _ALONG, _DOWN = (48, 14, 4), (12, 5, 2)
 _DAMPING = 10.0
@@ -48,6 +59,12 @@ class NearSurface:
     misfit: float
     """The rms difference from all the picks used, in seconds."""
     max_offset: float
+
+    def filled(self) -> Section:
+        """The velocity with the ground's carried up into the air, so that it can serve as a model."""
+        values = self.velocity.values
+        ground = np.take_along_axis(values, np.isfinite(values).argmax(axis=1)[:, None], 1)
+        return replace(self.velocity, values=np.where(np.isfinite(values), values, ground))
 
 
 class _Shots(NamedTuple):
@@ -73,6 +90,8 @@ class _Frame(NamedTuple):
     down: Float[Array, "node depth"]
     damping: Float[Array, "node node"]
     """The penalty on each parameter's square; NaN for a pair of scales that is not used."""
+    limits: Float[Array, " 2"]
+    """The least slowness, and the air's."""
 
 
 def refraction_tomography(
@@ -96,14 +115,21 @@ def refraction_tomography(
         raise InputError(
             f"The picks have shape {picks.shape}; give one time for each of {len(distance)} traces."
         )
-    used = np.isfinite(picks) & (picks > 0) & (distance > 0.5) & (distance <= (max_offset or math.inf))
-    if used.sum() < 12 or len(np.unique(distance[used].round())) < 4:
+    interval = station_interval(geometry)
+    used = (
+        np.isfinite(picks) & (picks > 0) & (distance > interval / 50) & (distance <= (max_offset or math.inf))
+    )
+    if used.sum() < 12 or count_offsets(distance[used]) < 4:
         raise InputError(
             "Tomography needs 12 picks at 4 offsets or more; give more, or a longer offset limit."
         )
-    used &= distance <= (max_offset or usable_offset(distance[used], picks[used]))
+    scatter = pick_scatter(geometry[used], picks[used])
+    used &= distance <= (
+        max_offset or usable_offset(distance[used], picks[used], _FARTHEST * interval, scatter)
+    )
+    small = max(scatter, _SMALL_MISFIT * float(np.median(picks[used])))
     curve, reach = traveltime_curve(distance[used], picks[used]), float(distance[used].max())
-    grid, top, surface, frame = _lay_out(geometry, curve, reach)
+    grid, top, surface, frame = _lay_out(geometry, curve, reach, far_slowness(distance[used], picks[used]))
     # On a crooked line the stations are farther apart than their x; the layered model makes up the rest.
     inline = np.abs(geometry.receiver[:, 0] - geometry.source[:, 0])
     detour = np.interp(distance, *curve) - np.interp(inline, *curve)
@@ -114,15 +140,15 @@ def refraction_tomography(
     for iteration in range(iterations):
         progress("tomography", iteration, iterations)
         # By way of the host, so that the small steps stay on one device and compile once.
-        slope = np.asarray(_misfit_slope(_slowness(parameters, frame), window, shots)[0])
+        slope = np.asarray(_misfit_slope(_slowness(parameters, frame), window, shots, small)[0])
         rate = 0.03 * (0.05 + 0.95 * math.cos(math.pi / 2 * iteration / iterations) ** 2)
         parameters, state = _advance(parameters, state, frame, slope, rate)
     progress("tomography", iterations, iterations)
 
     # With every pick far too early, the misfit's gradient is the total length of ray in each cell.
     slowness = _slowness(parameters, frame)
-    slope, times = _misfit_slope(slowness, window, shots._replace(time=shots.time - 1e3))
-    coverage = np.asarray(slope).clip(0) * used.sum() * _SMALL_MISFIT
+    slope, times = _misfit_slope(slowness, window, shots._replace(time=shots.time - 1e3), small)
+    coverage = np.asarray(slope).clip(0) * used.sum() * small
     predicted = np.full(len(picks), np.nan)
     predicted[used] = np.asarray(times).ravel()[slots] + detour[used]
     velocity = np.where(np.asarray(frame.air) > 0, np.nan, 1 / np.asarray(slowness))
@@ -132,7 +158,7 @@ def refraction_tomography(
 
 
 def _lay_out(
-    geometry: Geometry, curve: tuple[np.ndarray, np.ndarray], reach: float
+    geometry: Geometry, curve: tuple[np.ndarray, np.ndarray], reach: float, far: float
 ) -> tuple[Grid, float, np.ndarray, _Frame]:
     """The grid, the elevation of its top, the ground's at each x, and the starting model."""
     sources, receivers = Stations.at(geometry.source), Stations.at(geometry.receiver)
@@ -145,18 +171,24 @@ def _lay_out(
     surface = np.interp(x.values, *ground[np.argsort(ground[:, 0])][:, ::2].T)
 
     depths, slowness = layered_profile(*curve)
+    # The curve's last few picks can lie flat by chance. A start within the limits keeps a gradient there.
+    least = max(1 / _FASTEST_ROCK, far / _FASTER)
+    slowness = slowness.clip(max(1.1 * least, far / 1.25))
     buried = np.max(np.interp(sources.x, x.values, surface) - sources.position[:, 2])
     bottom = max(float(np.clip(1.5 * depths[-1], reach / 8, reach / 3)), 1.5 * buried)
     # High relief coarsens the cells, rather than multiply them without limit.
     dz = max(dx / 2, bottom / _ROWS, (bottom + np.ptp(surface)) / (5 * _ROWS))
-    top = float(surface.max() + 2 * dz)
+    # Whole millimetres, within what SEG-Y holds.
+    dz = float(np.clip(round(float(f"{dz:.3g}"), 3), 0.001, 32))
+    top = round(float(surface.max() + 2 * dz), 3)
     z = Axis.covering(0, top - surface.min() + bottom, dz)
     fine = (np.arange(8 * (round(bottom / dz) + 2)) - 3.5) * dz / 8
     profile = slowness[np.searchsorted(depths, fine.clip(0), "right") - 1].reshape(-1, 8).mean(axis=1)
     depth = (surface[:, None] - top + z.values) / dz
     air = top - z.values > maximum_filter1d(surface, 3)[:, None] + 1.01 * dz
     arrays = (
-        jnp.asarray(v, jnp.float32) for v in (np.log(profile), depth, air, *_scales(x.size, len(profile)))
+        jnp.asarray(v, jnp.float32)
+        for v in (np.log(profile), depth, air, *_scales(x.size, len(profile)), (least, _AIR * slowness[0]))
     )
     frame = _Frame(*arrays)
     return Grid(x, z, "depth"), top, surface, frame
@@ -216,7 +248,7 @@ def _slowness(parameters: Array, frame: _Frame) -> Array:
     depth = (frame.depth * jnp.exp(-columns[:, :1])).clip(0, len(frame.profile) - 1)
     # Averaging slowness, not its logarithm, keeps the vertical time of a layer that ends between nodes.
     slowness = sample_traces(jnp.exp(model), depth, taps=2)
-    return jnp.where(frame.air > 0, _AIR, slowness.clip(1 / 9000, _AIR))
+    return jnp.where(frame.air > 0, frame.limits[1], slowness.clip(*frame.limits))
 
 
 @jax.jit
@@ -228,18 +260,18 @@ def _advance(parameters: Array, state: optax.OptState, frame: _Frame, slope: Arr
 
 
 @jax.jit
-def _misfit_slope(slowness: Array, window: Grid, shots: _Shots) -> tuple[Array, Array]:
+def _misfit_slope(slowness: Array, window: Grid, shots: _Shots, small: float) -> tuple[Array, Array]:
     """The gradient of the Huber misfit, and the modelled times. One group's tables are held at a time."""
 
     def add_group(total: Array, group: _Shots) -> tuple[Array, Array]:
         def misfit(slowness: Array) -> tuple[Array, Array]:
             part = lax.dynamic_slice_in_dim(slowness, group.first_column, window.x.size)
             times = traveltimes(window, 1 / part, group.source, at=group.receiver)
-            return jnp.sum(group.weight * optax.huber_loss((times - group.time) / _SMALL_MISFIT)), times
+            return jnp.sum(group.weight * optax.huber_loss((times - group.time) / small)), times
 
         slope, times = jax.grad(misfit, has_aux=True)(slowness)
         # Times scale with slowness. A gradient that says otherwise did not converge, and is passed over.
-        pull = group.weight * ((times - group.time) / _SMALL_MISFIT).clip(-1, 1) * times / _SMALL_MISFIT
+        pull = group.weight * ((times - group.time) / small).clip(-1, 1) * times / small
         sound = jnp.abs(jnp.sum(slope * slowness) - pull.sum()) <= 0.05 * jnp.abs(pull).sum()
         return total + jnp.where(sound, slope, 0), times
 

@@ -1,0 +1,81 @@
+"""First-arrival picks in pyGIMLi's format: a list of points, then rows of shot, geophone and time."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from jimg.core.errors import InputError
+from jimg.io.files import PathLike
+from jimg.io.outputs import output_file
+from jimg.io.tables import read_text
+
+_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,2})?")
+_TIME_UNITS = {"t": 1.0, "t/s": 1.0, "t/ms": 1e-3}
+
+
+def is_sgt(path: PathLike) -> bool:
+    """By its suffix, or by a first line that is only a count."""
+    first = next(
+        (line for line in re.sub("#.*", "", read_text(path)[:4000]).splitlines() if line.strip()), ""
+    )
+    return Path(path).suffix.lower() == ".sgt" or first.strip().isdecimal()
+
+
+def read_sgt(path: PathLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each valid pick's shot and geophone, as (picks, 2) of the points' x and y, and its seconds."""
+    lines = [
+        (number, line.strip()) for number, line in enumerate(read_text(path).splitlines(), 1) if line.strip()
+    ]
+    names, points, used = _block(path, lines, "points")
+    if "x" in names:
+        points = points[:, [names.index(name) for name in ("x", "y") if name in names]]
+    names, rows, _ = _block(path, lines[used:], "measurements")
+    names = names if {"s", "g"} <= set(names) else ["s", "g", "t"]
+    time = next((name for name in names if name in _TIME_UNITS), None)
+    if time is None or rows.shape[1] < 3:
+        raise InputError(f"{path} has no columns s, g and t; name them in a line '#s g t' above the picks.")
+    shot, geophone, times = (rows[:, names.index(name)] for name in ("s", "g", time))
+    ends = np.array([shot, geophone])
+    if (wrong := ~np.isin(ends, np.arange(len(points)) + 1)).any():
+        raise InputError(
+            f"{path} has a pick at point {ends[wrong][0]:g}; number its {len(points)} points from 1."
+        )
+    valid = rows[:, names.index("valid")] != 0 if "valid" in names else np.ones(len(rows), bool)
+    if not valid.any():
+        raise InputError(f"{path} marks every pick as invalid; give some that are valid.")
+    source, receiver = np.pad(points, ((0, 0), (0, 1)))[ends[:, valid].astype(int) - 1, :2]
+    return source, receiver, times[valid] * _TIME_UNITS[time]
+
+
+def write_sgt(path: PathLike, source: np.ndarray, receiver: np.ndarray, times: np.ndarray) -> None:
+    """From (picks, 2) of x and elevation, and seconds."""
+    points, index = np.unique(np.concatenate([source, receiver]).round(3) + 0.0, axis=0, return_inverse=True)
+    lines = [f"{len(points)} # shot/geophone points", "#x y", *(f"{x:.3f} {y:.3f}" for x, y in points)]
+    lines += [f"{len(times)} # measurements", "#s g t"]
+    lines += [f"{s} {g} {t:.6f}" for s, g, t in zip(*(index.reshape(2, -1) + 1), times, strict=True)]
+    with output_file(path, overwrite=True) as staged:
+        staged.write_text("\n".join(lines) + "\n", encoding="ascii")
+
+
+def _block(path: PathLike, lines: list[tuple[int, str]], what: str) -> tuple[list[str], np.ndarray, int]:
+    """A count, perhaps a comment of column names, and the rows; and how many lines they took."""
+    content = (place for place, (_, line) in enumerate(lines) if not line.startswith("#"))
+    head = next(content, None)
+    count = "" if head is None else lines[head][1].partition("#")[0].strip()
+    if head is None or not re.fullmatch(r"0*[1-9][0-9]{0,8}", count):
+        raise InputError(f"{path} lacks the number of its {what} above them; give a whole .sgt file.")
+    places = [place for _, place in zip(range(int(count)), content, strict=False)]
+    if len(places) < int(count):
+        raise InputError(f"{path} is truncated: it has {len(places)} of its {count} {what}. Copy it again.")
+    rows = [lines[place][1].partition("#")[0].split() for place in places]
+    for place, row in zip(places, rows, strict=True):
+        if len(row) != len(rows[0]) or not all(
+            _NUMBER.fullmatch(word) and abs(float(word)) < 1e12 for word in row
+        ):
+            raise InputError(
+                f"{path}, line {lines[place][0]} is no row of plain numbers like the other {what}; check it, "
+                "and their count."
+            )
+    names = lines[places[0] - 1][1].lstrip("#").lower().split() if places[0] > head + 1 else []
+    return names if len(names) == len(rows[0]) else [], np.array(rows, np.float64), places[-1] + 1
