@@ -97,8 +97,8 @@ def icube(
         gathers,
         sections={
             "zero_offset": zero_offset,
-            "depth_image": auxiliary,
-            "interval_velocity": replace(auxiliary, values=np.asarray(model)),
+            "depth_image": auxiliary.levelled(),
+            "interval_velocity": replace(auxiliary, values=np.asarray(model)).levelled(hold=True),
         },
         notes=notes,
         parameters={**asdict(recipe), "imaginary_share": float(np.mean(imaginary))},

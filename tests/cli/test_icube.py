@@ -45,7 +45,8 @@ def test_from_shots_to_the_zero_offset_section_and_both_images(cli, line, tmp_pa
     depth = read_section(tmp_path / "depth_image.sgy")
     clear = (x > 900) & (x < 1200)
     peaks = depth.grid.z.values[np.where(depth.grid.z.values > 450, depth.values[clear], 0).argmax(axis=1)]
-    np.testing.assert_allclose(peaks, 560 + datum[clear], rtol=0.015)
+    np.testing.assert_allclose(depth.datum, datum.max(), atol=0.01)
+    np.testing.assert_allclose(peaks, 560 + datum.max(), rtol=0.015)
 
     cubes = xarray.open_zarr(tmp_path / "cubes.zarr").swap_dims(panel="velocity")
     assert cubes.demigration.dims == ("velocity", "x", "time")
