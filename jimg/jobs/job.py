@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
+from scipy.ndimage import gaussian_filter1d
 
 from jimg.core.arrays import safe_sqrt
 from jimg.core.geometry import Geometry
@@ -91,7 +92,29 @@ class ImagingJob:
         operator = KirchhoffTime(every.geometry, self.grid, velocity, **self._shared(gathers=True))
         gathers, fold = migrate_batches(operator, every.traces, progress, checkpoint, "final migration")
         image = self.balanced(jnp.sum(gathers, axis=-2), jnp.sum(fold, axis=-2))
-        return self.section(image), self.section(normalise(gathers, fold) * liveness(fold))
+        return self.section(np.asarray(image) * self._fading(np.asarray(image))), self.section(
+            normalise(gathers, fold) * liveness(fold)
+        )
+
+    def _fading(self, image: np.ndarray) -> np.ndarray | float:
+        """A weight for each time that keeps the noise above the first reflection from ruling the image.
+
+        Few traces are live there, and a gain raises what the source left on them.
+        """
+        measured = self.measured
+        if not (measured and measured.trend and self.picked.get("agc")):
+            return 1.0
+        trend, times, period = measured.trend, self.grid.z.values, 1 / self.frequency
+        first = trend.first_event if trend.found else times[-1] / 3
+        above = times < min([first, *(measured.sea_floor.time if measured.sea_floor else [])]) - 2 * period
+        if above.all():
+            return 1.0
+        power = np.mean(np.square(image, dtype=np.float64).reshape(-1, len(times)), axis=0)
+        power = gaussian_filter1d(power, 0.5 * period / self.grid.z.step) + 1e-30
+        weight = np.sqrt(np.minimum(0.5 * power[~above].max() / power, 1))
+        return gaussian_filter1d(np.where(above, weight, 1), 0.5 * period / self.grid.z.step).astype(
+            np.float32
+        )
 
 
 @dataclass(frozen=True, eq=False)

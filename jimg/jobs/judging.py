@@ -46,18 +46,19 @@ class _Judge:
 
     def __init__(self, job: ImagingJob, velocity: np.ndarray, spectra: Spectra, found: Extraction) -> None:
         self.job, self.spectra, self.found, self.grid = job, spectra, found, spectra.coarse
-        self.velocity, fitted, flattening, self.doubt = (
-            _sampled(np.asarray(values), spectra.grid, self.grid) for values in (velocity, *found.earth[:3])
+        self.velocity, fitted, self.doubt = (
+            _sampled(np.asarray(values), spectra.grid, self.grid)
+            for values in (velocity, found.velocity, found.earth.uncertainty)
         )
         self.weight, self.level = (
             np.asarray(found.picks.weight, np.float64) + 1e-12,
             np.asarray(found.picks.level),
         )
         self.levels, self.paths = np.log(spectra.velocities), np.asarray(found.weights)
-        # An rms velocity and one that flattens gathers are both right.
-        self.miss = np.minimum(
-            *(np.abs(self.level - np.log(self.velocity * v)) for v in (1, flattening / fitted))
-        )
+        self.miss = np.abs(self.level - np.log(self.velocity))
+        if np.allclose(self.velocity, fitted):
+            # The gathers were made with the migration velocity, of which only the smooth part is the earth's.
+            self.miss = np.abs(np.asarray(found.earth.residual))
 
     def checks(self) -> Iterator[Check]:
         yield from self._existence()
@@ -88,7 +89,7 @@ class _Judge:
             1.2,
             "events in a typical gather whose semblance is beyond chance; a clean one counts twice",
             "Few events line up across offset, so most of the velocity is a guess; see the confidence.",
-            "poor" if typical < 0.3 else "doubtful",
+            "poor" if typical < 0.3 or (trend and trend.significance < 4 * SIGNIFICANT) else "doubtful",
         )
         lever = np.max(self._along(self.found.evidence.parts.lever), axis=-1)
         covered = lever > 0.5 * np.quantile(lever, 0.8)
@@ -116,6 +117,7 @@ class _Judge:
             3.0,
             "per cent between the velocities of two halves of the traces, at the median event",
             f"Two halves of the traces disagree {self._where(apart > 0.03)}; try --prepare all.",
+            "poor" if self._median(apart) > 0.04 else "doubtful",
         )
         doubt = 100 * self._median(self.doubt)
         yield _most(

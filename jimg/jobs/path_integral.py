@@ -67,7 +67,10 @@ def path_integral(
         job.section(found.velocity),
         job.section(found.confidence),
         gathers,
-        sections={"path_integral": job.section(summed)},
+        sections={
+            "path_integral": job.section(summed),
+            "migration_velocity": job.section(found.earth.flattening),
+        },
         parameters={name: float(np.asarray(value)) for name, value in weight._asdict().items()},
         details=(spectra.coarse, found),
     )

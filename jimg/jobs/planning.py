@@ -27,7 +27,7 @@ from jimg.signal.mutes import top_mute
 from jimg.velocity.earth import FASTEST_ROCK
 from jimg.velocity.reconnaissance import Trend
 
-_AGC_PERIODS = 10
+_AGC_PERIODS = 13
 # The image's sample interval is at most this share of the shortest period.
 _INTERVAL = 0.3
 _MOST_VELOCITIES = 2000

@@ -1,5 +1,6 @@
 """A line on its way through `jimg image`'s preparation, and the test that each step must pass."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -13,10 +14,12 @@ from jimg.jobs.choices import Choices
 from jimg.jobs.land_state import NotApplicableError
 from jimg.jobs.measuring import Measurements
 from jimg.processing.statics.stacking import Moveout, midpoint_bins
-from jimg.velocity.reconnaissance import Look, Trend
+from jimg.velocity.reconnaissance import SIGNIFICANT, Look, Trend
 
 CLEARLY = 1.03
 """The ratio by which a step must strengthen the reflections."""
+# Significances: one that no lucky try of several reaches, and one that statics fitted to noise do not.
+_SURE, _BEYOND_FITTING = 10.0, 30.0
 
 
 @dataclass(eq=False)
@@ -30,6 +33,8 @@ class RawLine:
     progress: Progress
     noisy_share: float = 0.0
     """Of the samples, those that were swamped by loud noise."""
+    _unfitted: float = field(default=math.inf, repr=False)
+    """The significance before any step was fitted to the reflections."""
     _seen: tuple[np.ndarray, Trend] | None = field(default=None, repr=False)
     _look: Look | None = field(default=None, repr=False)
 
@@ -62,7 +67,7 @@ class RawLine:
         """A wide search until reflections are found; from then on, the same narrow look at every version."""
         if self._look is None:
             trend = self.wide_look.search(traces)
-            if not trend.found:
+            if trend.significance < (SIGNIFICANT if traces is self.traces else _SURE):
                 return trend
             self._look, self._seen = self.wide_look.narrowed(trend), None
         return self._look.at(traces)
@@ -76,6 +81,7 @@ class RawLine:
     def need_moveout(self) -> Moveout:
         if not self.trend.found:
             raise NotApplicableError("no reflection can be seen, and the step would only shape the noise")
+        self._unfitted = min(self._unfitted, self.trend.significance)
         return Moveout.of(self.trend, self.geometry)
 
     def keep_best(self, versions: dict[str, np.ndarray], margin: float = CLEARLY) -> str:
@@ -87,7 +93,7 @@ class RawLine:
         if not (after.found or before.found):
             verdict, helps = "no reflection can be seen with or without it", margin < 1
         elif not before.found:
-            verdict, helps = "only then can reflections be seen", True
+            verdict, helps = "only then can reflections be seen", after.significance > _SURE
         else:
             verdict, helps = (
                 f"the reflections' stack changes by {gain - 1:+.0%}",
@@ -105,4 +111,6 @@ class RawLine:
             return self.trend
         wide = self.wide_look
         trend = replace(wide, band=self._look.band).at(self.traces)
+        if trend.significance < _BEYOND_FITTING:
+            trend = replace(trend, significance=min(trend.significance, self._unfitted))
         return wide.with_stacking_band(self.traces, trend) if trend.found else trend

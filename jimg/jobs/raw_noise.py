@@ -25,6 +25,8 @@ _LOUD_ON_LAND, _LOUD_AT_SEA = 2.0, 30.0
 _SOME, _MUCH = 0.005, 0.08
 # Reflections of this significance gain too little from a slow filter.
 _PLAIN = 25.0
+# Slower events with this share of the primaries' evidence are worth a Radon transform.
+_RIVALS = 0.3
 
 
 def edit(line: RawLine) -> str:
@@ -90,8 +92,8 @@ def loud_noise(line: RawLine) -> str:
     if line.noisy_share < _SOME and not line.forced:
         raise NotApplicableError("nothing is far louder than the reflections")
     summary = f"turned down ground roll, swell or bursts in {line.noisy_share:.0%} of the samples"
-    # Even where the gathers gain nothing, such noise would be smeared over the image.
-    return line.keep_best({summary: quiet}, 0 if line.forced else 0.95)
+    # Such noise would be smeared over the image, and may be all that stacks where reflections are faint.
+    return line.keep_best({summary: quiet}, 0 if line.forced or line.trend.significance < _PLAIN else 0.95)
 
 
 def _tried(line: RawLine, step: Callable[[LandLine], str]) -> str:
@@ -123,6 +125,6 @@ def linear_noise(line: RawLine) -> str:
 
 
 def demultiple(line: RawLine) -> str:
-    if not line.forced:
-        raise NotApplicableError("no multiples remain")
+    if line.trend.slower < _RIVALS and not line.forced:
+        raise NotApplicableError("no strong events are left that are slower than the primaries")
     return _tried(line, land_signal.demultiple)

@@ -19,7 +19,7 @@ from jimg.processing.statics.stations import Statics, Stations, station_terms, s
 # The least and the most periods for which the arrivals ring.
 _RINGING = (1.25, 10.0)
 # They ring until their semblance along the shot falls to this share of its peak.
-_FADED = 0.1
+_FADED = 0.16
 # An envelope that peaks later than this many periods has later waves in it.
 _LATEST_PEAK = 0.5
 

@@ -24,12 +24,15 @@ FASTEST_ROCK = 7000.0
 """In m/s."""
 _LAYERS, _ITERATIONS = 28, 10
 # The lengths of lateral change in spreads, and the most modes of each. Moveout cannot resolve shorter ones.
-_LATERAL = ((4.0, 8), (1.0, 28))
+_LATERAL = ((2.5, 8), (0.5, 28))
 # What is expected of the layers, of each lateral change, and of the picks' scatter in their resolution.
-_EXPECTED = np.array([0.12, 0.03, 0.006])
+_EXPECTED = np.array([0.12, 0.03, 0.012])
 _SCATTER = 0.15
+_PER_SPREAD, _MOST_INDEPENDENT = 6.0, 120.0
 # No pick is better than this; a path with no event on it is this vague.
 _FINEST, _VAGUE = 0.003, 0.25
+# A pick farther than this from the earth, in log velocity, is of another event.
+_OWN_EVENT = 0.06
 # Errors that no fit sees: a share of the velocity, of the rays' bending, and of a period in the events' times.
 _UNSEEN, _UNSEEN_BENDING, _UNSEEN_PERIODS = 0.003, 0.4, 0.1
 
@@ -47,6 +50,8 @@ class EventPicks(NamedTuple):
     """The logarithm."""
     weight: Float[Array, "*x time"]
     """It adds up to about one over the wavelet of a sure event."""
+    presence: Float[Array, "*x time"]
+    """From 0 to 1: how sure an event is, all through its wavelet."""
     resolution: Float[Array, "*x time"]
     """The change of `level` that would matter, given the moveout and the noise."""
     reach: Float[Array, "*x time"]
@@ -60,7 +65,7 @@ class Setting(NamedTuple):
     grid: Grid
     period: float
     spread: float
-    bounds: tuple[float, float]
+    bounds: tuple[ArrayLike, ArrayLike]
     """Of the interval velocity."""
     water: Water | None
     delay: ArrayLike
@@ -71,17 +76,17 @@ class Earth(NamedTuple):
     velocity: Float[Array, "*x time"]
     """The rms velocity."""
     flattening: Float[Array, "*x time"]
-    """The velocity with which straight rays best stand in for the bent ones."""
+    """The velocity to migrate with: straight rays stand in for bent ones, and it follows each event."""
     uncertainty: Float[Array, "*x time"]
     """One standard deviation of `velocity`, as a share of it."""
-    misfit: Float[Array, "*x time"]
-    """Of each pick, in its own standard deviations."""
+    residual: Float[Array, "*x time"]
+    """Of each pick's log velocity, on the coarse grid."""
 
 
 def fit_earth(picks: EventPicks, setting: Setting, stiffness: ArrayLike = 1.0) -> Earth:
     """Gauss-Newton with robust weights. `stiffness` divides the lateral changes that are expected."""
     coarse, dtype, time = setting.coarse, picks.level.dtype, setting.coarse.z
-    level, weight, resolution, reach = (values.reshape(-1, time.size) for values in picks)
+    level, weight, _, resolution, reach = (values.reshape(-1, time.size) for values in picks)
     lateral, group = _lateral_modes(coarse, setting.spread)
     lateral, vertical = jnp.asarray(lateral, dtype), _vertical_modes(time, setting.period, weight)
     weight = weight * _independence(coarse, setting.spread)
@@ -93,6 +98,11 @@ def fit_earth(picks: EventPicks, setting: Setting, stiffness: ArrayLike = 1.0) -
     reference = jnp.sum((weight + 1e-4) * level) / jnp.sum(weight + 1e-4)
     wet = _wetness(setting, coarse, dtype).reshape(-1, time.size)
     vague = 2 / level.size / _VAGUE**2
+
+    def over_wavelet(values: Array) -> Array:
+        """(x, any, time) means over each event: its flanks want a fall in velocity that is not the earth's."""
+        widths, each = (None, None, 0.7 * setting.period / time.step), weight[:, None] + 1e-6
+        return gaussian(each * values, widths) / gaussian(each, widths)
 
     def logarithm(model: Array) -> Array:
         free = jnp.einsum(
@@ -109,6 +119,7 @@ def fit_earth(picks: EventPicks, setting: Setting, stiffness: ArrayLike = 1.0) -
         change = (
             _running_mean(((1 - wet) * slope * dry**2)[:, None] * vertical.T, time) / mean_square[:, None]
         )
+        residual, change = over_wavelet(residual[:, None])[:, 0], over_wavelet(change)
         variance = _FINEST**2 + (scatter * resolution) ** 2
         trust = weight / (1 + residual**2 / (6 * variance + tolerance**2)) ** 2
         precision = trust / variance + vague
@@ -133,28 +144,40 @@ def fit_earth(picks: EventPicks, setting: Setting, stiffness: ArrayLike = 1.0) -
             "xkl,kilj->xij", lateral[:, :, None] * lateral[:, None], by_mode, precision="highest"
         )
         doubt = jnp.sum(jnp.matmul(local, change, precision="highest") * change, axis=1)
-        return (model, sizes, scatter, doubt, residual / jnp.sqrt(variance)), None
+        return (model, sizes, scatter, doubt, residual), None
 
     start = jnp.zeros(group.size, dtype), expected, jnp.asarray(_SCATTER, dtype), 0 * level, 0 * level
     tolerances = jnp.asarray(np.append([3, 1, 0.3], np.geomspace(0.1, 0.01, _ITERATIONS - 3)), dtype)
-    model, _, _, doubt, misfit = jax.lax.scan(improve, start, tolerances)[0]
+    model, _, _, doubt, residual = jax.lax.scan(improve, start, tolerances)[0]
 
     dry = _bounded(logarithm(model), setting.bounds)[0]
-    bending = _bending(_with_water(dry, wet, setting.water) ** 2, reach, setting)
+    square = _with_water(dry, wet, setting.water) ** 2
+    bending = _bending(square, reach, setting)
     times = jnp.asarray(np.maximum(time.values, setting.period), dtype)
     doubt += _UNSEEN**2 + (_UNSEEN_BENDING * bending) ** 2 + (_UNSEEN_PERIODS * setting.period / times) ** 2
-    widths = [*(setting.spread / 2 / axis.step for axis in coarse.lateral), setting.period / time.step]
-    dry, bending, doubt = (
-        onto_grid(values, coarse, setting.grid)
-        for values in (
-            dry.reshape(coarse.shape),
-            gaussian(bending.reshape(coarse.shape), widths),
-            doubt.reshape(coarse.shape),
-        )
+    excess = _excess(picks, jnp.log(_running_mean(square, time)) / 2, bending, setting)
+    dry, excess, doubt = (
+        onto_grid(v.reshape(coarse.shape), coarse, setting.grid) for v in (dry, excess, doubt)
     )
     interval = _with_water(dry, _wetness(setting, setting.grid, dtype), setting.water)
     velocity = jnp.sqrt(_running_mean(interval**2, setting.grid.z))
-    return Earth(velocity, velocity * jnp.exp(bending), safe_sqrt(doubt), misfit.reshape(coarse.shape))
+    return Earth(velocity, velocity * jnp.exp(excess), safe_sqrt(doubt), residual.reshape(coarse.shape))
+
+
+def _excess(picks: EventPicks, level: Array, bending: Array, setting: Setting) -> Array:
+    """The logarithm of the velocity that flattens the gathers, over the rms one, whose logarithm is `level`.
+
+    Beside the bending, sure events keep what they want of statics and anomalies too small for the earth.
+    """
+    coarse = setting.coarse
+    widths = np.array(
+        [*(setting.spread / axis.step for axis in coarse.lateral), setting.period / coarse.z.step]
+    )
+    bending = gaussian(bending.reshape(coarse.shape), list(widths / 2))
+    residual = picks.level - level.reshape(coarse.shape) - bending
+    trust = picks.presence**2 * jnp.exp(-((residual / _OWN_EVENT) ** 2)) / (1 + (picks.resolution / 0.1) ** 2)
+    widths = [*(0.12 * widths[:-1]), 0.5 * widths[-1]]
+    return bending + gaussian(trust * residual, widths) / (gaussian(trust, widths) + 0.1)
 
 
 def _lateral_modes(coarse: Grid, spread: float) -> tuple[np.ndarray, np.ndarray]:
@@ -200,9 +223,9 @@ def _leading(covariance: np.ndarray, most: int) -> np.ndarray:
 
 
 def _independence(coarse: Grid, spread: float) -> float:
-    """What one column's pick is worth: those within half a spread share their errors, and all share some."""
-    count = math.prod(max(2 * axis.size * axis.step / spread, 1) for axis in coarse.lateral)
-    return count / (1 + count / 40) / (coarse.size // coarse.z.size)
+    """What one column's pick is worth: neighbours share their errors, and all share some."""
+    count = math.prod(max(_PER_SPREAD * axis.size * axis.step / spread, 1) for axis in coarse.lateral)
+    return count / (1 + count / _MOST_INDEPENDENT) / (coarse.size // coarse.z.size)
 
 
 def _running_mean(values: Array, time: Axis) -> Array:
@@ -213,10 +236,10 @@ def _running_mean(values: Array, time: Axis) -> Array:
     return jnp.cumsum(between * steps, axis=-1) / ends
 
 
-def _bounded(logarithm: Array, bounds: tuple[float, float]) -> tuple[Array, Array]:
+def _bounded(logarithm: Array, bounds: tuple[ArrayLike, ArrayLike]) -> tuple[Array, Array]:
     """The velocity, eased into its bounds, and the slope of its logarithm."""
-    low, high = (20 * (logarithm - math.log(bound)) for bound in bounds)
-    eased = math.log(bounds[0]) + (jax.nn.softplus(low) - jax.nn.softplus(high)) / 20
+    low, high = (20 * (logarithm - jnp.log(bound)) for bound in bounds)
+    eased = jnp.log(bounds[0]) + (jax.nn.softplus(low) - jax.nn.softplus(high)) / 20
     return jnp.exp(eased), jax.nn.sigmoid(low) - jax.nn.sigmoid(high)
 
 

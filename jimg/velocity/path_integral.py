@@ -23,8 +23,8 @@ from jimg.velocity.earth import FASTEST_ROCK, Earth, EventPicks, Setting, fit_ea
 from jimg.velocity.paths import mean_and_spread, path_weights, transitions
 from jimg.velocity.spectra import Evidence, Spectra, evidence_of
 
-# The spread of the weights, and the misfit in standard deviations, at which a velocity counts half.
-_SHARP, _OUTLIER = 0.04, 4.0
+# The spread of the weights, and the distance from the fit, at which a velocity counts half.
+_SHARP, _OUTLIER = 0.04, 0.03
 
 
 class PathWeight(NamedTuple):
@@ -83,16 +83,28 @@ def extract(spectra: Spectra, weight: PathWeight | None = None) -> Extraction:
     centre = safe_divide(power**3, nearby + 1e-9)
     noise = jnp.sqrt(0.3 + (1 - jnp.minimum(semblance, 1)) / (semblance + 0.05))
     resolution = jnp.hypot(noise * spectra.period / (2 * math.pi * lever + spectra.period), 2 * spread)
-    picks = EventPicks(level, centre * jnp.tanh(2 * local) ** 2, resolution, reach)
+    level = _peak_centre(evidence.semblance, semblance, level, spread, spectra, jnp.tanh(2 * local))
+    picks = EventPicks(level, centre * jnp.tanh(2 * local) ** 2, jnp.tanh(2 * local), resolution, reach)
 
     low, high = spectra.velocities[0], spectra.velocities[-1]
-    bounds = 0.6 * low, min(2.5 * high, max(FASTEST_ROCK, 1.25 * high))
+    slowest = 0.6 * low if spectra.water is None else spectra.water.velocity
+    bounds = slowest, min(2.5 * high, max(FASTEST_ROCK, 1.25 * high))
     setting = Setting(
         coarse, spectra.grid, spectra.period, spectra.spread, bounds, spectra.water, spectra.delay
     )
     earth = fit_earth(picks, setting, weight.stiffness)
-    confidence = jnp.tanh(local) / (1 + (spread / _SHARP) ** 2) / (1 + (earth.misfit / _OUTLIER) ** 2)
+    confidence = jnp.tanh(local) / (1 + (spread / _SHARP) ** 2) / (1 + (earth.residual / _OUTLIER) ** 2)
     return Extraction(earth, splines.evaluate(confidence, *spectra.refining()), weights, evidence, picks)
+
+
+def _peak_centre(
+    semblance: Array, height: Array, level: Array, spread: Array, spectra: Spectra, sure: Array
+) -> Array:
+    """The middle of the top of the peak that the paths chose, free of their leaning toward fast velocities."""
+    levels = jnp.log(jnp.asarray(spectra.velocities, level.dtype))
+    near = jnp.exp(-(((levels - level[..., None]) / (0.04 + 4 * spread[..., None])) ** 4))
+    top = jax.nn.relu(semblance - 0.7 * height[..., None]) ** 2 * near
+    return level + sure * (mean_and_spread(top + 1e-9 * near, np.array(spectra.velocities))[0] - level)
 
 
 def weighted_image(

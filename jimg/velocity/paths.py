@@ -15,7 +15,9 @@ from scipy.linalg import expm
 
 # The walk's clock is the logarithm of time, so it does not depend on the record's length or the line's
 # size. In a unit of it, log velocity wanders by this much, and jumps upward so often and by so much.
-_WANDER, _JUMPS, _JUMP = 0.12, 1.5, 0.15
+_WANDER, _JUMPS, _JUMP = 0.14, 1.2, 0.18
+# In periods: the clock starts so long before time zero.
+_HEAD_START = 6
 # The cost of a fall, in nats for each unit of log velocity: rms velocities seldom fall.
 _FALL = 25.0
 
@@ -33,11 +35,13 @@ def transitions(velocities: ArrayLike, times: np.ndarray, period: float) -> Step
     levels = np.log(np.asarray(velocities, np.float64))
     gaps, cells, rise = np.diff(levels), np.gradient(levels), levels - levels[:, None]
     rates = _JUMPS / _JUMP * cells * np.exp(-np.abs(rise) / _JUMP) * (rise > 0)
+    # A jump out of the scan is lost, or paths would gather at its fast end.
+    lost = _JUMPS * np.exp((levels - levels[-1]) / _JUMP)
     rate = _WANDER**2 / (2 * gaps)
     rates += np.diag(rate / cells[:-1], 1) + np.diag(rate / cells[1:], -1)
-    lengths = np.ptp(times) / max(len(times) - 1, 1) / np.maximum(times, period) + 1e-9
+    lengths = np.ptp(times) / max(len(times) - 1, 1) / (times.clip(0) + _HEAD_START * period) + 1e-9
     kind = np.rint(np.log2(lengths / lengths.min())).astype(np.int32)
-    walk, matrices = expm((rates - np.diag(rates.sum(axis=1))) * lengths.min()).clip(0), []
+    walk, matrices = expm((rates - np.diag(rates.sum(axis=1) + lost)) * lengths.min()).clip(0), []
     for doubling in range(kind.max() + 1):
         # Falling by what the walk does in a step anyway is free, or the cost would just be more drift.
         fall = (-rise - _WANDER * np.sqrt(lengths.min() * 2**doubling) - gaps.max()).clip(0)
@@ -69,7 +73,11 @@ def _shares(weights: Array) -> Array:
 
 
 def mean_and_spread(weights: Array, velocities: ArrayLike) -> tuple[Array, Array]:
-    """The weighted mean of log velocity over the last axis, and its standard deviation."""
+    """The log velocity at the centre of weights along the last axis, and their standard deviation."""
     levels = jnp.log(jnp.asarray(velocities, weights.dtype))
-    mean = jnp.sum(weights * levels, axis=-1) / weights.sum(axis=-1)
+    # A peak is symmetric in moveout, which goes as the slowness squared; in log velocity it leans to the fast side.
+    moveout = jnp.exp(2 * (levels[0] - levels))
+    mean = (
+        levels[0] - jnp.log(jnp.sum(weights * moveout**2, axis=-1) / jnp.sum(weights * moveout, axis=-1)) / 2
+    )
     return mean, jnp.sqrt(jnp.sum(weights * (levels - mean[..., None]) ** 2, axis=-1))

@@ -39,6 +39,8 @@ class Trend:
     significance: float
     """In deviations: how well each half of the shots shows the events that the other half found."""
     band: Band
+    slower: float
+    """The evidence for clearly slower events, such as multiples, over that for these."""
 
     @property
     def found(self) -> bool:
@@ -48,6 +50,11 @@ class Trend:
     def frequency(self) -> float:
         """The middle of the band, which is near the events' dominant frequency."""
         return 1.05 * math.sqrt(self.band[0] * self.band[1])
+
+    @property
+    def first_event(self) -> float:
+        """The time of the shallowest event that is clear anywhere."""
+        return float(self.time[(self.support > 0.5).any(axis=0).argmax()])
 
     def smooth(self, width: float) -> np.ndarray:
         """The velocity with no change along the line in less than `width`: statics and dips cause those."""
@@ -116,7 +123,11 @@ class Look:
         significance = np.sum(trust * shown) / math.sqrt(_TIMES_A_PERIOD * np.sum(trust**2) + 10)
         along, against = (float(np.sum(support[..., None] * weights * v[0])) for v in (bent, mirror))
         strength = (along - against) / len(support) / _TIMES_A_PERIOD
-        return Trend(self.layout.x, times, velocity, support, strength, float(significance), self.band)
+        rivals = evidence(near) * (velocities < 0.9 * velocity[..., None])
+        slower = (rivals.max(axis=-1) - 1).clip(0).sum() / (np.sum(weights * evidence(near)) + 1e-9)
+        return Trend(
+            self.layout.x, times, velocity, support, strength, float(significance), self.band, float(slower)
+        )
 
     def search(self, traces: Traces) -> Trend:
         """The trend in whichever part of the band shows it best, with the band in which its events stack."""
@@ -189,6 +200,6 @@ def _coherent_share(gathers: Supergathers, trend: Trend, stretch: float) -> tupl
 
 def _stacking_band(frequency: np.ndarray, share: np.ndarray, wide: Band) -> Band:
     """Firm at the low end, where ground roll is; generous at the high end, which moveout has stretched."""
-    low, high = band_above(frequency, share, 0.4)[0], 1.15 * band_above(frequency, share, 0.15)[1]
+    low, high = band_above(frequency, share, 0.4)[0], 1.15 * band_above(frequency, share, 0.4)[1]
     high = min(max(high, 3 * low, 3 * wide[0]), wide[1])
     return float(f"{min(max(low, wide[0], high / 8), high / 3):.2g}"), float(f"{high:.2g}")

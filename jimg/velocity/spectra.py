@@ -137,7 +137,7 @@ class Evidence(NamedTuple):
     local: Float[Array, "*x time v"]
     """One at the line's better events, and zero for what chance or a straight event could give."""
     pooled: Float[Array, "*x time v"]
-    """With the neighbours', which steadies a noisy stretch."""
+    """With the neighbours' and the whole line's, which steadies a noisy stretch."""
     echo: Float[Array, "*x time v"]
     """From 0 to 1: how clear an event lies one round trip through the water earlier."""
     parts: Parts
@@ -162,10 +162,10 @@ def evidence_of(spectra: Spectra, lateral: ArrayLike) -> Evidence:
     local, echo = _worth(faded) * sure, jnp.zeros_like(faded)
     if spectra.water is not None:
         echo = jnp.tanh(2 * _one_bounce_earlier(local, spectra, spectra.water))
-        local *= 1 - 0.85 * echo
-    return Evidence(
-        parts.coherent / (parts.total + 1e-4), local, (local + gaussian(local, wider)) / 2, echo, parts
-    )
+        local *= (1 - 0.85 * echo) * _faster_than_water(spectra, spectra.water)
+    whole = local.mean(axis=tuple(range(len(widths))))
+    pooled = (local + gaussian(local, wider) + whole) / 2
+    return Evidence(parts.coherent / (parts.total + 1e-4), local, pooled, echo, parts)
 
 
 def _worth(faded: Array) -> Array:
@@ -205,3 +205,12 @@ def _one_bounce_earlier(values: Array, spectra: Spectra, water: Water) -> Array:
         return map_coordinates(values, jnp.broadcast_arrays((earlier - time.start) / time.step, index), 1)
 
     return jax.vmap(column)(values, jnp.asarray(water.floor, dtype) - spectra.delay)
+
+
+def _faster_than_water(spectra: Spectra, water: Water) -> Array:
+    """Zero where an event is so slow that all its path was in the water: a multiple of the floor."""
+    dtype = spectra.parts.total.dtype
+    times = jnp.asarray(np.maximum(spectra.coarse.z.values, spectra.period), dtype)[:, None]
+    in_rock = 1 - (jnp.asarray(water.floor, dtype)[:, None, None] + 2 * spectra.period) / times
+    excess = jnp.log(jnp.asarray(spectra.velocities, dtype) / water.velocity) + 0.42 * spectra.delay / times
+    return 1 - smoothstep(5 * in_rock) * (1 - smoothstep((excess - 0.05 * in_rock) / 0.025))

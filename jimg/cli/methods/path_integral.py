@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from jimg.jobs.job import Checkpoint, ImagingJob, ImagingResult
     from jimg.report.page import Block
 
-FILES = ("path_integral.sgy",)
+FILES = ("path_integral.sgy", "migration_velocity.sgy")
 
 
 @Parameter(name="*", group="Path integral")
