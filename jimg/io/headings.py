@@ -5,7 +5,7 @@ from functools import cache, lru_cache
 
 UNITS = {
     **dict.fromkeys(("", "s", "sec", "secs", "seconds", "m", "metres", "meters", "m s", "mps"), 1.0),
-    **dict.fromkeys(("deg", "degrees"), 1.0),
+    **dict.fromkeys(("deg", "degrees", "masl", "m asl"), 1.0),
     **dict.fromkeys(("ms", "msec", "milliseconds"), 1e-3),
     **dict.fromkeys(("km", "km s"), 1e3),
     **dict.fromkeys(("ft", "feet", "ft s"), 0.3048),

@@ -27,6 +27,8 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LINES_BEFORE_HEADER, _HEAD = 50, 2**16
+# A spreadsheet's error in the first column is no comment.
+_COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")
 _BARE = re.compile(r"[-+0-9.,eE]+")
 _FORMULA = re.compile(r"'*(\s*[=+\-@]|[\t\r])")
 
@@ -82,7 +84,7 @@ def read_numbers(path: str | os.PathLike[str]) -> np.ndarray:
     """A table with no headings, as (rows, columns). A title and comments are passed over."""
     content = read_text(path)
     for delimiter in ";\t|, ":
-        rows = [(line, row) for line, row in _split(content, delimiter) if not row[0].startswith("#")]
+        rows = [(line, row) for line, row in _split(content, delimiter) if not _COMMENT.match(row[0])]
         numeric = [len(row) > 1 and all(map(_BARE.fullmatch, row)) for _, row in rows[:_LINES_BEFORE_HEADER]]
         if True not in numeric:
             continue
@@ -171,7 +173,7 @@ def _find_columns(
             if twice := [name for name, places in found.items() if len(places) > 1]:
                 raise InputError(f"{path}, line {line}: two columns are headed {twice[0]}; keep one.")
             rows = _split(content, delimiter)
-            body = [item for item in rows[index + 1 :] if item[1] != row and not item[1][0].startswith("#")]
+            body = [item for item in rows[index + 1 :] if item[1] != row and not _COMMENT.match(item[1][0])]
             for line, cells in body:
                 if len(cells) > len(row) or (delimiter == " " and len(cells) < len(row)):
                     raise InputError(
@@ -180,7 +182,7 @@ def _find_columns(
                     )
             return body, {name: places[0] for name, places in found.items()}, delimiter
         rows = (
-            [] if headed else [item for item in _split(content, delimiter) if not item[1][0].startswith("#")]
+            [] if headed else [item for item in _split(content, delimiter) if not _COMMENT.match(item[1][0])]
         )
         bare = rows and all(map(_BARE.fullmatch, rows[0][1]))
         for names in (columns, required):

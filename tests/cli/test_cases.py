@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jimg import read, read_section, read_velocity
+from jimg import Axis, Geometry, KirchhoffTime, read, read_section, read_velocity
 from jimg.jobs.choices import Choices, image_grid
 
 
@@ -41,3 +41,13 @@ def test_other_programs_picks(shared_data, name):
     geometry = read(shared_data / "cases" / "plain.sgy").geometry
     velocity = read_velocity(shared_data / "cases" / name, image_grid(geometry, Choices()), geometry.line)
     assert 2500 < velocity.mean() < 3500 if name.startswith("riv6") else (velocity == 2000).all()
+
+
+def test_unevenly_spaced_stations_leave_no_stripes():
+    stations = 25.0 * np.arange(100) + np.random.default_rng(0).uniform(-9, 9, 100)
+    shot, channel = (index.ravel() for index in np.mgrid[:76:2, :24])
+    geometry = Geometry.along_line(stations[shot], stations[shot + channel], Axis(120, 0.004))
+    phase = (25 * np.pi * (geometry.time.values - np.hypot(0.32, geometry.offset / 2000)[:, None])) ** 2
+    traces = ((1 - 2 * phase) * np.exp(-phase)).astype(np.float32)
+    image = KirchhoffTime(geometry, image_grid(geometry, Choices()), 2000.0).migrate(traces)
+    np.testing.assert_allclose(np.asarray(image)[40:-40, 80], 1, atol=0.05)

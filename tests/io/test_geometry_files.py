@@ -165,6 +165,7 @@ def test_an_elevation_profile(tmp_path, text, east):
         ([ROLLING.replace(",111\n", ",112\n")], "Channel 10 of record 6"),
         ([BY_TRACE + "2,5,100,1,9,7"], "channel 5 of record 2 twice"),
         ([IN_ORDER + "1,1,1,1"], "61 rows"),
+        (["x,elevation\n0,5\n#DIV/0!,9\n1100,6"], "line 3"),
         (sps(0)[:2], "relation"),
         ([*sps(0), sps(0)[0]], "source 501 of line LINE 7 is there twice"),
         ([sps(1)[0], sps(1, first=102)[1], sps(1)[2]], "receiver 101 of line 7 is in no"),

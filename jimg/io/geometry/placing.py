@@ -83,6 +83,7 @@ def place(files: TraceFiles, live: np.ndarray, paths: Paths) -> None:
                 f"{name} gives elevations for some stations and not for others; give all or none."
             )
         stations[:, 2] = stated
+        files.notes.append(f"{name} has no column headed elevation; the headers' elevations are used.")
     if not (np.abs(stations) < (1e8, 1e8, 12_000)).all():
         raise InputError(f"{name} has a position or an elevation that is not on Earth; give metres.")
     source, receiver = np.split(stations, 2)

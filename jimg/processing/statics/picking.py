@@ -12,7 +12,7 @@ from jimg.core.errors import InputError
 from jimg.core.grid import Axis
 from jimg.core.survey import Survey
 from jimg.processing.statics import onsets
-from jimg.processing.statics.breaks import break_period, first_breaks
+from jimg.processing.statics.breaks import break_period, first_breaks, lone_breaks
 from jimg.processing.statics.consensus import Consensus
 from jimg.processing.statics.layers import count_offsets
 from jimg.processing.statics.locking import LEAST_LIKENESS, cut, lock_to_wavelet
@@ -25,6 +25,8 @@ _CLEAR = 0.75
 _LEAST_SHARE = 0.2
 # Locked picks are the more exact, and stand if they cover these shares of all traces, or of the clear breaks.
 _NEARLY_ALL, _MOST = 0.95, 0.85
+# With this many samples in a period the breaks are as exact, and locked picks must also lie close to them.
+_FINELY_SAMPLED = 32
 _ROWS_AT_ONCE = 2048
 
 
@@ -60,7 +62,8 @@ def pick_first_arrivals(survey: Survey, *, source: SourceKind | None = None) -> 
     typical = onsets.typical_onsets(_scores(traces, time, period), geometry, round(period / time.step))
     locked = _locked(survey, traces.copy(), live, typical, period, consensus, source)
     source = source or locked.source or _source_kind(survey, live, period)
-    if source == "vibroseis" or np.isfinite(locked.times).sum() > _NEARLY_ALL * live.sum():
+    fine = break_period(period, time) >= _FINELY_SAMPLED * time.step
+    if source == "vibroseis" or (not fine and np.isfinite(locked.times).sum() > _NEARLY_ALL * live.sum()):
         return locked
 
     period, rough = break_period(period, time), np.interp(distance, *onsets.traveltime_curve(*typical))
@@ -74,7 +77,10 @@ def pick_first_arrivals(survey: Survey, *, source: SourceKind | None = None) -> 
     medians = (np.array([np.median(values[group]) for group in groups]) for values in (distance, times))
     if _not_first_arrivals(next(medians), next(medians), period):
         return locked
-    if not locked.doubt and np.mean(np.abs(locked.times - times)[clear] < period / 2) > _MOST:
+    if (
+        not locked.doubt
+        and np.mean(np.abs(locked.times - times)[clear] < period / (10 if fine else 2)) > _MOST
+    ):
         return locked
     return Picks(np.where(kept, times, np.nan), period, source, np.where(live & ~kept, times, np.nan))
 
@@ -197,9 +203,12 @@ def _source_kind(survey: Survey, live: np.ndarray, period: float) -> SourceKind:
     label = np.where(live, np.rint(distance / interval), 0)
     points = []
     for value in np.unique(label[label > 0])[:3]:
-        size = np.abs(survey.traces[label == value])
-        first = (size > 0.05 * size.max(axis=1, keepdims=True)).argmax(axis=1)
-        points.append((np.median(distance[label == value]), np.median(time.values[first])))
+        traces = balanced_traces(Survey(survey.traces[label == value], survey.geometry[label == value]))[0]
+        first = time.values[(np.abs(traces) > 0.05).argmax(axis=1)]
+        if break_period(period, time) >= _FINELY_SAMPLED * time.step:
+            # A hammer's first arrival can be far fainter than that. A break shows a third of a period ahead.
+            first = np.fmin(first, lone_breaks(traces, time, period) + period / 3)
+        points.append((np.median(distance[label == value]), np.median(first)))
     if len(points) < 2:
         return "impulsive"
     x, onset = np.array(points).T

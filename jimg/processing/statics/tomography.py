@@ -39,7 +39,7 @@ _SHOTS_TOGETHER = 32
 # The most cells in depth below the ground, and along the longest offset.
 _ROWS, _COLUMNS = 50, 120
 # Misfits count by their size, not their square, beyond the picks' scatter or this share of their median.
-_SMALL_MISFIT = 0.006
+_SMALL_MISFIT = 0.008
 # The parts of the model have nodes this many cells apart: along the line, and down.
 _ALONG, _DOWN = (48, 14, 4), (12, 5, 2)
 _DAMPING = 10.0
