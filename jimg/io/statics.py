@@ -79,7 +79,8 @@ def _from_sgt(path: PathLike, survey: Survey) -> np.ndarray:
             f"{astray.sum()} of the {len(times)} picks in {path} match no trace; give x in metres along the "
             f"line, where the geophones lie from {ours[:, 1].min():.6g} to {ours[:, 1].max():.6g}."
         )
-    return _matched(*frames[best], times, tolerance)
+    traces, places = frames[best]
+    return _matched(traces, places, times, tolerance)
 
 
 def _matched(traces: np.ndarray, places: np.ndarray, times: np.ndarray, tolerance: float) -> np.ndarray:
