@@ -87,7 +87,7 @@ def rtm_demigrate(
     from jimg.cli import wave_setup
     from jimg.io.extended_gathers import read_gathers
     from jimg.io.outputs import output_file
-    from jimg.io.writing import check_writable, write_traces
+    from jimg.io.writing import write_traces
     from jimg.jobs.reverse_time import estimated_seconds
     from jimg.wave.demigration import plan_passes, reverse_time_demigration
     from jimg.wave.imaging import mute_direct_wave
@@ -98,7 +98,6 @@ def rtm_demigrate(
         stored = read_gathers(store)
         survey = load_survey(like, reading, keep_empty=start == "zero")
         survey.geometry.require_line("Reverse-time demigration")
-        check_writable(survey.geometry.time)
         # Other traces of a crooked line have another line fitted to them.
         geometry = survey.geometry if survey.geometry.line == stored.line else survey.geometry.on(stored.line)
         operator = _operator(stored, geometry, common_receiver)

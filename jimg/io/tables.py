@@ -85,7 +85,12 @@ def read_numbers(path: str | os.PathLike[str]) -> np.ndarray:
     content = read_text(path)
     for delimiter in ";\t|, ":
         rows = [(line, row) for line, row in _split(content, delimiter) if not _COMMENT.match(row[0])]
-        numeric = [len(row) > 1 and all(map(_BARE.fullmatch, row)) for _, row in rows[:_LINES_BEFORE_HEADER]]
+        # Mostly numbers, so that one bad cell is named and not taken for a heading.
+        shares = (
+            np.mean([bool(_BARE.fullmatch(cell)) for cell in row]) * (len(row) > 1)
+            for _, row in rows[:_LINES_BEFORE_HEADER]
+        )
+        numeric = [bool(share > 0.6) for share in shares]
         if True not in numeric:
             continue
         first = numeric.index(True)
