@@ -10,7 +10,7 @@ import numpy as np
 from jimg.cli.console import progress_bars, say
 from jimg.cli.record import RunRecord
 from jimg.cli.resuming import resumable
-from jimg.core.limits import check_memory
+from jimg.core.limits import check_grid_size, check_memory
 from jimg.core.section import Section
 from jimg.core.survey import Survey
 from jimg.io.checkpoint import fingerprint
@@ -45,12 +45,14 @@ def run_method(
 ) -> Quality:
     """Writes a method's results in `folder`, which will become `output`."""
     grid = image_grid(survey.geometry, choices)
-    check_writable(grid)
+    check_grid_size(grid.shape, "The grid")
     check_memory(4 * _IMAGES_IN_MEMORY * grid.size, "Imaging on this grid (see --dx, --x-range)")
     with record.timing("preparing"), progress_bars() as progress:
         ready = prepared_for_imaging(survey, prepare, choices, done=steps_done(survey), progress=progress)
     with record.timing("conditioning"), progress_bars() as progress:
         job = plan_job(ready.survey, choices, progress, measured=ready.measured)
+    # Only now, since resampling makes whole microseconds of a fast recorder's interval.
+    check_writable(job.grid)
     outcomes, notes = ready.outcomes, (*survey.notes, *ready.notes)
     settings = {name: _with_unit(name, value) for name, value in job.picked.items()}
     for name, value in ({one.step: one.summary for one in outcomes if one.applied} | settings).items():
