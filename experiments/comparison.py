@@ -39,11 +39,11 @@ def held_out(job: ImagingJob) -> tuple[ImagingJob, ImagingJob]:
 def learned(job: ImagingJob, store: dict) -> np.ndarray:
     weight = learn_weight(job, checkpoint=store).weight
     print("  learned", ", ".join(f"{name} {value:.2g}" for name, value in weight._asdict().items()))
-    return extract(scan_spectra(job, silent, store), weight).velocity
+    return extract(scan_spectra(job, silent, store), weight).earth.flattening
 
 
 METHODS: dict[str, Method] = {
-    "path integral": lambda job, store: extract(scan_spectra(job, silent, store)).velocity,
+    "path integral": lambda job, store: extract(scan_spectra(job, silent, store)).earth.flattening,
     "learned weight": learned,
     "picking": lambda job, store: pick_velocities(scan_spectra(job, silent, store)).velocity,
     "published path integral": lambda job, store: published_path_integral(job, sigma=0.5).velocity.values,

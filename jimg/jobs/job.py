@@ -92,11 +92,11 @@ class ImagingJob:
         operator = KirchhoffTime(every.geometry, self.grid, velocity, **self._shared(gathers=True))
         gathers, fold = migrate_batches(operator, every.traces, progress, checkpoint, "final migration")
         image = self.balanced(jnp.sum(gathers, axis=-2), jnp.sum(fold, axis=-2))
-        return self.section(np.asarray(image) * self._fading(np.asarray(image))), self.section(
-            normalise(gathers, fold) * liveness(fold)
-        )
+        return self.section(
+            np.asarray(image) * self._fading(np.asarray(image), np.asarray(fold))
+        ), self.section(normalise(gathers, fold) * liveness(fold))
 
-    def _fading(self, image: np.ndarray) -> np.ndarray | float:
+    def _fading(self, image: np.ndarray, fold: np.ndarray) -> np.ndarray | float:
         """A weight for each time that keeps the noise above the first reflection from ruling the image.
 
         Few traces are live there, and a gain raises what the source left on them.
@@ -112,6 +112,9 @@ class ImagingJob:
         power = np.mean(np.square(image, dtype=np.float64).reshape(-1, len(times)), axis=0)
         power = gaussian_filter1d(power, 0.5 * period / self.grid.z.step) + 1e-30
         weight = np.sqrt(np.minimum(0.5 * power[~above].max() / power, 1))
+        # What a single class of offsets shows cannot be told from the source's noise.
+        classes = fold.reshape(-1, *fold.shape[-2:]).mean(axis=0)
+        weight *= (np.minimum(3 * classes / classes.max(), 1).sum(axis=0) - 1).clip(0, 1)
         return gaussian_filter1d(np.where(above, weight, 1), 0.5 * period / self.grid.z.step).astype(
             np.float32
         )

@@ -35,6 +35,14 @@ def judged(job: ImagingJob, result: ImagingResult, spectra: Spectra, found: Extr
     return replace(result, confidence=confidence, uncertainty=uncertainty, quality=quality, notes=notes)
 
 
+def shows_only_noise(job: ImagingJob, spectra: Spectra, found: Extraction) -> bool:
+    """Whether neither the supergathers nor the migrated gathers hold reflections."""
+    if not (job.measured and job.measured.trend) or job.measured.trend.found:
+        return False
+    checks = _Judge(job, np.asarray(found.velocity), spectra, found).checks()
+    return not all(one.passed for one in checks if one.name in ("events_over_chance", "halves_agree", "flat_gathers"))
+
+
 def _sampled(values: np.ndarray, grid: Grid, coarse: Grid) -> np.ndarray:
     for k, (old, new) in enumerate(zip(grid.axes, coarse.axes, strict=True)):
         values = np.take(values, np.rint((new.values - old.start) / old.step).astype(int), k, mode="clip")

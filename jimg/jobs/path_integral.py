@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jimg.core.errors import InputError
 from jimg.core.progress import Progress, silent
 from jimg.jobs.job import Checkpoint, ImagingJob, ImagingResult, remembered
-from jimg.jobs.judging import judged
+from jimg.jobs.judging import judged, shows_only_noise
 from jimg.signal.smoothing import gaussian
 from jimg.velocity import path_integral as paths
 from jimg.velocity.double_path_integral import PathSums, masked_division, path_sums, stabilised_division
@@ -53,6 +53,10 @@ def path_integral(
     weight = weight or paths.PathWeight()
     spectra = scan_spectra(job, progress, checkpoint)
     found = paths.extract(spectra, weight)
+    if shows_only_noise(job, spectra, found):
+        # A velocity that is fitted to noise is wilder than the one that the other waves suggest.
+        guess = np.interp(spectra.coarse.z.values, job.grid.z.values, job.trend).astype(np.float32)
+        found = found._replace(earth=paths.extract(spectra, weight, guess).earth)
 
     def sum_images() -> Array:
         def relabelled(stage: str, done: int, total: int) -> None:

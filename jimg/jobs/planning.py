@@ -54,7 +54,10 @@ def plan_job(
         trend = measured.look(seen.geometry, choices).search(seen.traces)
     trend = trend if trend.found else _without_events(trend, measured)
 
-    band, frequency = choices.band or trend.band, trend.frequency
+    band, frequency = (
+        choices.band or (float(f"{trend.band[0]:.2g}"), float(f"{trend.band[1]:.2g}")),
+        trend.frequency,
+    )
     survey = thinned(survey, rows, measured.peak, _INTERVAL / band[1])
     geometry, time = survey.geometry, survey.geometry.time
     window = float(f"{_AGC_PERIODS / frequency:.3g}") if choices.agc is None else choices.agc

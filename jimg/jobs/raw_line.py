@@ -82,7 +82,7 @@ class RawLine:
         if not self.trend.found:
             raise NotApplicableError("no reflection can be seen, and the step would only shape the noise")
         self._unfitted = min(self._unfitted, self.trend.significance)
-        return Moveout.of(self.trend, self.geometry)
+        return Moveout.of(self.trend, self.geometry, float(np.median(np.abs(self.geometry.offset))))
 
     def keep_best(self, versions: dict[str, np.ndarray], margin: float = CLEARLY) -> str:
         """Takes the version whose reflections stack best, if they gain by `margin`; says which, and how much."""

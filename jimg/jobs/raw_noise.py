@@ -10,12 +10,11 @@ from jimg.jobs import land_signal
 from jimg.jobs.land_state import LandLine, NotApplicableError
 from jimg.jobs.prepare_choices import PrepareChoices
 from jimg.jobs.raw_line import CLEARLY, RawLine
-from jimg.processing.first_arrivals import measure_first_arrivals
+from jimg.processing.first_arrivals import earliest_arrivals, rough_picks
 from jimg.processing.multiples.surface import remove_surface_multiples
 from jimg.processing.noise.editing import bad_traces
 from jimg.processing.noise.hum import without_tones
 from jimg.processing.noise.loud import quietened
-from jimg.processing.statics.picking import pick_first_arrivals
 from jimg.processing.statics.stations import Stations
 from jimg.signal.patches import map_traces
 
@@ -66,18 +65,33 @@ def first_arrival_mute(line: RawLine) -> str:
         # The direct wave rings on, and nothing else arrives in the water before the floor's reflection.
         start, summary = np.maximum(direct, reflected - 2 * period), "muted the direct wave in the water"
     else:
-        picks = pick_first_arrivals(line.survey)
+        picks = rough_picks(line.survey)
         if picks.doubt:
             raise NotApplicableError(f"there are no usable first arrivals: {picks.doubt}")
-        arrivals, period = measure_first_arrivals(line.survey, picks), picks.period
+        arrivals = earliest_arrivals(line.survey, picks)
+        period = arrivals.picks.period
         line.measured = replace(line.measured, first_arrivals=arrivals)
         start = arrivals.times + arrivals.ringing
         summary = f"muted until {1e3 * arrivals.ringing:.3g} ms after the first arrivals, while they ring"
     if line.choices.mute is not None:
         raise NotApplicableError("--mute is given")
     ramp = (time.values.astype(np.float32) - start[:, None].astype(np.float32)) / np.float32(period / 2)
-    line.traces = line.traces * ramp.clip(0, 1)
+    muted = line.traces * ramp.clip(0, 1)
+    if not floor and _holds_reflections(line, muted):
+        line.measured = replace(line.measured, first_arrivals=None)
+        raise NotApplicableError(
+            "tried and dropped: the picks follow a later wave, and reflections come before it"
+        )
+    line.traces = muted
     return summary
+
+
+def _holds_reflections(line: RawLine, muted: np.ndarray) -> bool:
+    """Whether a mute would take most of the reflections with it."""
+    look = replace(line.measured, first_arrivals=None).look(line.geometry, line.choices)
+    look = replace(look, band=(max(look.band[1] / 6, look.band[0]), look.band[1] / 1.5))
+    left = look.at(muted).significance
+    return left < 2 * _PLAIN and look.at(line.traces).significance > max(2 * left, _PLAIN)
 
 
 def loud_noise(line: RawLine) -> str:

@@ -12,7 +12,7 @@ from jimg.processing.statics.consensus import Consensus
 from jimg.processing.statics.layers import layered_profile
 from jimg.processing.statics.locking import cut
 from jimg.processing.statics.onsets import traveltime_curve
-from jimg.processing.statics.picking import Picks
+from jimg.processing.statics.picking import Picks, pick_first_arrivals, typical_arrivals
 from jimg.processing.statics.stacking import summing
 from jimg.processing.statics.stations import Statics, Stations, station_terms, stations_of
 
@@ -21,7 +21,7 @@ _RINGING = (1.25, 10.0)
 # They ring until their semblance along the shot falls to this share of its peak.
 _FADED = 0.16
 # An envelope that peaks later than this many periods has later waves in it.
-_LATEST_PEAK = 0.5
+_LATEST_PEAK = 0.55
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,32 @@ class FirstArrivals:
         return np.sqrt(within @ slowness**-2.0 / times)
 
 
-def measure_first_arrivals(survey: Survey, picks: Picks) -> FirstArrivals:
+def rough_picks(survey: Survey) -> Picks:
+    """Of single traces, or where those cannot be picked, of the line as a whole."""
+    picks = pick_first_arrivals(survey)
+    return typical_arrivals(survey) if picks.doubt and survey.traces.any() else picks
+
+
+def earliest_arrivals(survey: Survey, picks: Picks) -> FirstArrivals:
+    """Those of the picks, unless these follow loud ground roll or an air wave that faster waves go before."""
+    picked = _measured(survey, picks)
+    if picked.velocities[2] > 1.2 * picked.velocities[0]:
+        return picked
+    ahead = ((picked.times[:, None] - survey.geometry.time.values) / picks.period - 1.5).clip(0, 1)
+    before = Survey(survey.traces * ahead.astype(np.float32), survey.geometry)
+    if not before.traces.any() or (earlier := typical_arrivals(before)).doubt:
+        return picked
+    # On noise alone, too, there is a best curve.
+    far = earlier.times > np.nanmedian(earlier.times)
+    quiet, loud = (
+        np.mean(cut(before.traces[far], survey.geometry.time, earlier.times[far], lags * earlier.period) ** 2)
+        for lags in (np.linspace(-3, -1.5, 13), np.linspace(-0.5, 1, 13))
+    )
+    faster = _measured(survey, earlier)
+    return faster if loud > 2 * quiet and faster.velocities[2] > 1.4 * picked.velocities[2] else picked
+
+
+def _measured(survey: Survey, picks: Picks) -> FirstArrivals:
     geometry, known = survey.geometry, np.isfinite(picks.times)
     distance, times = np.abs(geometry.offset), Consensus(geometry).predict(picks.times)
     curve = traveltime_curve(distance[known], picks.times[known])
@@ -54,16 +79,13 @@ def measure_first_arrivals(survey: Survey, picks: Picks) -> FirstArrivals:
     at = np.interp(x, *curve)
     short, long = (np.diff(x)[1::2] + 1e-9) / (np.diff(at)[1::2] + 1e-9 * at[0] / x[0])
     velocities = float(x[0] / at[0]), float(short), float(long)
-    return FirstArrivals(picks, times, *_ringing_and_delay(survey, picks), velocities, curve)
+    return FirstArrivals(picks, times, _ringing(survey, picks), _delay(survey, picks), velocities, curve)
 
 
-def _ringing_and_delay(survey: Survey, picks: Picks) -> tuple[float, float]:
+def _ringing(survey: Survey, picks: Picks) -> float:
     geometry, rows = survey.geometry, np.flatnonzero(np.isfinite(picks.times))
     lags = picks.period * np.arange(-2, _RINGING[1] + 1, 1 / 8)
     windows = np.asarray(hilbert(cut(survey.traces[rows], geometry.time, picks.times[rows], lags)))
-    early = np.abs(windows[:, lags <= picks.period])
-    envelope = np.mean(early / early.max(axis=1, keepdims=True).clip(1e-36), axis=0)
-    delay = np.clip(lags[envelope.argmax()], 0, _LATEST_PEAK * picks.period) * (picks.source == "impulsive")
     windows /= np.abs(windows) + 1e-3 * np.abs(windows).max(axis=1, keepdims=True) + 1e-36
     # Reflections run beside the arrivals at the longest offsets only, so a whole side of a shot must agree.
     side = 2 * Stations.at(geometry.source).index[rows] + (geometry.offset[rows] < 0)
@@ -72,7 +94,24 @@ def _ringing_and_delay(survey: Survey, picks: Picks) -> tuple[float, float]:
     coherent = gaussian_filter1d(coherent, 2)
     peak = int(coherent[lags < 2 * picks.period].argmax())
     faded = peak + int(np.append(coherent[peak:] < _FADED * coherent[peak], True).argmax())
-    return float(np.clip(lags[min(faded, len(lags) - 1)], *(picks.period * np.array(_RINGING)))), float(delay)
+    return float(np.clip(lags[min(faded, len(lags) - 1)], *(picks.period * np.array(_RINGING))))
+
+
+def _delay(survey: Survey, picks: Picks) -> float:
+    """From an impulsive wavelet's onset to its envelope's peak.
+
+    None unless it starts abruptly out of quiet and fades slowly: weathering can make a zero-phase wavelet
+    late enough to pass for impulsive.
+    """
+    rows, lags = np.flatnonzero(np.isfinite(picks.times)), np.arange(-2, 3, 1 / 16)
+    windows = cut(survey.traces[rows], survey.geometry.time, picks.times[rows], lags * picks.period)
+    wavelet = np.mean(windows / np.abs(windows).max(axis=1, keepdims=True).clip(1e-36), axis=0)
+    before, first, whole = (np.abs(wavelet[lags < end]).max() for end in (-0.05, 0.45, 2))
+    envelope = np.abs(np.asarray(hilbert(wavelet)))
+    peak = lags[envelope[lags < 2].argmax()]
+    rise, fall = np.interp(peak + np.array([-0.9, 0.9]), lags, envelope)
+    causal = picks.source == "impulsive" and first > max(3 * before, 0.25 * whole) and fall > 1.7 * rise
+    return float(np.clip(peak, 0, _LATEST_PEAK) * picks.period) if causal else 0.0
 
 
 def delay_times(geometry: Geometry, picks: Picks, reach: float) -> Statics:

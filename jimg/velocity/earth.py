@@ -32,7 +32,7 @@ _PER_SPREAD, _MOST_INDEPENDENT = 6.0, 120.0
 # No pick is better than this; a path with no event on it is this vague.
 _FINEST, _VAGUE = 0.003, 0.25
 # A pick farther than this from the earth, in log velocity, is of another event.
-_OWN_EVENT = 0.06
+_OWN_EVENT = 0.1
 # Errors that no fit sees: a share of the velocity, of the rays' bending, and of a period in the events' times.
 _UNSEEN, _UNSEEN_BENDING, _UNSEEN_PERIODS = 0.003, 0.4, 0.1
 
@@ -175,7 +175,7 @@ def _excess(picks: EventPicks, level: Array, bending: Array, setting: Setting) -
     )
     bending = gaussian(bending.reshape(coarse.shape), list(widths / 2))
     residual = picks.level - level.reshape(coarse.shape) - bending
-    trust = picks.presence**2 * jnp.exp(-((residual / _OWN_EVENT) ** 2)) / (1 + (picks.resolution / 0.1) ** 2)
+    trust = picks.presence * jnp.exp(-((residual / _OWN_EVENT) ** 2))
     widths = [*(0.12 * widths[:-1]), 0.5 * widths[-1]]
     return bending + gaussian(trust * residual, widths) / (gaussian(trust, widths) + 0.1)
 

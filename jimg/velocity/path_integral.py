@@ -66,8 +66,11 @@ def sum_paths(spectra: Spectra, evidence: Evidence, sharpness: ArrayLike) -> Flo
 
 
 @jax.jit
-def extract(spectra: Spectra, weight: PathWeight | None = None) -> Extraction:
-    """The velocity and its confidence on the image's grid."""
+def extract(spectra: Spectra, weight: PathWeight | None = None, guess: ArrayLike | None = None) -> Extraction:
+    """The velocity and its confidence on the image's grid.
+
+    `guess`, a velocity for each of the spectra's times, is followed in place of their events.
+    """
     weight, coarse = weight or PathWeight(), spectra.coarse
     evidence = evidence_of(spectra, weight.lateral)
     weights = sum_paths(spectra, evidence, weight.sharpness)
@@ -85,6 +88,9 @@ def extract(spectra: Spectra, weight: PathWeight | None = None) -> Extraction:
     resolution = jnp.hypot(noise * spectra.period / (2 * math.pi * lever + spectra.period), 2 * spread)
     level = _peak_centre(evidence.semblance, semblance, level, spread, spectra, jnp.tanh(2 * local))
     picks = EventPicks(level, centre * jnp.tanh(2 * local) ** 2, jnp.tanh(2 * local), resolution, reach)
+
+    if guess is not None:
+        picks = picks._replace(level=0 * level + jnp.log(guess), weight=0 * level, presence=0 * level)
 
     low, high = spectra.velocities[0], spectra.velocities[-1]
     slowest = 0.6 * low if spectra.water is None else spectra.water.velocity

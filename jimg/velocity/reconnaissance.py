@@ -34,8 +34,8 @@ class Trend:
     """Stacking velocities: too high where events dip."""
     support: Float[np.ndarray, "place time"]
     """The evidence for each, from 0 to 1."""
-    strength: float
-    """The power that stacks along the velocities, by which two versions of a line compare."""
+    power: Float[np.ndarray, "place time"]
+    """What stacks there because it is curved; noise has a power of about one."""
     significance: float
     """In deviations: how well each half of the shots shows the events that the other half found."""
     band: Band
@@ -56,12 +56,20 @@ class Trend:
         """The time of the shallowest event that is clear anywhere."""
         return float(self.time[(self.support > 0.5).any(axis=0).argmax()])
 
+    @property
+    def strength(self) -> float:
+        """The power of a gather's events, by which two versions of a line compare."""
+        return float(self.power.sum() / len(self.x) / _TIMES_A_PERIOD)
+
     def smooth(self, width: float) -> np.ndarray:
         """The velocity with no change along the line in less than `width`: statics and dips cause those."""
-        weight = self.support + 0.02
         nearness = np.exp(-0.5 * ((self.x[:, None] - self.x) / width) ** 2)
-        slowness = (nearness @ (weight / self.velocity)) / (nearness @ weight)
-        return 1 / gaussian_filter1d(slowness, _TIMES_A_PERIOD / 2, axis=1, mode="nearest")
+        # Each event's velocity holds through its wavelet, which a change would stretch.
+        weight = (self.power.clip(0) + 1e-3 * np.abs(self.power).max() + 1e-9) ** 2
+        slowness, total = (
+            gaussian_filter1d(nearness @ values, _TIMES_A_PERIOD, axis=1) for values in (weight / self.velocity, weight)
+        )
+        return total / slowness
 
     def span(self, below: float, above: float) -> Limits:
         """The events' velocities, widened by these ratios."""
@@ -121,12 +129,11 @@ class Look:
         support *= share
         shown = np.sum(halves * line[:0:-1, 0], axis=-1)
         significance = np.sum(trust * shown) / math.sqrt(_TIMES_A_PERIOD * np.sum(trust**2) + 10)
-        along, against = (float(np.sum(support[..., None] * weights * v[0])) for v in (bent, mirror))
-        strength = (along - against) / len(support) / _TIMES_A_PERIOD
+        power = support * np.sum(weights * (bent[0] - mirror[0]), axis=-1)
         rivals = evidence(near) * (velocities < 0.9 * velocity[..., None])
         slower = (rivals.max(axis=-1) - 1).clip(0).sum() / (np.sum(weights * evidence(near)) + 1e-9)
         return Trend(
-            self.layout.x, times, velocity, support, strength, float(significance), self.band, float(slower)
+            self.layout.x, times, velocity, support, power, float(significance), self.band, float(slower)
         )
 
     def search(self, traces: Traces) -> Trend:
@@ -200,6 +207,10 @@ def _coherent_share(gathers: Supergathers, trend: Trend, stretch: float) -> tupl
 
 def _stacking_band(frequency: np.ndarray, share: np.ndarray, wide: Band) -> Band:
     """Firm at the low end, where ground roll is; generous at the high end, which moveout has stretched."""
-    low, high = band_above(frequency, share, 0.4)[0], 1.15 * band_above(frequency, share, 0.4)[1]
+    below = np.cumsum((share - 0.03 * share.max()).clip(0))
+    low, high = (
+        band_above(frequency, share, 0.4)[0],
+        1.2 * float(np.interp(0.9 * below[-1], below, frequency)),
+    )
     high = min(max(high, 3 * low, 3 * wide[0]), wide[1])
-    return float(f"{min(max(low, wide[0], high / 8), high / 3):.2g}"), float(f"{high:.2g}")
+    return min(max(low, wide[0], high / 8), high / 3), high

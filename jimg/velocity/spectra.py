@@ -28,6 +28,8 @@ _COLUMN_STEP = 4
 _FAINT, _NOISE_MARGIN = 0.5, 4.0
 # In deviations of chance: from where an event counts, and from where it counts in full.
 _CHANCE, _SURE = 1.5, 4.5
+# One over the mean evidence around a point that makes it sure.
+_CARRY = 8.0
 
 
 class Parts(NamedTuple):
@@ -69,6 +71,11 @@ class Spectra(eqx.Module):
     @property
     def coarse(self) -> Grid:
         return _coarse_grid(self.grid, self.period)
+
+    @property
+    def steps(self) -> float:
+        """How many velocities there are in a unit of their logarithm."""
+        return (len(self.velocities) - 1) / math.log(self.velocities[-1] / self.velocities[0])
 
     def refining(self) -> list[Array]:
         """Matrices that take each axis from the coarse grid to the image's."""
@@ -159,7 +166,14 @@ def evidence_of(spectra: Spectra, lateral: ArrayLike) -> Evidence:
         _deviations(gaussian(faded, wider), gaussian(mirror, wider), spectra),
     )
     sure = smoothstep((deviations - _CHANCE) / (_SURE - _CHANCE))
-    local, echo = _worth(faded) * sure, jnp.zeros_like(faded)
+    # An event that is sure in one place is no chance where it carries on.
+    worth, echo = _worth(faded), jnp.zeros_like(faded)
+    around = [
+        *(2 * width for width in wider),
+        1.5 * spectra.period / spectra.coarse.z.step,
+        0.04 * spectra.steps,
+    ]
+    local = worth * (sure + (1 - sure) * smoothstep(_CARRY * gaussian(worth * sure**2, around)))
     if spectra.water is not None:
         echo = jnp.tanh(2 * _one_bounce_earlier(local, spectra, spectra.water))
         local *= (1 - 0.85 * echo) * _faster_than_water(spectra, spectra.water)
@@ -183,11 +197,10 @@ def _worth(faded: Array) -> Array:
 def _deviations(bent: Array, mirror: Array, spectra: Spectra) -> Array:
     """The excess of semblance over the mirror's, against what chance gives nearby: its negative side."""
     samples = spectra.period / spectra.coarse.z.step
-    steps = (len(spectra.velocities) - 1) / math.log(spectra.velocities[-1] / spectra.velocities[0])
     below = jnp.mean(jax.nn.relu(mirror - bent) ** 2, axis=tuple(range(bent.ndim - 2)))
-    power = 2 * gaussian(below, (5 * samples, 0.2 * steps))
+    power = 2 * gaussian(below, (5 * samples, 0.2 * spectra.steps))
     # A hyperbola touches waves that ring and fade earlier than its mirror image does, where they are stronger.
-    smooth = gaussian(mirror, [*[None] * (bent.ndim - 2), samples / 2, 0.03 * steps])
+    smooth = gaussian(mirror, [*[None] * (bent.ndim - 2), samples / 2, 0.03 * spectra.steps])
     index = np.arange(bent.shape[-2])
     earlier = jnp.stack([smooth[..., (index - round(k * samples)).clip(0), :] for k in range(4)]).max(axis=0)
     return (bent - mirror - (earlier - smooth)) / jnp.sqrt(power + 0.2 * power.mean() + 1e-12)

@@ -11,7 +11,8 @@ from experiments import scoring
 from jimg import Axis, Geometry, Survey
 from tests.made_line import MODEL, made_line, values
 
-FILES = {"image.sgy", "velocity.sgy", "confidence.sgy", "path_integral.sgy", "report.html", "run.json"}
+FILES = {"image.sgy", "velocity.sgy", "confidence.sgy", "uncertainty.sgy", "report.html", "run.json"}
+FILES |= {"path_integral.sgy", "migration_velocity.sgy"}
 
 
 @pytest.fixture(scope="module")
@@ -97,6 +98,7 @@ def test_refine_finds_the_velocity_from_a_constant(cli, line, tmp_path, start):
     assert cli("refine", line, "--velocity", start, "-o", tmp_path / "out")[0] == 0
     assert {path.name for path in (tmp_path / "out").iterdir()} == FILES ^ {
         "path_integral.sgy",
+        "migration_velocity.sgy",
         "interval_velocity.sgy",
     }
     assert scoring.velocity_errors(jimg.read_section(tmp_path / "out/velocity.sgy"), MODEL, (200, 800))[0] < 1

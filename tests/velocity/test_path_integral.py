@@ -15,7 +15,8 @@ from jimg.synthetic.gradient_line import GradientModel, split_spread
 from jimg.velocity import path_integral
 from jimg.velocity.double_path_integral import PathSums, masked_division, path_sums, stabilised_division
 from jimg.velocity.filling import fill_nearest, moving_average
-from jimg.velocity.paths import path_weights, transitions
+from jimg.velocity.paths import Steps, path_weights, transitions
+from jimg.velocity.spectra import scan
 from jimg.velocity.splines import spline_smooth
 
 TIME = Axis(100, 0.008)
@@ -28,7 +29,9 @@ def test_path_weights_equal_the_sum_over_every_path():
     for path in itertools.product(range(3), repeat=4):
         expected[range(4), path] += np.exp(evidence[range(4), path].sum()) * steps[path[:-1], path[1:]].prod()
     np.testing.assert_allclose(
-        path_weights(evidence, steps), expected / expected.sum(axis=1)[:, None], rtol=1e-4
+        path_weights(evidence, Steps(steps[None], np.zeros(4, int))),
+        expected / expected.sum(axis=1)[:, None],
+        rtol=1e-4,
     )
 
 
@@ -36,7 +39,7 @@ def test_a_lone_bright_spot_does_not_pull_the_path():
     velocities, evidence = np.geomspace(1000, 5000, 80), np.zeros((100, 80))
     evidence[10:14, 28], evidence[30:34, 30], evidence[60:64, 38], evidence[80:84, 40] = 3, 3, 3, 3
     evidence[45:49, 75] = 4
-    mean = path_weights(evidence, transitions(velocities, 100)) @ velocities
+    mean = path_weights(evidence, transitions(velocities, 0.02 * np.arange(100), 0.06)) @ velocities
     assert velocities[30] < mean[47] < velocities[38]
 
 
@@ -100,7 +103,7 @@ def published(cube, traces, scale):
 
 def default(cube, traces, scale):
     weight = path_integral.PathWeight(8 * scale, 0.1 * scale, scale)
-    return path_integral.extract(path_integral.scan(cube, traces, 12.0), weight).velocity[8:16, 62].mean()
+    return path_integral.extract(scan(cube, traces, 12.0), weight).velocity[8:16, 62].mean()
 
 
 @pytest.mark.usefixtures("full_speed")

@@ -65,6 +65,8 @@ def typical_onsets(scores: np.ndarray, geometry: Geometry, period: int) -> tuple
     groups = [label == value for value in np.unique(label)]
     x = np.array([distance[group].mean() for group in groups])
     total = np.stack([scores[group].mean(axis=0) for group in groups])
+    # What is the same at all offsets, such as the record's own start, is no arrival.
+    total -= np.quantile(total, 0.2, axis=0)
     reach = np.ceil(np.diff(x) * greatest_slowness(x, time.values[total.argmax(axis=1)]) / time.step).astype(
         int
     )

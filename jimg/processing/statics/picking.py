@@ -85,6 +85,16 @@ def pick_first_arrivals(survey: Survey, *, source: SourceKind | None = None) -> 
     return Picks(np.where(kept, times, np.nan), period, source, np.where(live & ~kept, times, np.nan))
 
 
+def typical_arrivals(survey: Survey) -> Picks:
+    """One curve of offset for the whole line: enough to mute by, where single traces cannot be picked."""
+    geometry, (traces, live) = survey.geometry, balanced_traces(survey)
+    period, time = trace_period(traces[live], geometry.time), geometry.time
+    typical = onsets.typical_onsets(_scores(traces, time, period), geometry, round(period / time.step))
+    doubt = _not_first_arrivals(*typical, period)
+    times = np.interp(np.abs(geometry.offset), *onsets.traveltime_curve(*typical)) + period / 2
+    return Picks(np.where(live & (not doubt), times, np.nan), period, doubt=doubt)
+
+
 def balanced_traces(survey: Survey) -> tuple[np.ndarray, np.ndarray]:
     """Each trace with a peak of one and no bias, and which are not all zeros."""
     peak = np.abs(survey.traces).max(axis=1, keepdims=True)

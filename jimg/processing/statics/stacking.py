@@ -35,9 +35,9 @@ class Moveout:
     frequency: float
 
     @classmethod
-    def of(cls, trend: Trend, geometry: Geometry) -> "Moveout":
-        # A velocity that changed within a spread would act as a static.
-        smooth = trend.smooth(float(np.median(np.abs(geometry.offset))) + 1e-9)
+    def of(cls, trend: Trend, geometry: Geometry, width: float) -> "Moveout":
+        """Smooth over `width` along the line: a velocity that changed faster would act as a static."""
+        smooth = trend.smooth(width + 1e-9)
         slowness = np.stack([np.interp(geometry.time.values, trend.time, 1 / row) for row in smooth])
         return cls(trend.x, slowness.astype(np.float32), trend.band, trend.frequency)
 
@@ -107,7 +107,9 @@ def find_moveout(traces: np.ndarray, geometry: Geometry) -> Moveout | None:
     layout = Layout.of(geometry, float(midpoint_spacing(geometry, 1.0)))
     look = Look(geometry, layout, recorded_band(traces, time)[0], time.end)
     trend = look.at(traces)
-    return Moveout.of(look.with_stacking_band(traces, trend), geometry) if trend.support.any() else None
+    if not trend.support.any():
+        return None
+    return Moveout.of(look.with_stacking_band(traces, trend), geometry, float(np.ptp(geometry.midpoint)) / 12)
 
 
 def midpoint_bins(geometry: Geometry) -> tuple[Axis, np.ndarray]:
