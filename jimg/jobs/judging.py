@@ -40,7 +40,9 @@ def shows_only_noise(job: ImagingJob, spectra: Spectra, found: Extraction) -> bo
     if not (job.measured and job.measured.trend) or job.measured.trend.found:
         return False
     checks = _Judge(job, np.asarray(found.velocity), spectra, found).checks()
-    return not all(one.passed for one in checks if one.name in ("events_over_chance", "halves_agree", "flat_gathers"))
+    return not all(
+        one.passed for one in checks if one.name in ("events_over_chance", "halves_agree", "flat_gathers")
+    )
 
 
 def _sampled(values: np.ndarray, grid: Grid, coarse: Grid) -> np.ndarray:

@@ -20,7 +20,7 @@ from jimg.kirchhoff.fold import normalise
 from jimg.signal.smoothing import gaussian
 from jimg.velocity import splines
 from jimg.velocity.earth import FASTEST_ROCK, Earth, EventPicks, Setting, fit_earth
-from jimg.velocity.paths import mean_and_spread, path_weights, transitions
+from jimg.velocity.paths import mean_and_spread, path_weights, peak_centre, transitions
 from jimg.velocity.spectra import Evidence, Spectra, evidence_of
 
 # The spread of the weights, and the distance from the fit, at which a velocity counts half.
@@ -74,7 +74,7 @@ def extract(spectra: Spectra, weight: PathWeight | None = None, guess: ArrayLike
     weight, coarse = weight or PathWeight(), spectra.coarse
     evidence = evidence_of(spectra, weight.lateral)
     weights = sum_paths(spectra, evidence, weight.sharpness)
-    level, spread = mean_and_spread(weights, np.array(spectra.velocities))
+    spread = mean_and_spread(weights, np.array(spectra.velocities))[1]
     parts = evidence.parts
     local, semblance, power, lever, reach = (
         jax.nn.relu(jnp.sum(weights * values, axis=-1))
@@ -86,7 +86,7 @@ def extract(spectra: Spectra, weight: PathWeight | None = None, guess: ArrayLike
     centre = safe_divide(power**3, nearby + 1e-9)
     noise = jnp.sqrt(0.3 + (1 - jnp.minimum(semblance, 1)) / (semblance + 0.05))
     resolution = jnp.hypot(noise * spectra.period / (2 * math.pi * lever + spectra.period), 2 * spread)
-    level = _peak_centre(evidence.semblance, semblance, level, spread, spectra, jnp.tanh(2 * local))
+    level = peak_centre(evidence.semblance, weights, np.array(spectra.velocities), jnp.tanh(2 * local))
     picks = EventPicks(level, centre * jnp.tanh(2 * local) ** 2, jnp.tanh(2 * local), resolution, reach)
 
     if guess is not None:
@@ -101,16 +101,6 @@ def extract(spectra: Spectra, weight: PathWeight | None = None, guess: ArrayLike
     earth = fit_earth(picks, setting, weight.stiffness)
     confidence = jnp.tanh(local) / (1 + (spread / _SHARP) ** 2) / (1 + (earth.residual / _OUTLIER) ** 2)
     return Extraction(earth, splines.evaluate(confidence, *spectra.refining()), weights, evidence, picks)
-
-
-def _peak_centre(
-    semblance: Array, height: Array, level: Array, spread: Array, spectra: Spectra, sure: Array
-) -> Array:
-    """The middle of the top of the peak that the paths chose, free of their leaning toward fast velocities."""
-    levels = jnp.log(jnp.asarray(spectra.velocities, level.dtype))
-    near = jnp.exp(-(((levels - level[..., None]) / (0.04 + 4 * spread[..., None])) ** 4))
-    top = jax.nn.relu(semblance - 0.7 * height[..., None]) ** 2 * near
-    return level + sure * (mean_and_spread(top + 1e-9 * near, np.array(spectra.velocities))[0] - level)
 
 
 def weighted_image(

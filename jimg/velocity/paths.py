@@ -81,3 +81,17 @@ def mean_and_spread(weights: Array, velocities: ArrayLike) -> tuple[Array, Array
         levels[0] - jnp.log(jnp.sum(weights * moveout**2, axis=-1) / jnp.sum(weights * moveout, axis=-1)) / 2
     )
     return mean, jnp.sqrt(jnp.sum(weights * (levels - mean[..., None]) ** 2, axis=-1))
+
+
+@jax.jit
+def peak_centre(spectrum: Array, weights: Array, velocities: ArrayLike, sure: Array) -> Array:
+    """The log velocity at the top of the peak that the paths chose, free of their leaning toward fast ones.
+
+    Where `sure` falls from one to zero there is no peak, and it is the paths' own.
+    """
+    level, spread = mean_and_spread(weights, velocities)
+    apart = jnp.log(jnp.asarray(velocities, level.dtype)) - level[..., None]
+    near = jnp.exp(-((apart / (0.04 + 4 * spread[..., None])) ** 4))
+    height = jax.nn.relu(jnp.sum(weights * spectrum, axis=-1, keepdims=True))
+    top = (jax.nn.relu(spectrum - 0.7 * height) ** 2 + 1e-9) * near
+    return level + sure * (mean_and_spread(top / top.sum(axis=-1, keepdims=True), velocities)[0] - level)

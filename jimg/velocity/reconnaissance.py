@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter, gaussian_filter1d, maximum_filter1d
 from jimg.core.geometry import Geometry
 from jimg.core.streaming import Traces
 from jimg.signal.filters import Band, band_above
-from jimg.velocity.paths import path_weights, transitions
+from jimg.velocity.paths import path_weights, peak_centre, transitions
 from jimg.velocity.supergathers import Layout, Supergathers, curvedness, stack_powers, supergathers
 
 Limits = tuple[float, float]
@@ -65,11 +65,9 @@ class Trend:
         """The velocity with no change along the line in less than `width`: statics and dips cause those."""
         nearness = np.exp(-0.5 * ((self.x[:, None] - self.x) / width) ** 2)
         # Each event's velocity holds through its wavelet, which a change would stretch.
-        weight = (self.power.clip(0) + 1e-3 * np.abs(self.power).max() + 1e-9) ** 2
-        slowness, total = (
-            gaussian_filter1d(nearness @ values, _TIMES_A_PERIOD, axis=1) for values in (weight / self.velocity, weight)
-        )
-        return total / slowness
+        weight, lag = self.power.clip(0) ** 2 + 1e-12, (self.time[:, None] - self.time) * self.frequency
+        holding = 1 / (1 + lag**2) ** 2
+        return (nearness @ weight @ holding) / (nearness @ (weight / self.velocity) @ holding)
 
     def span(self, below: float, above: float) -> Limits:
         """The events' velocities, widened by these ratios."""
@@ -118,7 +116,9 @@ class Look:
         trials = np.concatenate([evidence(near) + whole, evidence(line[1:, 0])])
         weights, halves = np.split(np.asarray(path_weights(trials, steps)), [len(near)])
         support = np.tanh(((np.sum(weights * np.maximum(near, line[0]), axis=-1) - _CHANCE) / 4).clip(0))
-        velocity = np.exp(weights @ np.log(velocities))
+        velocity = np.exp(
+            np.array(peak_centre(gaussian_filter1d(bent[0], 1.2, axis=0), weights, velocities, support))
+        )
         curved, straight = (curvedness(gathers, times, velocity, self.stretch) - 1).clip(1e-3)
         # Where the moveout is slight, no wave along the surface is fast enough to pass for a reflection.
         slight = (0.5 - self.layout.offset[-1] / velocity / times) / 0.2
@@ -132,6 +132,9 @@ class Look:
         power = support * np.sum(weights * (bent[0] - mirror[0]), axis=-1)
         rivals = evidence(near) * (velocities < 0.9 * velocity[..., None])
         slower = (rivals.max(axis=-1) - 1).clip(0).sum() / (np.sum(weights * evidence(near)) + 1e-9)
+        # Above the first event the paths only drift, and a velocity that is too slow would mute too much.
+        first = int((support.mean(axis=0) > 0.5 * support.mean(axis=0).max()).argmax())
+        velocity[:, :first] = np.maximum(velocity[:, :first], 0.93 * velocity[:, first, None])
         return Trend(
             self.layout.x, times, velocity, support, power, float(significance), self.band, float(slower)
         )

@@ -39,7 +39,7 @@ _QUICK = ((1.0, 1.0, 2), (2.0, 0.7, 2))
 # How much stronger a bolder search's stack must be than a gentler one's, to be preferred.
 _CLEARLY = 1.15
 # The squared correlation that one trace reaches with its pilot by chance, coherent noise included.
-_CHANCE = 0.05
+_CHANCE = 0.08
 
 
 def shifted(traces: np.ndarray, geometry: Geometry, shifts: np.ndarray) -> np.ndarray:
@@ -200,7 +200,9 @@ def _plausibility(likeness: np.ndarray, away: np.ndarray, fold: np.ndarray) -> n
     `away` is each lag's distance from that prior, whose width is what the line's stations ask for.
     """
     best, wanted = likeness.max(axis=1).clip(1e-3, 1), away[np.arange(len(away)), likeness.argmax(axis=1)]
-    width = max(1.48 * np.median(np.abs(wanted - np.median(wanted))), away[0, 1] - away[0, 0])
+    # Stations that see no reflection ask for anything, and have little say.
+    scatter = np.quantile(np.abs(wanted - np.median(wanted)), 0.5, weights=best**2, method="inverted_cdf")
+    width = max(1.48 * float(scatter), away[0, 1] - away[0, 0])
     # Heavy tails, so that a clear correlation still wins a rare large static.
     surprise = 2 * np.log1p((away / (2 * width)) ** 2)
     return (_CHANCE * (1 - best**2) / (best * fold))[:, None] * (surprise.max() - surprise)
