@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-all lint
+.PHONY: demo test test-long test-all lint
 
 demo: .venv/.installed
 	$(BIN)/jimg demo -o demo --overwrite
 
 test: .venv/.installed-test
 	$(PYTEST) -m "not slow"
+
+test-long: .venv/.installed-test
+	$(PYTEST) -m slow
 
 test-all: .venv/.installed-test
 	$(PYTEST)

@@ -106,7 +106,7 @@ def _tables(
     quality: Quality, outcomes: Sequence[Outcome], measured: dict[str, Any], settings: dict[str, Any]
 ) -> list[page.Block]:
     checks = {
-        one.name: f"{'passed' if one.passed else 'FAILED'}: {one.value:.3g} against {one.limit:g}; {one.meaning}"
+        one.name: f"{'ok' if one.passed else 'FAILED'}: {one.value:.3g} (limit {one.limit:g}) {one.meaning}"
         for one in quality.checks
     }
     steps = {one.step: one.summary if one.applied else f"skipped: {one.summary}" for one in outcomes}

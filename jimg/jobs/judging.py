@@ -30,7 +30,9 @@ def judged(job: ImagingJob, result: ImagingResult, spectra: Spectra, found: Extr
     if quality.verdict == "poor":
         share = np.hypot(share, 0.15)
         confidence = replace(confidence, values=np.minimum(confidence.values, 1) * _UNPROVEN)
-    notes = (*result.notes, *(check.advice for check in quality.failed))
+    # Where nothing was found, the other failures only follow from that.
+    failed = quality.failed[:1] if quality.verdict == "poor" else quality.failed
+    notes = (*result.notes, *(check.advice for check in failed))
     uncertainty = job.section((share * velocity).astype(np.float32))
     return replace(result, confidence=confidence, uncertainty=uncertainty, quality=quality, notes=notes)
 
@@ -82,8 +84,8 @@ class _Judge:
         if trend:
             meaning = "deviations by which each half of the shots shows the reflections found in the other"
             nothing = (
-                "No reflection was found: what lines up is noise, first arrivals or ground roll, so the image "
-                "and the velocity mean nothing. Check the geometry with jimg info, or try --prepare all."
+                "No reflection was found: what lines up is noise, first arrivals or ground roll, so the "
+                "image and the velocity mean nothing. Check the geometry with jimg info, or try --prepare all."
             )
             faint = (
                 "The reflections are faint, and may be noise; try --prepare all, or a --band that suits them."
@@ -109,7 +111,7 @@ class _Judge:
             bare.sum() / max(covered.sum(), 1),
             0.3,
             "share of the well-covered line that has no event",
-            f"No event fixes the velocity {self._where(bare[..., None] + 0 * self.weight, False)}; it is carried over.",
+            f"No event fixes the velocity {self._where(bare[..., None], False)}; it is carried over.",
         )
 
     def _precision(self) -> Iterator[Check]:
@@ -135,8 +137,8 @@ class _Judge:
             doubt,
             2.0,
             "per cent of standard deviation at the median event",
-            f"The moveout fixes the velocity to only {doubt:.1f} % {self._where(self.doubt > 0.02)}. Longer offsets "
-            "would help: raise --max-offset or --stretch if they are recorded.",
+            f"The moveout fixes the velocity to only {doubt:.1f} % {self._where(self.doubt > 0.02)}. "
+            "Longer offsets would help: raise --max-offset or --stretch if they are recorded.",
             "poor" if doubt > 6 else "doubtful",
         )
         off = self.miss > np.maximum(0.03, 0.5 * np.asarray(self.found.picks.resolution))
@@ -168,8 +170,8 @@ class _Judge:
                 "water_period",
                 self._share(echo),
                 0.25,
-                "share of the events that follow another by the water's two-way time, at a multiple's velocity",
-                f"The events {self._where(echo)} may be multiples, and the velocity too slow; try --prepare all.",
+                "share of the events that follow another by the water period, at a multiple's velocity",
+                f"The events {self._where(echo)} may be multiples, which are too slow; try --prepare all.",
             )
         local = np.asarray(evidence.local)
         own = gaussian_filter(self._along(local), (*[0] * len(self.grid.lateral), 4))
@@ -180,7 +182,7 @@ class _Judge:
             faster.sum() / (faster.sum() + (self._along(local) - 0.5).clip(0).sum() + 1e-9),
             0.2,
             "share of the clear events that are far faster than this velocity",
-            f"Faster events were passed over {self._where(faster, weighted=False)}; if they are the primaries, "
+            f"Faster events were passed over {self._where(faster, weighted=False)}; if they are primaries, "
             "raise --vmin.",
         )
         for end, name, cure in ((0, "slow", "lower --vmin"), (-1, "fast", "raise --vmax")):
@@ -211,9 +213,9 @@ class _Judge:
             "possible_rock",
             wrong[..., seen].mean(),
             0.05,
-            "share of the interval velocities that are faster than any rock, or about half of those above",
-            f"The interval velocities are not those of rocks {self._where(wrong, weighted=False)}: multiples, "
-            "or coordinates in the wrong unit.",
+            "share of the interval velocities that are faster than rock, or about half of those above",
+            f"The interval velocities are not those of rocks {self._where(wrong, weighted=False)}: "
+            "multiples, or coordinates in the wrong unit.",
         )
 
     def _along(self, values: object) -> np.ndarray:
@@ -227,7 +229,7 @@ class _Judge:
 
     def _where(self, which: np.ndarray, in_time: bool = True, weighted: bool = True) -> str:
         """The box that holds most of some points, in words."""
-        weight = which * (self.weight if weighted and in_time else 1) + 1e-30
+        weight = which * (self.weight if weighted and in_time else np.ones(self.grid.shape)) + 1e-30
         x, *_, time = (
             np.quantile(values, (0.1, 0.9), weights=weight, method="inverted_cdf")
             for values in np.meshgrid(*(axis.values for axis in self.grid.axes), indexing="ij")

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jimg.core.acquisition import is_marine
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Grid
@@ -40,7 +41,6 @@ _STEPS: dict[str, Callable[[LandLine], str]] = {
 _LAND_ONLY = ("first-arrivals", "refraction-statics", "residual-statics", "linear-noise")
 # A second run of these would apply a static or a gain twice, so not even --only repeats them.
 _ONCE_ONLY = ("refraction-statics", "spreading")
-_DEEPEST_TOW = 50.0
 
 
 class View(NamedTuple):
@@ -147,8 +147,7 @@ def _barred(geometry: Geometry, choices: PrepareChoices, done: Mapping[str, str]
 
 
 def _towed(geometry: Geometry) -> bool:
-    elevation = np.concatenate([geometry.source[:, 2], geometry.receiver[:, 2]])
-    submerged = elevation.max() <= 0 and -_DEEPEST_TOW <= elevation.min() < 0
+    submerged = is_marine(geometry) and (geometry.source[:, 2].any() or geometry.receiver[:, 2].any())
     return bool(submerged and (geometry.offset.min() >= 0 or geometry.offset.max() <= 0))
 
 

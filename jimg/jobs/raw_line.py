@@ -85,7 +85,7 @@ class RawLine:
         return Moveout.of(self.trend, self.geometry, float(np.median(np.abs(self.geometry.offset))))
 
     def keep_best(self, versions: dict[str, np.ndarray], margin: float = CLEARLY) -> str:
-        """Takes the version whose reflections stack best, if they gain by `margin`; says which, and how much."""
+        """Takes the version whose reflections stack best, if they gain by `margin`, and says which."""
         trends = {name: self.trend_of(traces) for name, traces in versions.items()}
         name = max(trends, key=lambda name: (trends[name].found, trends[name].strength))
         before, after = self.trend, trends[name]

@@ -18,7 +18,8 @@ table { border-collapse: collapse } th { font-weight: 600; white-space: nowrap; 
 th, td { text-align: left; padding: 0.15rem 1.5rem 0.15rem 0; border-bottom: 1px solid #e3e6e9 }
 td { overflow-wrap: anywhere } ul.notes { background: #fff7e0; padding: 0.6rem 2rem }
 p.verdict { font-size: 1.2rem; color: #1c2126; padding: 0.8rem 1rem; border-left: 0.5rem solid }
-p.good { background: #e4f5e7; border-color: #2a8a43 } p.doubtful { background: #fff2cc; border-color: #c98a00 }
+p.good { background: #e4f5e7; border-color: #2a8a43 }
+p.doubtful { background: #fff2cc; border-color: #c98a00 }
 p.poor { background: #fde3e1; border-color: #c0342b }
 """
 

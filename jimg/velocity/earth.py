@@ -33,7 +33,7 @@ _PER_SPREAD, _MOST_INDEPENDENT = 6.0, 120.0
 _FINEST, _VAGUE = 0.003, 0.25
 # A pick farther than this from the earth, in log velocity, is of another event.
 _OWN_EVENT = 0.1
-# Errors that no fit sees: a share of the velocity, of the rays' bending, and of a period in the events' times.
+# Errors that no fit sees: shares of the velocity, of the rays' bending, and of a period in an event's time.
 _UNSEEN, _UNSEEN_BENDING, _UNSEEN_PERIODS = 0.003, 0.4, 0.1
 
 
@@ -100,7 +100,7 @@ def fit_earth(picks: EventPicks, setting: Setting, stiffness: ArrayLike = 1.0) -
     vague = 2 / level.size / _VAGUE**2
 
     def over_wavelet(values: Array) -> Array:
-        """(x, any, time) means over each event: its flanks want a fall in velocity that is not the earth's."""
+        """(x, any, time) means over each event: its flanks want a fall in velocity that is not real."""
         widths, each = (None, None, 0.7 * setting.period / time.step), weight[:, None] + 1e-6
         return gaussian(each * values, widths) / gaussian(each, widths)
 

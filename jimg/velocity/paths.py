@@ -75,7 +75,7 @@ def _shares(weights: Array) -> Array:
 def mean_and_spread(weights: Array, velocities: ArrayLike) -> tuple[Array, Array]:
     """The log velocity at the centre of weights along the last axis, and their standard deviation."""
     levels = jnp.log(jnp.asarray(velocities, weights.dtype))
-    # A peak is symmetric in moveout, which goes as the slowness squared; in log velocity it leans to the fast side.
+    # A peak is symmetric in moveout, or slowness squared; in log velocity it leans to the fast side.
     moveout = jnp.exp(2 * (levels[0] - levels))
     mean = (
         levels[0] - jnp.log(jnp.sum(weights * moveout**2, axis=-1) / jnp.sum(weights * moveout, axis=-1)) / 2

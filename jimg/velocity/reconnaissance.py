@@ -177,7 +177,7 @@ def _deviations(bent: np.ndarray, mirror: np.ndarray) -> np.ndarray:
     typical = np.sum(power * scanned, axis=(2, 3), keepdims=True) / (
         scanned.sum(axis=(2, 3), keepdims=True) + 1
     )
-    # A hyperbola touches waves that ring and fade earlier than its mirror image does, where they are stronger.
+    # A hyperbola touches ringing waves earlier than its mirror image does, where they are stronger.
     smooth = gaussian_filter(mirror, (0, 0, _TIMES_A_PERIOD / 2, 1.5))
     earlier = maximum_filter1d(smooth, 4 * _TIMES_A_PERIOD + 1, axis=2, origin=2 * _TIMES_A_PERIOD)
     return (excess - earlier + smooth) / np.sqrt(power + 0.2 * typical + 1e-20)

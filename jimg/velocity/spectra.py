@@ -183,7 +183,7 @@ def evidence_of(spectra: Spectra, lateral: ArrayLike) -> Evidence:
 
 
 def _worth(faded: Array) -> Array:
-    """What noise alone reaches is faded, or a path could gather more from a long run of it than from events."""
+    """What noise alone reaches is faded, or a long run of it could outweigh a few events."""
     positive, negative = jax.nn.relu(faded), jax.nn.relu(-faded)
     # Noise scores below zero as often as above; events never do.
     noise = safe_sqrt(safe_divide(jnp.sum(negative**3), negative.sum()))
@@ -199,7 +199,7 @@ def _deviations(bent: Array, mirror: Array, spectra: Spectra) -> Array:
     samples = spectra.period / spectra.coarse.z.step
     below = jnp.mean(jax.nn.relu(mirror - bent) ** 2, axis=tuple(range(bent.ndim - 2)))
     power = 2 * gaussian(below, (5 * samples, 0.2 * spectra.steps))
-    # A hyperbola touches waves that ring and fade earlier than its mirror image does, where they are stronger.
+    # A hyperbola touches ringing waves earlier than its mirror image does, where they are stronger.
     smooth = gaussian(mirror, [*[None] * (bent.ndim - 2), samples / 2, 0.03 * spectra.steps])
     index = np.arange(bent.shape[-2])
     earlier = jnp.stack([smooth[..., (index - round(k * samples)).clip(0), :] for k in range(4)]).max(axis=0)

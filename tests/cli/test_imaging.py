@@ -38,9 +38,14 @@ def test_image_writes_everything_and_keeps_an_existing_result(cli, line, tmp_pat
     assert record["parameters"]["dx"] == 25
     assert record["inputs"][0]["bytes"] == line.stat().st_size
     assert {"format_version", "versions", "timings", "datum"} <= record.keys()
+    assert record["quality"]["verdict"] == "good"
+    assert all({"name", "value", "limit", "passed"} <= check.keys() for check in record["quality"]["checks"])
+    assert not any(step["applied"] for step in record["steps"].values())
+    assert said.splitlines()[-1].startswith("verdict: good")
     assert all(word in said for word in ("band", "agc", "mute", "vmin", "dx"))
     page = (out / "report.html").read_text()
     assert "&lt;b&gt;line&amp;.sgy" in page
+    assert page.index("Verdict: good") < page.index("<img")
     assert page.count("<img") == page.count('src="data:') == 8
     code, _, said = cli("image", line, "-o", out)
     assert (code, "--overwrite" in said) == (2, True)

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("full_speed")
 def test_gradient_line(shared_data):
     result = path_integral(plan_job(jimg.read(shared_data / scoring.GRADIENT_LINE)))
     at_events, worst = scoring.velocity_errors(result.velocity)
-    assert at_events <= 0.5
+    assert at_events <= 0.2
     assert worst <= 3
 
     grid, analytic = result.image.grid, hilbert(result.image.values)
@@ -43,3 +43,20 @@ def test_forge(shared_data):
     velocity = result.velocity.values
     assert 1400 < velocity.min() < velocity.max() < 3800
     assert (np.diff(velocity**2 * result.velocity.grid.z.values) > 0).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("line", "verdict"), [("301", "good"), ("302", "poor")])
+def test_raw_forge_lines_get_their_verdicts_and_possible_velocities(
+    cli, shared_data, tmp_path, line, verdict
+):
+    code, _, said = cli("image", shared_data / f"field/forge_line{line}.sgy", "-o", tmp_path / "out")
+    assert (code, said.splitlines()[-1].startswith(f"verdict: {verdict}")) == (0, True)
+    assert "first-arrival-mute" in said
+    velocity = jimg.read_section(tmp_path / "out/velocity.sgy")
+    interval = np.sqrt(
+        np.diff(velocity.values.astype(float) ** 2 * velocity.grid.z.values) / velocity.grid.z.step
+    )
+    assert 500 < interval.min() < interval.max() < 7000
+    if line == "301":
+        assert scoring.forge_velocities(velocity) == pytest.approx([2020, 2320], rel=0.03)

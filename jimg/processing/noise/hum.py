@@ -34,7 +34,7 @@ def find_tones(traces: np.ndarray, time: Axis) -> list[float]:
 
 
 def without_tones(traces: np.ndarray, time: Axis, tones: list[float]) -> np.ndarray:
-    """Subtracts each tone with the amplitude and phase that fit each trace's quiet times; no notch is left."""
+    """Subtracts each tone with the amplitude and phase that fit each trace's quiet times: no notch."""
     weight, along = _quietness(traces), np.linspace(-1, 1, time.size)
     for tone in tones:
         wave = np.exp(2j * np.pi * tone * time.values)

@@ -1,0 +1,73 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jimg import Axis, Grid
+from jimg.velocity.earth import EventPicks, Setting, Water, fit_earth
+
+GRID = Grid(Axis(20, 100.0), Axis(101, 0.02))
+ROWS = np.array([20, 40, 60, 85])
+TIMES = GRID.z.values[ROWS]
+
+
+@jax.jit
+def _fit(picks, water):
+    return fit_earth(picks, Setting(GRID, GRID, 0.05, 600.0, (1000.0, 7000.0), water, 0.0))
+
+
+def fitted(rms, reach=0.0, floor=-1.0):
+    """From picks at the four times, as (time,) or (x, time)."""
+    level, weight = np.full(GRID.shape, np.log(np.mean(rms))), np.zeros(GRID.shape)
+    level[:, ROWS], weight[:, ROWS] = np.log(rms), 1
+    picks = (level, weight, weight, 0 * level + 0.02, 0 * level + reach)
+    earth = _fit(EventPicks(*np.float32(picks)), Water(np.full(20, floor, np.float32), np.float32(1500)))
+    return jax.tree.map(np.asarray, earth)
+
+
+def interval(earth):
+    return np.sqrt(np.diff(earth.velocity.astype(float) ** 2 * GRID.z.values) / GRID.z.step)
+
+
+def rms_of(layers):
+    return np.sqrt(np.cumsum(np.square(layers) * np.diff(TIMES, prepend=0)) / TIMES)
+
+
+def test_a_real_inversion_is_found():
+    rms = rms_of([2000, 3000, 2100, 3300])
+    earth = fitted(rms)
+    np.testing.assert_allclose(earth.velocity[:, ROWS], np.tile(rms, (20, 1)), rtol=0.005)
+    assert interval(earth)[10, 45:55].mean() < 0.8 * interval(earth)[10, 25:35].mean()
+
+
+@given(st.lists(st.floats(800, 9000), min_size=4, max_size=4))
+def test_any_picks_give_an_earth_within_its_bounds(rms):
+    earth = fitted(np.array(rms))
+    assert 990 < interval(earth).min() <= interval(earth).max() < 7070
+    assert np.isfinite(earth.flattening).all() and (earth.uncertainty > 0).all()
+
+
+def test_scatter_is_smoothed_away_and_a_trend_is_kept():
+    rms, trend = rms_of([2000, 2300, 2600, 3000]), np.linspace(0.95, 1.05, 20)[:, None]
+    scatter = 1 + 0.02 * np.random.default_rng(0).standard_normal((20, 4))
+    for truth in (rms + 0 * trend, rms * trend):
+        assert np.std(fitted(truth * scatter).velocity[:, ROWS] / truth - 1) < 0.008
+
+
+def test_the_water_has_its_own_velocity_whatever_is_picked():
+    earth = fitted(np.array([1400, 1700, 1900, 2100]), floor=0.4)
+    np.testing.assert_allclose(earth.velocity[:, :20], 1500, rtol=1e-4)
+
+
+def test_bent_rays_are_allowed_for():
+    """Against hyperbolas fitted to the exact times in v = 1600 + 0.6 z, out to twice the depth."""
+    picked, reach = [], []
+    for depth in 1600 / 0.6 * np.expm1(0.3 * TIMES):
+        offset = np.linspace(0, 2 * depth, 50)
+        times = 4 / 0.6 * np.arcsinh(0.3 * np.hypot(offset / 2, depth) / np.sqrt(1600 * (1600 + 0.6 * depth)))
+        picked.append(np.polyfit(offset**2, times**2, 1)[0] ** -0.5)
+        reach.append(6 / 7 * (2 * depth / picked[-1] / times[0]) ** 2)
+    rms = 1600 * np.sqrt(np.expm1(0.6 * TIMES) / (0.6 * TIMES))
+    assert picked[-1] > 1.005 * rms[-1]
+    assert fitted(np.array(picked), np.mean(reach)).velocity[10, ROWS] == pytest.approx(rms, rel=0.002)
