@@ -85,7 +85,7 @@ class _Judge:
             meaning = "deviations by which each half of the shots shows the reflections found in the other"
             nothing = (
                 "No reflection was found: what lines up is noise, first arrivals or ground roll, so the "
-                "image and the velocity mean nothing. Check the geometry with jimg info, or try --prepare all."
+                "image and velocity mean nothing. Check the geometry with jimg info, or try --prepare all."
             )
             faint = (
                 "The reflections are faint, and may be noise; try --prepare all, or a --band that suits them."

@@ -23,7 +23,7 @@ from jimg.velocity.earth import FASTEST_ROCK
 from jimg.velocity.reconnaissance import Look, Trend
 from jimg.velocity.supergathers import Layout
 
-_SAMPLED = 600
+_SAMPLED = 1000
 # The longest sample interval that SEG-Y can state, in seconds.
 _LONGEST_INTERVAL = 0.032
 
@@ -33,7 +33,7 @@ class Measurements:
     spacing: float | list[float]
     """Of the midpoints."""
     peak: float
-    """A power of two near the largest sample."""
+    """The largest sample, near enough: traces are divided by it, so that their squares fit in float32."""
     recording: Recording
     tones: list[float]
     """The frequencies of any hum."""
@@ -100,7 +100,7 @@ def measure(survey: Survey) -> Measurements:
         raise InputError(
             "The traces are all zero, or hold NaN or infinite samples; there is nothing to image."
         )
-    live, peak = sample.any(axis=1), 2.0 ** round(math.log2(peak))
+    live = sample.any(axis=1)
     sample = (sample[live] / peak).astype(np.float32)
     recording = measure_recording(sample, geometry.time, np.abs(geometry.offset[rows[live]]))
     tones = [tone for tone in find_tones(sample, geometry.time) if tone < 1.2 * recording.band[1]]

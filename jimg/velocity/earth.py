@@ -136,9 +136,10 @@ def fit_earth(picks: EventPicks, setting: Setting, stiffness: ArrayLike = 1.0) -
         model = model + step / jnp.hypot(1, 2 * jnp.abs(logarithm(step) - reference).max())
         known = 1 - prior * jnp.diag(covariance)
         sizes = jnp.sqrt((jnp.sum(member * model**2, 1) + 2 * expected**2) / (jnp.sum(member * known, 1) + 2))
-        ratio = (jnp.sum(trust * residual**2 / variance) + 3 * (_SCATTER / scatter) ** 2) / (trust.sum() + 3)
+        freedom = jnp.maximum(trust.sum() - known.sum(), 0.2 * trust.sum())
+        ratio = (jnp.sum(trust * residual**2 / variance) + 3 * (_SCATTER / scatter) ** 2) / (freedom + 3)
         # While the model is still far off, its misfit is no measure of the picks.
-        scatter *= (1.4 * ratio) ** jnp.where(tolerance < 0.03, 0.5, 0)
+        scatter *= (1.3 * ratio) ** jnp.where(tolerance < 0.07, 0.5, 0)
         by_mode = covariance.reshape(2 * (lateral.shape[1], vertical.shape[1]))
         local = jnp.einsum(
             "xkl,kilj->xij", lateral[:, :, None] * lateral[:, None], by_mode, precision="highest"
@@ -259,13 +260,13 @@ def _with_water(dry: Array, wet: Array, water: Water | None) -> Array:
 def _bending(square: Array, reach: Array, setting: Setting) -> Array:
     """The logarithm of the best hyperbola's velocity over the rms velocity.
 
-    Rays bend in layers, which makes it faster (the shifted hyperbola's fourth order). A wavelet that is
+    Rays bend in layers, which makes it faster (the series' fourth order, damped). A wavelet that is
     late makes it slower.
     """
     time = setting.coarse.z
     unit = square / square.mean()
     unevenness = safe_divide(_running_mean(unit**2, time), _running_mean(unit, time) ** 2)
-    faster = (unevenness - 1) * reach / 8 / (1 + unevenness * reach / 2)
+    faster = (unevenness - 1) * reach / 8 / (1 + unevenness * reach / 4)
     return faster - 0.42 * setting.delay / jnp.asarray(
         np.maximum(time.values, 3 * setting.period), square.dtype
     )
