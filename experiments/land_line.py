@@ -31,6 +31,7 @@ from jimg.signal.interpolation import sample_traces
 from jimg.signal.semblance import semblance_parts
 
 METHODS = ("path-integral", "crs", "icube")
+AS_GIVEN = ("--prepare", "none")
 VERSIONS = {"statics": ["--only", "refraction-statics", "residual-statics"], "prepared": []}
 # Both reflectors run over this part of the line; each is followed within this time of where it is expected.
 X_RANGE, SEARCH = (500.0, 2600.0), 0.06
@@ -104,11 +105,11 @@ def compare(data: Path, output: Path, methods: list[str]) -> None:
         misfit = 1e3 * record["parameters"]["tomography_misfit"]
         print(f"{version}: {record['timings']['total']:.0f} s, picks fitted within {misfit:.1f} ms rms")
     # The raw line's settings, so that no version gains by a narrower band or spread.
-    like = run(output / "raw_path-integral", "image", files["raw"])["parameters"]
+    like = run(output / "raw_path-integral", "image", files["raw"], *AS_GIVEN)["parameters"]
     choices, before = Choices(band=tuple(like["band"]), agc=like["agc"], max_offset=like["max_offset"]), {}
     for version, path in files.items():
         folder, job = output / f"{version}_path-integral", plan_job(read(path), choices)
-        run(folder, "image", path)
+        run(folder, "image", path, *AS_GIVEN)
         velocity = read_velocity(folder / "velocity.sgy", job.grid, job.geometry.line)
         for kind, parts in (("midpoint", midpoint_parts), ("migrated", migrated_parts)):
             scores = reflector_semblance(job, parts(job, velocity), shifts[version])
@@ -117,7 +118,7 @@ def compare(data: Path, output: Path, methods: list[str]) -> None:
             print(f"semblance along the reflectors, {version}, {kind} gathers: {gains}", flush=True)
     for method in methods:
         for version in ("raw", "prepared"):
-            run(output / f"{version}_{method}", "image", files[version], "--method", method)
+            run(output / f"{version}_{method}", "image", files[version], "--method", method, *AS_GIVEN)
     draw(output, methods)
 
 

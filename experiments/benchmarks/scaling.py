@@ -77,7 +77,7 @@ def traces(data: Path, folder: Path) -> None:
 
 
 def image(data: Path, folder: Path) -> None:
-    growth(data, folder, "image", "--overwrite", "-o", folder / "image")
+    growth(data, folder, "image", "--prepare", "none", "--overwrite", "-o", folder / "image")
     print("its velocities:", np.round(forge_velocities(jimg.read_section(folder / "image" / "velocity.sgy"))))
 
 
@@ -117,7 +117,17 @@ def cap(data: Path, folder: Path) -> None:
 
 
 def velocities(data: Path, folder: Path) -> None:
-    command = ["image", data / FORGE, "--method", "icube", "--overwrite", "-o", folder / "icube"]
+    command = [
+        "image",
+        data / FORGE,
+        "--method",
+        "icube",
+        "--prepare",
+        "none",
+        "--overwrite",
+        "-o",
+        folder / "icube",
+    ]
     for step in (25, 5):
         seconds, memory = run([*command, "--vmin", 1400, "--vmax", 4300, "--dv", step])
         print(f"i-cube with {2900 // step + 1} velocities: {seconds:.0f} s, peak {memory:.2f} GB", flush=True)

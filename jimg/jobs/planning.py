@@ -58,7 +58,7 @@ def plan_job(
         choices.band or (float(f"{trend.band[0]:.2g}"), float(f"{trend.band[1]:.2g}")),
         trend.frequency,
     )
-    survey = thinned(survey, rows, measured.peak, _INTERVAL / band[1])
+    survey = thinned(survey, rows, measured.peak, _INTERVAL / max(band[1], 0.4 * measured.recording.band[1]))
     geometry, time = survey.geometry, survey.geometry.time
     window = float(f"{_AGC_PERIODS / frequency:.3g}") if choices.agc is None else choices.agc
     grid = image_grid(geometry, choices)

@@ -14,8 +14,10 @@ from jimg.signal.filters import Band, end_taper
 _GROUPS, _BANDS_AN_OCTAVE = 5, 3
 # Power this many times the quietest of its offsets came from the shot.
 _ABOVE_AMBIENT = 4.0
+# The logarithm of that ratio on a single trace of noise.
+_BY_CHANCE = 3.0
 # Power under these shares of the strongest band's is too faint to image: below it, and above it.
-_FAINT_LOW, _FAINT_HIGH = 1e-2, 1e-4
+_FAINT_LOW, _FAINT_HIGH = 1e-3, 1e-4
 # A record holds at least this many periods of the lowest frequency.
 _FEWEST_PERIODS = 4.0
 
@@ -50,14 +52,20 @@ def measure_recording(traces: np.ndarray, time: Axis, distance: np.ndarray) -> R
         logs = np.log(gaussian_filter1d(power, 1.5, axis=1) + 1e-6 * power.max(axis=1, keepdims=True) + 1e-30)
         pooled = np.stack([logs[group].mean(axis=0) for group in groups])
         above = pooled - np.quantile(pooled, 0.15, axis=1, keepdims=True)
-        contrast.append(np.quantile(above.max(axis=1), 0.7))
-        level.append(np.median(pooled.max(axis=1)))
+        # Events that dip do not line up in the groups, but stand out on single traces if they are strong.
+        alone = np.median(logs.max(axis=1) - np.quantile(logs, 0.15, axis=1)) - _BY_CHANCE
+        contrast.append(max(np.quantile(above.max(axis=1), 0.7), alone))
+        level.append(np.median(logs.max(axis=1)))
         ends.append(time.start + step * np.flatnonzero(above.max(axis=0) > math.log(2)).max(initial=0))
-    heard, power = np.array(contrast) > math.log(_ABOVE_AMBIENT), np.exp(np.array(level) - max(level))
+    # Where even the best band is weak, so are the others, and a stack will show more than these traces do.
+    weak = max(contrast) < 3 * math.log(_ABOVE_AMBIENT)
+    heard = np.array(contrast) > math.log(_ABOVE_AMBIENT) / (2.3 if weak else 1)
+    power = np.exp(np.array(level) - max(level))
     # Gained data are as loud everywhere, and noise may be all there is.
     gained = heard.sum() < _BANDS_AN_OCTAVE
     heard |= gained
     power /= power[heard].max()
     low, high = centres[heard & (power > _FAINT_LOW)][0], centres[heard & (power > _FAINT_HIGH)][-1]
+    high = min(high * (1.4 if weak else 1), highest)
     end = time.end if gained else max(np.array(ends)[heard & (centres >= low) & (centres <= high)])
     return Recording((float(np.clip(low, high / 24, high / 4)), float(high)), float(end))
