@@ -106,7 +106,8 @@ class ImagingJob:
             return 1.0
         trend, times, period = measured.trend, self.grid.z.values, 1 / self.frequency
         first = trend.first_event if trend.found else times[-1] / 3
-        above = times < min([first, *(measured.sea_floor.time if measured.sea_floor else [])]) - 2 * period
+        floor = float(measured.sea_floor.time.min()) if measured.sea_floor else first
+        above = times < min(first, floor) - 2 * period
         if above.all():
             return 1.0
         power = np.mean(np.square(image, dtype=np.float64).reshape(-1, len(times)), axis=0)

@@ -45,7 +45,9 @@ def measure_recording(traces: np.ndarray, time: Axis, distance: np.ndarray) -> R
         used = np.flatnonzero(np.abs(frequency / centre - 1) < 0.4)
         size = fast_length(max(2 * len(used), 16))
         window = np.cos(np.pi / 2 * (frequency[used] / centre - 1) / 0.4).astype(np.float32) ** 2
-        power = np.abs(ifft(spectra[:, used] * window, size))[:, : size * time.size // length] ** 2
+        power = (
+            np.abs(np.asarray(ifft(spectra[:, used] * window, size)))[:, : size * time.size // length] ** 2
+        )
         power *= size**2 / len(used) ** 2
         step = length * time.step / size
         # The mean of logarithms passes over bursts.

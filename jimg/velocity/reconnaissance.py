@@ -104,7 +104,7 @@ class Look:
             stack_powers(gathers, times, velocities, self.stretch),
             transitions(velocities, times, period),
         )
-        bent, mirror = gaussian_filter1d(powers, 0.8, axis=3)
+        bent, mirror = (gaussian_filter1d(powers[k], 0.8, axis=2) for k in (0, 1))
         near = _deviations(*(gaussian_filter1d(values[:1], 1.2, axis=1) for values in (bent, mirror)))[0]
         line = _deviations(*(values.mean(axis=1, keepdims=True) for values in (bent, mirror)))
 

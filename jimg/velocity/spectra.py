@@ -155,7 +155,8 @@ def evidence_of(spectra: Spectra, lateral: ArrayLike) -> Evidence:
     """`lateral` is the smoothing along the line, as a share of the spread."""
     dtype, unit = spectra.parts.total.dtype, spectra.parts.total.mean()
     widths = [lateral * jnp.asarray(spectra.spread / axis.step, dtype) for axis in spectra.coarse.lateral]
-    parts = Parts(*(gaussian(safe_divide(v, unit), widths) for v in spectra.parts[:5]), *spectra.parts[5:])
+    sums = zip(Parts._fields[:5], spectra.parts, strict=False)
+    parts = spectra.parts._replace(**{name: gaussian(safe_divide(v, unit), widths) for name, v in sums})
     # Semblance ignores amplitude, so faint artefacts and a wavelet's tails are faded.
     faded, mirror = (values / (parts.total + _FAINT) for values in (parts.coherent, parts.mirror))
     # Where the moveout is slight, no wave along the surface is fast enough to pass for a reflection.

@@ -37,9 +37,9 @@ def without_tones(traces: np.ndarray, time: Axis, tones: list[float]) -> np.ndar
     """Subtracts each tone with the amplitude and phase that fit each trace's quiet times: no notch."""
     weight, along = _quietness(traces), np.linspace(-1, 1, time.size)
     for tone in tones:
-        wave = np.exp(2j * np.pi * tone * time.values)
+        wave = np.stack([turn(2 * np.pi * tone * time.values) for turn in (np.cos, np.sin)])
         # The ramps take up a small error in the frequency.
-        basis = np.stack([wave.real, wave.imag, along * wave.real, along * wave.imag]).astype(np.float32)
+        basis = np.concatenate([wave, along * wave]).astype(np.float32)
         normal = (weight @ (basis[:, None] * basis).reshape(16, -1).T).reshape(-1, 4, 4).astype(np.float64)
         normal += np.diag([1e-3, 1e-3, 0.02, 0.02]) * (normal[:, :1, :1] + 1e-9)
         amplitudes = np.linalg.solve(normal, ((weight * traces) @ basis.T)[..., None])[..., 0]
