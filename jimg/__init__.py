@@ -7,7 +7,7 @@ The names here are the public interface; submodules are internal. They load on f
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.2.0"
+__version__ = "0.1.0"
 
 _EXPORTS = {
     "core.descent": ["Stage", "descend"],

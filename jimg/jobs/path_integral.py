@@ -27,7 +27,7 @@ def scan_spectra(job: ImagingJob, progress: Progress, checkpoint: Checkpoint | N
     cube, measured = job.cube(gathers=True), job.measured
     parts = remembered(
         checkpoint,
-        f"spectra of {len(job.velocities)}",
+        f"spectra of {len(job.velocities)} at {job.frequency:.4g} Hz",
         lambda: np.stack(scan(cube, job.traces, job.frequency, progress).parts),
     )
     spectra = Spectra.of(cube, job.frequency, parts)
