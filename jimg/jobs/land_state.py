@@ -18,6 +18,7 @@ from jimg.processing.statics.stations import Statics
 from jimg.processing.statics.tomography import NearSurface
 from jimg.signal.filters import Band, band_pass
 from jimg.signal.patches import map_traces
+from jimg.velocity.earth import FASTEST_ROCK
 
 
 class NotApplicableError(Exception):
@@ -59,7 +60,9 @@ class LandLine:
         traces, geometry = self.traces[rows], self.geometry[rows]
         as_is = brute_stack(traces, geometry, none, band)[1]
         corrected = brute_stack(traces, geometry, found, band)[1] if found else 0.0
-        return none if as_is > max(1.2 * corrected, 0.05) else found
+        # Events that are flat already, and their multiples, line up at velocities that no rock has.
+        margin = 0.4 if found and np.median(found.slowness) < 1 / FASTEST_ROCK else 1.2
+        return none if as_is > max(margin * corrected, 0.05) else found
 
     @property
     def flattened(self) -> bool:
