@@ -17,6 +17,7 @@ def code_of(page):
 
 
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
+@pytest.mark.slow
 def test_the_code_runs(page, tmp_path, monkeypatch):
     write_line(tmp_path / "line.sgy")
     monkeypatch.chdir(tmp_path)

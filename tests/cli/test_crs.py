@@ -14,6 +14,7 @@ MODEL = GradientModel(
 )
 
 
+@pytest.mark.slow
 def test_a_line_gives_every_output_and_its_velocity(cli, tmp_path):
     made = MODEL.record(
         split_spread(np.arange(0, 1001, 50), np.arange(-600, 601, 50), jimg.Axis(128, 0.008)), 15.0

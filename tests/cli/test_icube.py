@@ -31,6 +31,7 @@ def line(tmp_path_factory):
     return path
 
 
+@pytest.mark.slow
 def test_from_shots_to_the_zero_offset_section_and_both_images(cli, line, tmp_path):
     limits = ("--agc", 0, "--vmin", 1600, "--vmax", 2200)
     code, _, errors = cli("image", line, "--method", "icube", "--keep-cubes", *limits, "-o", tmp_path)
@@ -65,6 +66,7 @@ def test_from_shots_to_the_zero_offset_section_and_both_images(cli, line, tmp_pa
     np.testing.assert_allclose(second.values[:, :-2], first.values[:, :-2], atol=0.02 * first.values.max())
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_a_turned_wavelet_is_shaped_and_a_fine_scan_keeps_the_amplitude(cli, no_figures, tmp_path):
     made = made_line.made_line()

@@ -51,6 +51,7 @@ def test_image_writes_everything_and_keeps_an_existing_result(cli, line, tmp_pat
     assert (code, "--overwrite" in said) == (2, True)
 
 
+@pytest.mark.slow
 def test_the_same_line_saved_otherwise_gives_the_same_image(cli, no_figures, made, line, tmp_path):
     order = np.random.default_rng(0).permutation(len(made.traces))
     turn = np.array([[0.6, 0.8, 0], [0, 0, 0], [0, 0, 0]])
@@ -66,6 +67,7 @@ def test_the_same_line_saved_otherwise_gives_the_same_image(cli, no_figures, mad
         assert np.linalg.norm(values(tmp_path / "utm/image.sgy") - expected) < 0.01 * np.linalg.norm(expected)
 
 
+@pytest.mark.slow
 def test_overrides_and_the_published_method(cli, no_figures, line, tmp_path):
     options = "--vmin 1600 --vmax 2400 --dv 25 --band 5 40 --agc 0 --mute 0 --sigma 0.2 --extraction average"
     assert cli("image", line, "-o", tmp_path / "out", *options.split())[0] == 0
@@ -78,10 +80,11 @@ def test_overrides_and_the_published_method(cli, no_figures, line, tmp_path):
     ("command", "stage", "stop", "exit_code"),
     [
         (["image"], "spectra", signal.SIGKILL, -9),
-        pytest.param(["image"], "spectra", signal.SIGINT, 130, marks=pytest.mark.slow),
-        pytest.param(["refine", "--velocity", 2200], "model", signal.SIGKILL, -9, marks=pytest.mark.slow),
+        (["image"], "spectra", signal.SIGINT, 130),
+        (["refine", "--velocity", 2200], "model", signal.SIGKILL, -9),
     ],
 )
+@pytest.mark.slow
 def test_a_stopped_run_leaves_no_result_and_resumes(
     cli, no_figures, launch, line, tmp_path, command, stage, stop, exit_code
 ):
@@ -99,6 +102,7 @@ def test_a_stopped_run_leaves_no_result_and_resumes(
 
 
 @pytest.mark.parametrize("start", [1700, 2200])
+@pytest.mark.slow
 def test_refine_finds_the_velocity_from_a_constant(cli, line, tmp_path, start):
     assert cli("refine", line, "--velocity", start, "-o", tmp_path / "out")[0] == 0
     assert {path.name for path in (tmp_path / "out").iterdir()} == FILES ^ {
@@ -121,6 +125,7 @@ def test_migrate_then_demigrate_gives_the_traces_back(cli, made, line, tmp_path,
     np.testing.assert_array_equal(jimg.read(tmp_path / "d.sgy").geometry.receiver, made.geometry.receiver)
 
 
+@pytest.mark.slow
 def test_least_squares_fits_the_traces_and_depth_migration_finds_the_depth(cli, made, line, tmp_path):
     assert cli("migrate", line, "--velocity", 1900, "--iterations", 4, "-o", tmp_path / "m.sgy")[0] == 0
     back = ("demigrate", tmp_path / "m.sgy", "--velocity", 1900, "--like", line, "-o", tmp_path / "d.sgy")

@@ -43,6 +43,7 @@ def steps_of(folder):
     return json.loads((folder / "run.json").read_text())["steps"]
 
 
+@pytest.mark.slow
 def test_residual_statics_alone(cli, tmp_path):
     survey, delays = with_delays(clean_line(), 0.016, seed=1)
     path, out = in_the_world(survey, tmp_path / "line.sgy"), tmp_path / "out"
@@ -57,6 +58,7 @@ def test_residual_statics_alone(cli, tmp_path):
     np.testing.assert_allclose(after.traces, shifted(before.traces, before.geometry, shifts), atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_line_is_moved_to_its_datum_only_once(cli, tmp_path):
     line = weathered_line(True, 80)
     path, first, second = in_the_world(line.survey, tmp_path / "line.sgy"), tmp_path / "a", tmp_path / "b"

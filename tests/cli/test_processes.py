@@ -16,6 +16,7 @@ SMALL_BATCHES = (
 )
 
 
+@pytest.mark.slow
 def test_a_dead_worker_fails_the_job_and_the_next_run_resumes(pair, cli, tmp_path):
     command = ("migrate", write_line(tmp_path / "line.sgy"), "--velocity", 1900, "-o")
     slowly = (
@@ -47,6 +48,7 @@ def test_a_launcher_s_processes_share_an_image(no_figures, launch, cli, tmp_path
         assert_same(values(tmp_path / "two" / name), values(tmp_path / "one" / name))
 
 
+@pytest.mark.slow
 def test_operators_and_their_gradients_shard(launch, tmp_path):
     from tests.cli.sharded_results import results
 

@@ -120,6 +120,7 @@ def test_a_mute_changes_the_data_only_where_it_removed_something(work, cli):
 
 
 @pytest.mark.parametrize(("command", "name", "save"), [(rtm, "killed.zarr", 2), (demigrate, "killed.sgy", 3)])
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_result(work, cli, launch, command, name, save):
     arguments = [*map(str, command(work, name)), "--no-report"]
     killed = launch(*arguments, first=f"exec({KILLER.format(save=save)!r}, {{}})")
@@ -135,6 +136,7 @@ def test_a_killed_run_resumes_to_the_same_result(work, cli, launch, command, nam
         np.testing.assert_array_equal(read(work / name).traces, read(work / "back.sgy").traces)
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_shots(work, pair):
     assert "2 processes" in finish(pair(*rtm(work, "two.zarr"), "--no-report"))[0]
     assert_same(*(xarray.open_zarr(work / name).gathers.values for name in ("two.zarr", "g.zarr")))

@@ -36,6 +36,7 @@ def test_gradient_line(shared_data):
     assert not result.notes
 
 
+@pytest.mark.slow
 def test_forge(shared_data):
     result = path_integral(plan_job(jimg.read(shared_data / scoring.FORGE)))
     expected = [velocity for _, velocity in scoring.FORGE_REFLECTORS]

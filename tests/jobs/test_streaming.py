@@ -51,6 +51,7 @@ def test_too_few_batches_leave_no_file(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_a_large_survey_gets_its_velocity_from_partial_stacks(monkeypatch):
     monkeypatch.setattr(partial_stacks, "_MOST_SAMPLES", 0)
     random = np.random.default_rng(0)

@@ -33,6 +33,7 @@ def test_images_in_place_under_hills_with_a_lateral_gradient_in_several_rounds(m
     assert grid.z.values[row] == pytest.approx(400 + datum[column], abs=10)
 
 
+@pytest.mark.slow
 def test_velocity_gradient_matches_a_finite_difference():
     geometry = Geometry.along_line([0.0, 100.0, 330.0], [200.0, 380.0, 250.0], Axis(110, 0.004))
     grid = Grid(Axis(21, 20.0), Axis(32, 10.0), "depth")

@@ -94,6 +94,7 @@ def test_gathers_add_up_to_the_stack_and_are_flat():
 
 
 @given(st.integers(0, 10**6), st.sampled_from([Aperture(), Aperture(25, 1.1, 300), Aperture(None, None)]))
+@pytest.mark.slow
 def test_no_skipped_tile_has_a_contribution(seed, aperture):
     random, shape = np.random.default_rng(seed), (130, 200)
     tiling, rays = Tiling(shape), StraightRays(aperture, Axis(150, 0.004))

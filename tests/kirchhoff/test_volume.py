@@ -43,6 +43,7 @@ def test_the_cube_matches_kirchhoff(prestack):
     assert correlation(cube[0], image) < 0.7
 
 
+@pytest.mark.slow
 def test_a_stacked_plane_keeps_its_wavelet_and_comes_back():
     wide = Axis(49, 25.0, -200)
     stations = np.stack([*np.meshgrid(wide.values, wide.values), np.zeros((49, 49))], -1).reshape(-1, 3)
@@ -59,6 +60,7 @@ def test_a_stacked_plane_keeps_its_wavelet_and_comes_back():
 
 
 @given(st.integers(0, 10**6), st.sampled_from([Aperture(), Aperture(25, 1.1, 300)]))
+@pytest.mark.slow
 def test_no_skipped_tile_has_a_contribution(seed, aperture):
     random, shape = np.random.default_rng(seed), (30, 26, 160)
     tiling, rays = Tiling(shape), AreaRays(aperture, Axis(150, 0.004))

@@ -107,7 +107,8 @@ def default(cube, traces, scale):
 
 
 @pytest.mark.usefixtures("full_speed")
-@pytest.mark.parametrize("extraction", [pytest.param(published, marks=pytest.mark.slow), default])
+@pytest.mark.parametrize("extraction", [published, default])
+@pytest.mark.slow
 def test_the_extraction_is_right_and_differentiable_in_data_and_weight(small_line, extraction, x64):
     traces, cube = small_line[0], small_line[1]()
     change = np.roll(traces, 1, axis=1) * np.random.default_rng(0).random((len(traces), 1))

@@ -12,6 +12,7 @@ from tests.processing.statics.weathered_line import FAST, FREQUENCY, weathered_l
 
 
 @pytest.mark.parametrize(("impulsive", "relief"), [(False, 0), (True, 80)])
+@pytest.mark.slow
 def test_picks_and_statics_of_finite_difference_shots(impulsive, relief, full_speed):
     line = weathered_line(impulsive, relief)
     geometry, picks = line.survey.geometry, pick_first_arrivals(line.survey)

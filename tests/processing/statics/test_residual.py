@@ -17,6 +17,7 @@ from tests.processing.statics.shifted_line import clean_line, short_wavelength_r
 @pytest.mark.parametrize(
     ("most", "noise", "limit"), [(0.016, 1.0, 0.002), (0.028, 0.3, 0.002), (0.0, 0.0, 0.0005)]
 )
+@pytest.mark.slow
 def test_random_delays_are_undone(most, noise, limit):
     survey, delays = with_delays(clean_line(), most, noise)
     left = residual_statics(survey).plus(delays.source, delays.receiver)
@@ -25,6 +26,7 @@ def test_random_delays_are_undone(most, noise, limit):
     assert short_wavelength_rms(left.receivers, left.receiver, least_fold=1 + (most > 0.02)) < limit
 
 
+@pytest.mark.slow
 def test_stations_that_see_only_a_direct_wave_are_not_torn_apart():
     clean = clean_line()
     geometry, time = clean.geometry, clean.geometry.time.values
