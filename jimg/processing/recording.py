@@ -68,6 +68,9 @@ def measure_recording(traces: np.ndarray, time: Axis, distance: np.ndarray) -> R
     heard |= gained
     power /= power[heard].max()
     low, high = centres[heard & (power > _FAINT_LOW)][0], centres[heard & (power > _FAINT_HIGH)][-1]
+    if low < 2.2 * lowest:
+        # So few periods fill the record that they are never quiet, and only their power can tell.
+        low = centres[power > _FAINT_LOW][0]
     high = min(high * (1.4 if weak else 1), highest)
     end = time.end if gained else max(np.array(ends)[heard & (centres >= low) & (centres <= high)])
     return Recording((float(np.clip(low, high / 24, high / 4)), float(high)), float(end))

@@ -215,5 +215,6 @@ def _stacking_band(frequency: np.ndarray, share: np.ndarray, wide: Band) -> Band
         band_above(frequency, share, 0.4)[0],
         1.2 * float(np.interp(0.9 * below[-1], below, frequency)),
     )
-    high = min(max(high, 3 * low, 3 * wide[0]), wide[1])
+    # Dips smear the top of the band in a supergather; single traces show that there is more.
+    high = min(max(high, min(0.75 * wide[1], 1.3 * high), 3 * low, 3 * wide[0]), wide[1])
     return min(max(low, wide[0], high / 8), high / 3), high

@@ -22,7 +22,7 @@ from jimg.core.streaming import Traces
 from jimg.signal.filters import Band, band_response
 from jimg.signal.semblance import mirrored
 
-# Wider supergathers would smear dipping events; in midpoint intervals.
+# Wider supergathers would smear dipping events; in midpoint intervals. In 3-D, half as many.
 _WIDTH = 8
 _MOST_PLACES, _MOST_OFFSETS, _TRACES_EACH = 20, 64, 320
 # Analytic traces are read at their nearest sample, of so many in a period.
@@ -48,7 +48,9 @@ class Layout:
     def of(cls, geometry: Geometry, spacing: float | list[float]) -> "Layout":
         bins = (np.array(geometry.midpoints).T / spacing).round(3)
         distance = np.abs(geometry.offset)
-        place = np.unique((bins - bins.min(axis=0) + 0.25) // _WIDTH, axis=0, return_inverse=True)[1].ravel()
+        place = np.unique(
+            (bins - bins.min(axis=0) + 0.25) // (_WIDTH // bins.shape[1]), axis=0, return_inverse=True
+        )[1].ravel()
         count = np.bincount(place)
         full = np.flatnonzero(count >= 0.3 * np.quantile(count, 0.9))
         chosen = full[np.linspace(0, len(full) - 1, min(len(full), _MOST_PLACES)).round().astype(int)]

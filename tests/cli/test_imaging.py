@@ -96,7 +96,8 @@ def test_a_stopped_run_leaves_no_result_and_resumes(
     assert child.wait() == exit_code
     assert not (tmp_path / "out").exists()
     code, _, said = cli(*command, line, "-o", tmp_path / "out")
-    assert (code, "resuming" in said, "velocity scan" in said) == (0, True, False)
+    # The verdict's scan comes after a descent, so only there is it still to do.
+    assert (code, "resuming" in said, "velocity scan" in said) == (0, True, stage == "model")
     np.testing.assert_array_equal(values(tmp_path / "out/image.sgy"), values(tmp_path / "whole/image.sgy"))
     assert not list(tmp_path.glob(".*"))
 
