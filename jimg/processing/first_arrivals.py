@@ -12,7 +12,7 @@ from jimg.processing.statics.consensus import Consensus
 from jimg.processing.statics.layers import layered_profile
 from jimg.processing.statics.locking import cut
 from jimg.processing.statics.onsets import traveltime_curve
-from jimg.processing.statics.picking import Picks, pick_first_arrivals, typical_arrivals
+from jimg.processing.statics.picking import ABSENT, Picks, pick_first_arrivals, typical_arrivals
 from jimg.processing.statics.stacking import summing
 from jimg.processing.statics.stations import Statics, Stations, station_terms, stations_of
 
@@ -49,7 +49,7 @@ class FirstArrivals:
 def rough_picks(survey: Survey) -> Picks:
     """Of single traces, or where those cannot be picked, of the line as a whole."""
     picks = pick_first_arrivals(survey)
-    return typical_arrivals(survey) if picks.doubt and survey.traces.any() else picks
+    return typical_arrivals(survey) if picks.doubt not in (None, ABSENT) and survey.traces.any() else picks
 
 
 def earliest_arrivals(survey: Survey, picks: Picks) -> FirstArrivals:

@@ -2,9 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.signal import hilbert
 
 import jimg
 from jimg.jobs.preparation import prepared_for_imaging
+from jimg.processing.first_arrivals import rough_picks
 from jimg.synthetic.design import Design
 from jimg.synthetic.proving_ground import proving_line
 from tests.made_line import made_line
@@ -24,6 +26,12 @@ def test_clean_data_are_left_alone_and_every_step_says_why():
     assert ready.survey is made_line()
     assert len(ready.outcomes) > 8
     assert all(one.summary and not one.applied for one in ready.outcomes)
+
+
+@pytest.mark.parametrize("degrees", [30, 60, 90, 135])
+def test_the_first_reflection_is_not_muted_as_a_first_arrival_whatever_its_phase(degrees):
+    turned = (hilbert(made_line().traces) * np.exp(1j * np.radians(degrees))).real.astype(np.float32)
+    assert rough_picks(replace(made_line(), traces=turned)).doubt
 
 
 def test_none_runs_nothing_and_a_wrong_mode_is_refused(raw):

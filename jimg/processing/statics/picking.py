@@ -21,6 +21,7 @@ from jimg.signal.filters import dominant_frequency, mean_spectrum
 
 SourceKind = Literal["vibroseis", "impulsive"]
 
+ABSENT = "the first energy curves like a reflection, so the first arrivals are muted or absent"
 _CLEAR = 0.75
 _LEAST_SHARE = 0.2
 # Locked picks are the more exact, and stand if they cover these shares of all traces, or of the clear breaks.
@@ -202,7 +203,7 @@ def _not_first_arrivals(distance: np.ndarray, times: np.ndarray, period: float) 
     if (late and near < 0.75 * far) or times[0] > distance[0] * onsets.greatest_slowness(
         distance, times
     ) + 3 * period:
-        return "the first energy curves like a reflection, so the first arrivals are muted or absent"
+        return ABSENT
     return None
 
 
