@@ -116,7 +116,7 @@ def usable_rows(geometry: Geometry, choices: Choices) -> np.ndarray:
 
 
 def _without_events(trend: Trend, measured: Measurements) -> Trend:
-    """Where the first look found no reflection, its velocities are chance; other waves know better."""
+    """Where the first look found no reflection, its velocities and band are chance."""
     if measured.sea_floor:
         profile = measured.sea_floor.velocity * (1 + 0.3 * trend.time / trend.time[-1])
     elif measured.first_arrivals:
@@ -125,7 +125,9 @@ def _without_events(trend: Trend, measured: Measurements) -> Trend:
         profile = np.median(trend.velocity, axis=0)
         profile = np.clip(profile, *np.quantile(profile, (0.1, 0.8)))
     velocity = np.broadcast_to(np.minimum(profile, FASTEST_ROCK / 1.3), trend.velocity.shape)
-    return replace(trend, velocity=velocity, support=np.zeros_like(trend.support))
+    low, high = measured.recording.band
+    band = max(high / 8, low), max(0.6 * high, 3 * low)
+    return replace(trend, velocity=velocity, support=np.zeros_like(trend.support), band=band)
 
 
 @partial(jax.jit, static_argnums=(2, 3))

@@ -15,6 +15,7 @@ from jimg.processing.statics.onsets import traveltime_curve
 from jimg.processing.statics.picking import ABSENT, Picks, pick_first_arrivals, typical_arrivals
 from jimg.processing.statics.stacking import summing
 from jimg.processing.statics.stations import Statics, Stations, station_terms, stations_of
+from jimg.velocity.earth import FASTEST_ROCK
 
 # The least and the most periods for which the arrivals ring.
 _RINGING = (1.25, 10.0)
@@ -41,6 +42,8 @@ class FirstArrivals:
     def rms_velocity(self, times: np.ndarray) -> np.ndarray:
         """Of those layers, at two-way times."""
         tops, slowness = layered_profile(*self.curve)
+        # Arrivals that run up a dip look faster than the rock is.
+        slowness = slowness.clip(1 / (0.85 * FASTEST_ROCK))
         starts = np.append(0, np.cumsum(2 * np.diff(tops) * slowness[:-1]))
         within = np.minimum(times[:, None] - starts, np.diff(starts, append=np.inf)).clip(0)
         return np.sqrt(within @ slowness**-2.0 / times)

@@ -90,7 +90,8 @@ def extract(spectra: Spectra, weight: PathWeight | None = None, guess: ArrayLike
     picks = EventPicks(level, centre * jnp.tanh(2 * local) ** 2, jnp.tanh(2 * local), resolution, reach)
 
     if guess is not None:
-        picks = picks._replace(level=0 * level + jnp.log(guess), weight=0 * level, presence=0 * level)
+        none = jnp.zeros_like(level)
+        picks = EventPicks(none + jnp.log(guess), none + 0.05, none, none + 0.3, none)
 
     low, high = spectra.velocities[0], spectra.velocities[-1]
     slowest = 0.6 * low if spectra.water is None else spectra.water.velocity
