@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pytest
 
 import jimg
 from experiments import scoring
