@@ -39,7 +39,8 @@ _QUICK = ((1.0, 1.0, 2), (2.0, 0.7, 2))
 # How much stronger a bolder search's stack must be than a gentler one's, to be preferred.
 _CLEARLY = 1.15
 # The squared correlation that one trace reaches with its pilot by chance, coherent noise included.
-_CHANCE = 0.08
+# Once a search has settled the statics, more is asked, or stations that see only noise drift.
+_CHANCE, _CHANCE_SETTLED = 0.08, 0.3
 
 
 def shifted(traces: np.ndarray, geometry: Geometry, shifts: np.ndarray) -> np.ndarray:
@@ -72,16 +73,16 @@ def residual_statics(survey: Survey, *, max_shift: float = 0.04, progress: Progr
     # Ground roll would otherwise rule the low frequencies.
     white = map_traces(lambda rows: whiten(survey.traces[rows], dt, band, 12 / frequency), geometry.shape)
 
-    def improved(statics: Statics, prior: Statics, stages: tuple) -> Statics | None:
+    def improved(statics: Statics, prior: Statics, stages: tuple, chance: float) -> Statics | None:
         traces = shifted(white, geometry, statics.shifts)
         moveout = find_moveout(traces, geometry)
-        return moveout and _climb(traces, geometry, moveout, statics, prior, stages, max_shift)
+        return moveout and _climb(traces, geometry, moveout, statics, prior, stages, max_shift, chance)
 
     smooth = neighbour_statics(balanced(white, geometry.time, band, frequency), geometry, band, max_shift)
     progress("residual statics", 1, 4)
     statics, prior, best = None, none, 0.0
     for start, stages in ((smooth, _GENTLE), (none, _GENTLE), (smooth, _SEARCH)):
-        trial = improved(start, start, stages)
+        trial = improved(start, start, stages, _CHANCE)
         strength = stack_strength(Survey(white, geometry), trial, band) if trial else 0.0
         if strength > _CLEARLY * best:
             statics, prior, best = trial, start, strength
@@ -89,7 +90,7 @@ def residual_statics(survey: Survey, *, max_shift: float = 0.04, progress: Progr
         raise InputError("No event lines up across offset, so there is no stack to strengthen.")
     for done, stages in enumerate(_POLISH, 2):
         progress("residual statics", done, 4)
-        statics = improved(statics, prior, stages) or statics
+        statics = improved(statics, prior, stages, _CHANCE_SETTLED) or statics
     progress("residual statics", 4, 4)
     return statics
 
@@ -97,7 +98,7 @@ def residual_statics(survey: Survey, *, max_shift: float = 0.04, progress: Progr
 def polished_statics(traces: np.ndarray, geometry: Geometry, moveout: Moveout, limit: float) -> Statics:
     """One gentle climb from no shift, for traces whose events stack already."""
     none = Statics.zero(geometry)
-    return _climb(traces, geometry, moveout, none, none, _QUICK, limit)
+    return _climb(traces, geometry, moveout, none, none, _QUICK, limit, _CHANCE)
 
 
 def _climb(
@@ -108,6 +109,7 @@ def _climb(
     prior: Statics,
     stages: tuple,
     limit: float,
+    chance: float,
 ) -> Statics:
     time, (bins, index) = geometry.time, midpoint_bins(geometry)
     # Statics that are still wrong narrow the band that stacks, so the band is taken generously.
@@ -158,7 +160,9 @@ def _climb(
             sizes = [members @ (np.abs(values) ** 2 @ weight[used]) for values in (data, pilot)]
             likeness = power / np.sqrt(sizes[0] * sizes[1] + 1e-30)[:, None]
             away = (totals[side] - (prior.source, prior.receiver)[side])[:, None] + lags
-            likeness += _plausibility(likeness, away, stations.fold)
+            # Stations with few traces are the ones that the later passes still have to place.
+            luck = np.where(stations.fold < LEAST_FOLD, _CHANCE, chance)[:, None]
+            likeness += luck * _plausibility(likeness, away, stations.fold)
             # Single traces at the line's ends have only each other in a narrow pilot, and would drift off.
             step = stations.fold > 1 if width < 2 else searching | (stations.fold < LEAST_FOLD)
             move(side, step * _best_lags(likeness, lags, totals[side], limit))
@@ -195,7 +199,7 @@ def _mixing(group: np.ndarray, index: np.ndarray, kernel: np.ndarray) -> csr_arr
 
 
 def _plausibility(likeness: np.ndarray, away: np.ndarray, fold: np.ndarray) -> np.ndarray:
-    """What to add to the correlations, so that one which chance could give moves no station from its prior.
+    """Times chance, what to add to the correlations so that luck moves no station from its prior.
 
     `away` is each lag's distance from that prior, whose width is what the line's stations ask for.
     """
@@ -205,7 +209,7 @@ def _plausibility(likeness: np.ndarray, away: np.ndarray, fold: np.ndarray) -> n
     width = max(1.48 * float(scatter), away[0, 1] - away[0, 0])
     # Heavy tails, so that a clear correlation still wins a rare large static.
     surprise = 2 * np.log1p((away / (2 * width)) ** 2)
-    return (_CHANCE * (1 - best**2) / (best * fold))[:, None] * (surprise.max() - surprise)
+    return ((1 - best**2) / (best * fold))[:, None] * (surprise.max() - surprise)
 
 
 def _best_lags(power: np.ndarray, lags: np.ndarray, total: np.ndarray, limit: float) -> np.ndarray:
