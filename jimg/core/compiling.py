@@ -1,4 +1,4 @@
-"""Compiling programs that run once or twice, for which optimising costs more than it saves."""
+"""Options of the CPU's compiler for single programs: brief ones gain less by optimising than it costs."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -18,6 +18,15 @@ _HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_c
 )
 # With more input values than this, the run outweighs the compilation.
 _MOST_VALUES = 40_000_000
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+"""Only for jimg's own programs: with it, jaxlib 0.10.2 gets `jnp.arctan` wrong."""
+
+
+def is_direct(arguments: Any) -> bool:
+    """Whether a call with these is the outermost program, on a CPU. Only that takes the options here."""
+    # Inside another program, even a constant comes back traced.
+    leaves = [jax.device_put(0), *jax.tree.leaves(arguments)]
+    return jax.default_backend() == "cpu" and not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
 def hasty_jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -26,11 +35,8 @@ def hasty_jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _
 
     @wraps(function)
     def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
-        # Only the outermost program takes options. Inside another, even a constant comes back traced.
-        leaves = [jax.device_put(0), *jax.tree.leaves((arguments, options))]
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        leaves = jax.tree.leaves((arguments, options))
         small = sum(np.size(leaf) for leaf in leaves if eqx.is_array(leaf)) <= _MOST_VALUES
-        direct = small and not traced and jax.default_backend() == "cpu"
-        return (hasty if direct else thorough)(*arguments, **options)
+        return (hasty if small and is_direct(leaves) else thorough)(*arguments, **options)
 
     return call

@@ -3,6 +3,7 @@
 import abc
 import functools
 import math
+import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, cast
 
@@ -14,6 +15,7 @@ from jaxtyping import Array, ArrayLike
 from numpy.typing import DTypeLike
 
 from jimg.core.arrays import as_float
+from jimg.core.compiling import WIDE_VECTORS, is_direct
 from jimg.core.errors import InputError
 from jimg.core.trees import Applicable, hide, reveal
 
@@ -60,7 +62,8 @@ class LinearOperator(Applicable):
         x = jnp.asarray(x)
         if jnp.iscomplexobj(x):
             raise InputError("Operators are real; apply this one to the real and the imaginary part in turn.")
-        return _apply(hide(self), as_float(x))
+        given = hide(self), as_float(x)
+        return (_apply_wide if _takes_wide_vectors(self) and is_direct(given) else _apply)(*given)
 
     # Or NumPy would take `array * op` for an array of operators.
     __array_ufunc__ = None
@@ -161,8 +164,13 @@ def _check_precision(dtype: DTypeLike) -> None:
         raise InputError("float64 needs 64-bit JAX; run this under `with jax.enable_x64():`.")
 
 
-@jax.jit
-def _apply(hidden: LinearOperator, x: Array) -> Array:
+def _takes_wide_vectors(operator: LinearOperator) -> bool:
+    """Only a class that sets `_wide_vectors` itself: a subclass could use what they get wrong."""
+    own = type(operator.operator if type(operator) is Transposed else operator)
+    return "_wide_vectors" in vars(own) and "prefer_vector_width" not in os.environ.get("XLA_FLAGS", "")
+
+
+def _checked_forward(hidden: LinearOperator, x: Array) -> Array:
     operator = reveal(hidden)
     cure = f"Its transpose, .T, takes {operator.out_shape}; use jax.vmap for a batch."
     check_shape("This operator", x, operator.in_shape, cure)
@@ -173,6 +181,9 @@ def _apply(hidden: LinearOperator, x: Array) -> Array:
             "mend its `forward` or `adjoint`."
         )
     return result
+
+
+_apply, _apply_wide = jax.jit(_checked_forward), jax.jit(_checked_forward, compiler_options=WIDE_VECTORS)
 
 
 class Transposed(LinearOperator):

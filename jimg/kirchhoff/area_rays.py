@@ -16,6 +16,7 @@ from jimg.kirchhoff.straight_rays import (
     Range,
     angle_from_vertical,
     interval_product,
+    inverse_product,
     vertical_times,
 )
 from jimg.kirchhoff.summation import Arrival
@@ -64,7 +65,7 @@ class AreaRays:
         down = vertical_times(trace, tile, slowness)
         square, guard = slowness * slowness, (1e-3 * self.record.step) ** 2
         length = [jnp.sqrt((x[k] ** 2 + y[k] ** 2) * square + (down[k] ** 2 + guard)) for k in (0, 1)]
-        inverse = 1 / (length[0] * length[1])
+        inverse = inverse_product(length, guard)
         cosines = (down[0] * length[1] + down[1] * length[0]) * inverse
         opening = (down[0] * down[1] + (x[0] * x[1] + y[0] * y[1]) * square) * inverse
         # With the bank's spreading it keeps a reflection's amplitude, by stationary phase.

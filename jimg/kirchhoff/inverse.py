@@ -69,7 +69,8 @@ class _InverseRays:
 def inverse_migration(operator: KirchhoffTime, image: Array) -> Array:
     """The traces that `operator.migrate` would turn into `image`, to leading order in frequency."""
     grid = operator.grid
-    plan, layout, slowness = operator._summation(image.dtype)
+    plan, twins, slowness = operator._summation(image.dtype)
+    layout = twins.layout
     ends = [*[(0, 0)] * len(grid.lateral), (1, 1)]
     logarithm = jnp.pad(-jnp.log(operator.velocity.astype(image.dtype)), ends, "edge")
     trend = (logarithm[..., 2:] - logarithm[..., :-2]) / (2 * grid.z.step)
@@ -83,7 +84,7 @@ def inverse_migration(operator: KirchhoffTime, image: Array) -> Array:
     rays = (AreaRays if grid.y else StraightRays)(aperture, plan.bank.support)
     medium, images = jnp.concatenate([slowness, trend[None]]), operator._cut(_with_mute(operator, image))
     traces = primitive.demigrate(replace(plan, rays=_InverseRays(rays)), layout, medium, images)
-    return traces * (grid.z.step / operator.geometry.time.step)
+    return twins.copied(traces) * (grid.z.step / operator.geometry.time.step)
 
 
 def _with_mute(operator: KirchhoffTime, gathers: Array) -> Array:

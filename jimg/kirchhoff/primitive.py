@@ -6,6 +6,7 @@ order of derivative, in either mode, runs in the memory of one migration.
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import equinox as eqx
@@ -33,6 +34,7 @@ from jimg.kirchhoff.summation import (
 )
 
 _MIGRATION, _DEMIGRATION = Slots((TRACES, IMAGE), IMAGE), Slots((TRACES, IMAGE), TRACES)
+_SLOPE = Slots((TRACES, IMAGE, MEDIUM), IMAGE)
 
 
 def plan_for(rays: Rays, bank: Bank, gathers: int) -> Plan:
@@ -92,7 +94,15 @@ def _evaluate(*operands: Array, plan: Plan, slots: Slots, structure: Any) -> Arr
 
 def _shape(*operands: Any, plan: Plan, slots: Slots, structure: Any) -> Any:
     layout, medium, _ = _unpack(operands, structure)
-    return medium.update(shape=result_shape(plan, slots.result, layout, medium.shape), weak_type=False)
+    shape = result_shape(plan, slots.result, layout, medium.shape)
+    return medium.update(shape=(2, *shape) if slots.sloped else shape, weak_type=False)
+
+
+def _apart(slots: Slots, medium: Array, given: Sequence[Any]) -> list[tuple[Slots, list[Any]]]:
+    """The plain sums of which this one is made."""
+    if not slots.sloped:
+        return [(slots, list(given))]
+    return [(_MIGRATION, list(given)), (_SLOPE, [*given, jnp.ones_like(medium)])]
 
 
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, plan: Plan, slots: Slots, structure: Any) -> Any:
@@ -103,13 +113,22 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, plan: Plan, slots: 
             "Kirchhoff operators are differentiable in their input, the velocity and the shifts of "
             "geometry.shifted, not in the geometry itself or the datum."
         )
-    terms = [(slots, [*given[:k], change, *given[k + 1 :]]) for k, change in enumerate(changes)]
-    for kind, change in ((MEDIUM, medium_change), (STATIONS, _in_rows(layout.traces, moved.traces))):
-        terms.append((slots._replace(kinds=(*slots.kinds, kind)), [*given, change]))
-    first, *others = (
-        _bind(plan, own, layout, medium, term) for own, term in terms if all(v is not None for v in term)
-    )
-    return _bind(plan, slots, layout, medium, given), sum(others, first)
+    shifts = _in_rows(layout.traces, moved.traces)
+
+    def terms(own: Slots, given: list[Any], medium_change: Array | None) -> list[Array]:
+        each = [(own, [*given[:k], change, *given[k + 1 :]]) for k, change in enumerate(changes)]
+        for kind, change in ((MEDIUM, medium_change), (STATIONS, shifts)):
+            each.append((own._replace(kinds=(*own.kinds, kind)), [*given, change]))
+        return [
+            _bind(plan, one, layout, medium, term) for one, term in each if all(v is not None for v in term)
+        ]
+
+    if slots == _MIGRATION and medium_change is not None and len(medium) == 1:
+        # A point reads the medium only at that point, so the Jacobian is diagonal: one pass gives it too.
+        image, slope = _bind(plan, slots._replace(sloped=True), layout, medium, given)
+        return image, sum(terms(slots, given, None), slope * medium_change)
+    parts = [reduce(jnp.add, terms(*part, medium_change)) for part in _apart(slots, medium, given)]
+    return _bind(plan, slots, layout, medium, given), jnp.stack(parts) if slots.sloped else parts[0]
 
 
 def _in_rows(stations: Any, changes: Any) -> Array | None:
@@ -128,10 +147,13 @@ def _transpose(cotangent: Any, *operands: Any, plan: Plan, slots: Slots, structu
     if type(cotangent) is not ad.Zero:
         layout, medium, given = _unpack(operands, structure)
         (linear,) = (k for k, argument in enumerate(given) if ad.is_undefined_primal(argument))
-        arguments = [*given[: slots.open], cotangent, *given[slots.open :]]
-        opened = slots._replace(open=linear + (linear >= slots.open))
-        del arguments[opened.open]
-        results[structure.num_leaves + 1 + linear] = _bind(plan, opened, layout, medium, arguments)
+        parts, terms = _apart(slots, medium, given), []
+        for (own, values), part in zip(parts, cotangent if slots.sloped else [cotangent], strict=True):
+            arguments = [*values[: own.open], part, *values[own.open :]]
+            opened = own._replace(open=linear + (linear >= own.open))
+            del arguments[opened.open]
+            terms.append(_bind(plan, opened, layout, medium, arguments))
+        results[structure.num_leaves + 1 + linear] = reduce(jnp.add, terms)
     return results
 
 

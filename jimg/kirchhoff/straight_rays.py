@@ -58,7 +58,7 @@ class StraightRays:
         down = vertical_times(trace, tile, slowness)
         guard = (1e-3 * self.record.step) ** 2
         length = [jnp.sqrt(a * a + (d * d + guard)) for a, d in zip(across, down, strict=True)]
-        inverse = 1 / (length[0] * length[1])
+        inverse = inverse_product(length, guard)
         both_cosines, both_sines = down[0] * down[1] * inverse, across[0] * across[1] * inverse
         step = slowness * trace.spacing
         # Obliquity. With the bank's spreading it keeps a reflection's amplitude, by stationary phase.
@@ -94,6 +94,11 @@ class StraightRays:
 def vertical_times(trace: Any, tile: Any, slowness: Array) -> list[Array]:
     """One-way, from the source's and the receiver's elevation down to the points; zero for points above."""
     return [at_least(tile.one_way_time + (trace.elevation[end] - tile.datum) * slowness, 0) for end in (0, 1)]
+
+
+def inverse_product(length: Sequence[Array], guard: float) -> Array:
+    """The limit is never reached. Without it the kernel is so short that it is unrolled, into scalar code."""
+    return 1 / at_least(length[0] * length[1], guard / 2)
 
 
 def angle_from_vertical(across: Array, down: Array) -> Array:

@@ -86,6 +86,8 @@ class Slots(NamedTuple):
     """Of all F's arguments, in order."""
     open: int
     """The position of the one that is not given."""
+    sloped: bool = False
+    """Whether a migration's image is stacked with its derivative in a medium of one layer."""
 
     @property
     def result(self) -> int:
@@ -143,7 +145,7 @@ def contract(
                 (plan.batch * bank.size, SHARES) if result == TRACES else (plan.batch, shape[1]), dtype
             )
 
-        def add_pairs(step: Array, total: Array) -> Array:
+        def add_pairs(step: Array, total: Any) -> Any:
             # Stages also keep each list of kernels short, which XLA then runs in turn, with no scheduler.
             stored = staging(step * width < count)
 
@@ -167,7 +169,11 @@ def contract(
             else:
                 look_up = jax.vmap(partial(_look_up, plan, slots, stored, nodes))
                 where, values = chosen().rows(result), stored(lambda: look_up(chosen().trace, local()))
-            return total.at[where].add(values, mode="drop", wrap_negative_indices=False)
+            return jax.tree.map(
+                lambda own, more: own.at[where].add(more, mode="drop", wrap_negative_indices=False),
+                total,
+                values,
+            )
 
         total = lax.fori_loop(np.int32(0), (count + width - 1) // width, add_pairs, total)
         if result not in _BY_TRACE:
@@ -179,6 +185,8 @@ def contract(
         (layout._replace(tiles=None), by_trace),
     )
     start = None if result in _BY_TRACE else lax.collapse(jnp.zeros(shape, dtype), 0, 2)
+    if slots.sloped:
+        return jnp.stack(lax.scan(add_batch, (start, start), batches)[0]).reshape(2, *shape)
     total, each = lax.scan(add_batch, start, batches)
     return (each if total is None else total).reshape(shape)
 
@@ -235,7 +243,7 @@ def _spread(plan: Plan, slots: Slots, index: Array, local: _Local) -> tuple[Arra
     return cell, visit.differentiated(lambda at: shares_apart(*factors(at)))(visit.here)
 
 
-def _look_up(plan: Plan, slots: Slots, stored: Callable, nodes: Array, index: Array, local: _Local) -> Array:
+def _look_up(plan: Plan, slots: Slots, stored: Callable, nodes: Array, index: Array, local: _Local) -> Any:
     """What a trace contributes to a tile of the image or of the medium's gradient, or to its stations'."""
     visit, image = _Visit(plan, slots, local), local.arguments.get(IMAGE)
     cell = index * plan.bank.size + plan.bank.cell(*visit.lookup(visit.here)[1:])
@@ -246,6 +254,8 @@ def _look_up(plan: Plan, slots: Slots, stored: Callable, nodes: Array, index: Ar
         weight, *location = visit.lookup(at)
         return weight * value_in(near, *fractions(*location))
 
+    if slots.sloped:
+        return _with_derivative(value, MEDIUM, [jnp.ones_like(local.medium[0])], visit.here)
     if image is None:
         return value(visit.here)
     if slots.result == STATIONS:
@@ -264,7 +274,11 @@ def result_shape(plan: Plan, kind: int, layout: Layout, medium: tuple[int, ...])
 
 
 def _derivative(function: Callable[[Place], Any], kind: int, direction: Any, at: Place) -> Any:
-    return jax.jvp(lambda moved: function({**at, kind: moved}), (at[kind],), (direction,))[1]
+    return _with_derivative(function, kind, direction, at)[1]
+
+
+def _with_derivative(function: Callable[[Place], Any], kind: int, direction: Any, at: Place) -> Any:
+    return jax.jvp(lambda moved: function({**at, kind: moved}), (at[kind],), (direction,))
 
 
 def _rows(tree: Any, index: Array) -> Any:

@@ -13,6 +13,7 @@ from jimg.kirchhoff.fold import Coverage
 from jimg.kirchhoff.operator import Kirchhoff, check_dimensions
 from jimg.kirchhoff.straight_rays import Points, Stations, StraightRays
 from jimg.kirchhoff.summation import Layout, Plan
+from jimg.kirchhoff.twins import Twins
 
 
 class KirchhoffTime(Kirchhoff):
@@ -33,6 +34,7 @@ class KirchhoffTime(Kirchhoff):
     """
 
     __init__ = Kirchhoff.__init__  # Or a type checker would make one up from the fields.
+    _wide_vectors = True
 
     @staticmethod
     def _check(geometry: Geometry, grid: Grid) -> None:
@@ -41,15 +43,17 @@ class KirchhoffTime(Kirchhoff):
         check_dimensions(geometry, grid)
 
     def forward(self, x: Array) -> Array:
-        return primitive.demigrate(*self._summation(x.dtype), self._cut(x))
+        plan, twins, medium = self._summation(x.dtype)
+        return twins.copied(primitive.demigrate(plan, twins.layout, medium, self._cut(x)))
 
     def adjoint(self, y: Array) -> Array:
-        return self._joined(primitive.migrate(*self._summation(y.dtype), y))
+        plan, twins, medium = self._summation(y.dtype)
+        return self._joined(primitive.migrate(plan, twins.layout, medium, twins.added(y)))
 
     def _class_fold(self, coverage: Coverage) -> Array:
         return coverage.fold(self.grid.z, self.velocity, self.aperture)
 
-    def _summation(self, dtype: jnp.dtype) -> tuple[Plan, Layout, Array]:
+    def _summation(self, dtype: jnp.dtype) -> tuple[Plan, Twins, Array]:
         geometry, tiling, count = self.geometry, self._tiling, len(self.geometry)
         slowness = tiling.cut(self._rows.average(1 / self.velocity.astype(dtype)), mode="edge")
         x, y, elevation = (
@@ -77,6 +81,7 @@ class KirchhoffTime(Kirchhoff):
         layout = Layout(live, gather, jnp.zeros((count, 1), jnp.int32), stations, points)
         return (
             primitive.plan_for(rays, self._bank, self.offsets.size if self.offsets else 1),
-            layout,
+            # A shift has a derivative of its own in each trace.
+            Twins(layout, None) if geometry.is_shifted else Twins.of(layout),
             slowness[None],
         )

@@ -248,3 +248,35 @@ def test_mistakes_are_named(options, words):
 def test_a_gradient_in_the_datum_is_refused_and_not_zero():
     with pytest.raises(InputError, match="not in the geometry"):
         jax.grad(lambda datum: rough_line(np.float32, datum=datum).T(np.ones((11, 70))).sum())(1.0)
+
+
+@pytest.mark.parametrize("areal", [False, True])
+def test_traces_with_the_same_stations_are_summed_as_one_and_others_apart(areal):
+    random = np.random.default_rng(3)
+    # Few stations, two of them one above the other, so that pairs repeat both ways round.
+    stations = random.uniform(0, 300, (5, 3)) * (1, areal, 0.1)
+    stations[1, :2] = stations[0, :2]
+    ends, time = stations[random.integers(0, 5, (2, 60))], Axis(80, 0.004)
+    geometry = Geometry.over_area(*ends, time) if areal else Geometry.from_world(*ends, time)
+    grid = Grid(Axis(9, 35.0), time, y=Axis(4, 90.0) if areal else None)
+    options = dict(offsets=Axis(3, 100.0), datum=0.0, trace_spacing=10.0)
+    merged, apart = (KirchhoffTime(one, grid, VELOCITY, **options) for one in (geometry, geometry.shifted()))
+    traces, image = (
+        random.standard_normal(shape, np.float32) for shape in (merged.out_shape, merged.in_shape)
+    )
+    assert merged._summation(np.float32)[1].layout.live.sum() <= 15
+    for got, wanted in ((merged.T(traces), apart.T(traces)), (merged(image), apart(image))):
+        np.testing.assert_allclose(got, wanted, atol=2e-4 * np.abs(wanted).max())
+
+
+def test_the_velocity_derivative_of_a_migration_has_a_transpose_in_the_traces(x64):
+    geometry, random = on_hills(10)[::41], np.random.default_rng(0)
+    velocity, change = np.full(GRID.shape, VELOCITY), random.standard_normal(GRID.shape)
+    traces, image = random.standard_normal(geometry.shape), random.standard_normal(GRID.shape)
+
+    def derivative(apply):
+        return jax.jvp(lambda v: apply(KirchhoffTime(geometry, GRID, v)), (velocity,), (change,))[1]
+
+    (pulled,) = jax.linear_transpose(lambda d: derivative(lambda op: op.T(d)), traces)(jnp.asarray(image))
+    wanted = derivative(lambda op: op(image))
+    np.testing.assert_allclose(pulled, wanted, atol=1e-9 * np.abs(wanted).max())
