@@ -3,6 +3,8 @@
 Command modules import JAX and the methods inside their functions, so that `--help` answers at once.
 """
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -63,14 +65,23 @@ def _run(arguments: Sequence[str]) -> None:
         call()
 
 
+def _own_the_process() -> None:
+    """Settings that a program which calls `main` would not want."""
+    if "prefer_vector_width" not in os.environ.get("XLA_FLAGS", ""):
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {WIDE_VECTORS}".strip()
+    # Importing and tracing make a million objects that stay: looking for garbage among them takes seconds.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Runs a command, as in `jimg.main(["image", "line.sgy", "-o", "out"])`, and returns its exit code.
 
     2 is a user's mistake, 1 a failure of the machine, 130 an interrupt and 143 SIGTERM.
     """
     forget_notes()
-    if arguments is None and "prefer_vector_width" not in os.environ.get("XLA_FLAGS", ""):
-        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {WIDE_VECTORS}".strip()
+    if arguments is None:
+        _own_the_process()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning

@@ -1,42 +1,93 @@
-"""Options of the CPU's compiler for single programs: brief ones gain less by optimising than it costs."""
+"""Spending less time in the compiler: options for single programs on a CPU, and compiling ahead."""
 
-from collections.abc import Callable
-from functools import wraps
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
-import jax.core
 import numpy as np
+
+from jimg.core.trees import is_traced
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
-# On a CPU these compile about seven times as fast, and run half as fast. Only JAX 0.10 has the older emitter.
-_HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1} | (
-    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-)
-# With more input values than this, the run outweighs the compilation.
-_MOST_VALUES = 40_000_000
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 """Only for jimg's own programs: with it, jaxlib 0.10.2 gets `jnp.arctan` wrong."""
+BRISK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+"""The older emitter takes half the work, for loops that are at times slower. Only JAX 0.10 has it."""
+# These compile up to seven times as fast, and their loops run several times as slowly.
+_HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1} | BRISK
+# With more input values than these, the runs outweigh the compilation.
+_MOST_VALUES, _LESS_THAN_A_BATCH = 40_000_000, 250_000
+_rehearsing = ContextVar("rehearsing", default=False)
 
 
 def is_direct(arguments: Any) -> bool:
     """Whether a call with these is the outermost program, on a CPU. Only that takes the options here."""
     # Inside another program, even a constant comes back traced.
-    leaves = [jax.device_put(0), *jax.tree.leaves(arguments)]
-    return jax.default_backend() == "cpu" and not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return jax.default_backend() == "cpu" and not is_traced((jax.device_put(0), arguments))
 
 
-def hasty_jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """`eqx.filter_jit`, with little optimisation when it is called directly, on a CPU, with small arrays."""
-    thorough, hasty = eqx.filter_jit(function), cast(Any, eqx.filter_jit)(function, compiler_options=_HASTY)
+def _values(tree: Any) -> int:
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf))
+
+
+def hasty_jit(
+    function: Callable[_Arguments, _Result],
+    most: float = _MOST_VALUES,
+    *,
+    otherwise: dict[str, Any] | None = None,
+    jit: Callable[..., Any] = eqx.filter_jit,
+) -> Callable[_Arguments, _Result]:
+    """`jit`, with little optimisation when it is called directly, on a CPU, with up to `most` input values.
+
+    Larger direct calls take the compiler options `otherwise`.
+    """
+    nested, hasty = jit(function), jit(function, compiler_options=_HASTY)
+    thorough = jit(function, compiler_options=otherwise) if otherwise else nested
 
     @wraps(function)
     def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
-        leaves = jax.tree.leaves((arguments, options))
-        small = sum(np.size(leaf) for leaf in leaves if eqx.is_array(leaf)) <= _MOST_VALUES
-        return (hasty if small and is_direct(leaves) else thorough)(*arguments, **options)
+        if not is_direct((arguments, options)):
+            return nested(*arguments, **options)
+        program = hasty if _values((arguments, options)) <= most else thorough
+        if not _rehearsing.get():
+            return program(*arguments, **options)
+        program.lower(*arguments, **options).compile()
+        shapes = eqx.filter_eval_shape(nested, *arguments, **options)
+        return cast(_Result, jax.tree.map(_blank, shapes))
 
     return call
+
+
+def small_jit(**options: Any) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
+    """`jax.jit` for a filter that runs on batch after batch: only a line smaller than one is hasty."""
+    return partial(hasty_jit, most=_LESS_THAN_A_BATCH, otherwise=BRISK, jit=partial(jax.jit, **options))
+
+
+def _blank(leaf: Any) -> Any:
+    shaped = isinstance(leaf, jax.ShapeDtypeStruct)
+    return np.broadcast_to(np.ones((), leaf.dtype), leaf.shape) if shaped else leaf
+
+
+@contextmanager
+def compiling_ahead(rehearse: Callable[[], object]) -> Iterator[None]:
+    """During the block, a spare core compiles the `hasty_jit` programs that `rehearse` calls.
+
+    They are not run, and give ones. So `rehearse` must not depend on their values, or call any other
+    program that spans the devices. If it fails, the real calls compile as ever, and report the fault.
+    """
+
+    def run() -> None:
+        _rehearsing.set(True)
+        rehearse()
+
+    with ThreadPoolExecutor(1) as spare:
+        if jax.default_backend() == "cpu" and jax.local_device_count() > 1 and jax.process_count() == 1:
+            spare.submit(run)
+        yield

@@ -9,10 +9,10 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
-import jax.core
 import numpy as np
 
 from jimg.core.progress import Progress, silent
+from jimg.core.trees import is_traced
 
 Checkpoint = MutableMapping[str, np.ndarray]
 """Where a driver keeps each finished step, so that a run that was killed can resume."""
@@ -52,7 +52,7 @@ def step(name: str, compute: Callable[..., _Arrays], *arguments: Any, **options:
     if kept is not None and f"{name}, parts" in kept:
         return cast(_Arrays, tuple(kept[f"{name}, {k}"] for k in range(int(kept[f"{name}, parts"]))))
     result = compute(*arguments, **options)
-    if kept is None or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(result)):
+    if kept is None or is_traced(result):
         return result
     if isinstance(result, tuple):
         for k, part in enumerate(result):

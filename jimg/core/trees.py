@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.core
 
 
 class Applicable(eqx.Module):
@@ -24,6 +25,10 @@ class Applicable(eqx.Module):
 @dataclass(frozen=True)
 class _Hidden:
     leaf: Any
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def _is_hidden(node: Any) -> bool:

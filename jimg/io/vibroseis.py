@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
-from scipy.signal import chirp, fftconvolve, hilbert
+import scipy
 
 from jimg.core.errors import InputError
 from jimg.io.files import TraceFiles
@@ -75,7 +75,7 @@ def _correlated(traces: np.ndarray, sweep: np.ndarray) -> np.ndarray:
     """From lag zero on, and scaled so that the sweep itself gives a peak of one."""
     with np.errstate(all="ignore"):
         kernel = sweep[::-1] / np.square(sweep, dtype=np.float64).sum()
-        return fftconvolve(traces, kernel[None], axes=1)[:, len(sweep) - 1 :]
+        return scipy.signal.fftconvolve(traces, kernel[None], axes=1)[:, len(sweep) - 1 :]
 
 
 def _sharpening(files: TraceFiles, probes: np.ndarray, sweep_of: Callable[[int], np.ndarray]) -> float:
@@ -107,7 +107,7 @@ def _is_sweep(pilot: np.ndarray) -> bool:
     crossings = loud[1:][np.diff(np.sign(pilot[loud])) != 0]
     if len(crossings) < 2 * _FEWEST_CYCLES:
         return False
-    envelope = np.abs(np.asarray(hilbert(pilot)))[loud[0] : loud[-1]]
+    envelope = np.abs(np.asarray(scipy.signal.hilbert(pilot)))[loud[0] : loud[-1]]
     if np.abs(np.diff(envelope)).mean() > 0.15 * envelope.mean():
         return False
     spans = np.diff(np.quantile(crossings, np.linspace(0, 1, 7)))
@@ -152,4 +152,4 @@ def _described(files: TraceFiles, live: np.ndarray, step: float) -> np.ndarray |
     for left, width in ((times, rise), (duration - times, fall)):
         ramp = ramp * (1000 * left / width).clip(0, 1) if width > 0 else ramp
     window = ramp if taper == 1 else np.sin(np.pi / 2 * ramp) ** 2
-    return window * chirp(times, first, duration, last, _SHAPES[shape], phi=-90)
+    return window * scipy.signal.chirp(times, first, duration, last, _SHAPES[shape], phi=-90)

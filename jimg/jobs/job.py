@@ -22,7 +22,7 @@ from jimg.jobs.quality import Quality
 from jimg.kirchhoff.aperture import Aperture
 from jimg.kirchhoff.cube import VelocityCube
 from jimg.kirchhoff.fold import liveness, normalise
-from jimg.kirchhoff.streaming import migrate_batches
+from jimg.kirchhoff.streaming import migrate_batches, rehearse_migration
 from jimg.kirchhoff.time import KirchhoffTime
 from jimg.signal.filters import highest_frequency
 from jimg.signal.stacking import offset_weights
@@ -110,17 +110,22 @@ class ImagingJob:
         self, velocity: ArrayLike, progress: Progress = silent, checkpoint: Checkpoint | None = None
     ) -> tuple[Section, Section]:
         """The fold-normalised image, and gathers that fade in the mute, from one migration of all traces."""
-        every = self.whole or Survey(np.asarray(self.traces), self.geometry)
-        operator = KirchhoffTime(
-            every.geometry,
-            self.grid,
-            velocity,
-            max_frequency=self.max_frequency,
-            **self.settings(gathers=True),
+        operator, traces = (
+            self._of_all(velocity),
+            self.whole.traces if self.whole else np.asarray(self.traces),
         )
-        gathers, fold = migrate_batches(operator, every.traces, progress, checkpoint, "final migration")
+        gathers, fold = migrate_batches(operator, traces, progress, checkpoint, "final migration")
         image, gathers = map(np.asarray, _stacked(gathers, fold, bool(self.picked.get("agc")), self._windows))
         return self.section(image * self._fading(image, np.asarray(fold))), self.section(gathers)
+
+    def rehearse_migration(self) -> None:
+        """The programs of `migrate`, for `compiling_ahead`."""
+        velocity = np.full(self.grid.shape, self.velocities[0], np.float32)
+        rehearse_migration(self._of_all(velocity), np.dtype(np.float32))
+
+    def _of_all(self, velocity: ArrayLike) -> KirchhoffTime:
+        geometry, settings = (self.whole or self).geometry, self.settings(gathers=True)
+        return KirchhoffTime(geometry, self.grid, velocity, max_frequency=self.max_frequency, **settings)
 
     @property
     def _windows(self) -> np.ndarray | None:

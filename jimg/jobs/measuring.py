@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.signal import resample_poly
+import scipy
 
 from jimg.core.acquisition import midpoint_spacing
 from jimg.core.errors import InputError
@@ -149,7 +149,9 @@ def thinned(survey: Survey, rows: np.ndarray, scale: float, interval: float) -> 
         scaled = (raw / scale).astype(np.float32)
         if stride == 1:
             return scaled
-        return np.where(raw[:, ::stride] != 0, resample_poly(scaled, 1, stride, axis=1, padtype="mean"), 0)
+        return np.where(
+            raw[:, ::stride] != 0, scipy.signal.resample_poly(scaled, 1, stride, axis=1, padtype="mean"), 0
+        )
 
     return Survey(
         processed(survey.traces, rows, process, time.size), replace(survey.geometry[rows], time=time)

@@ -2,17 +2,18 @@
 
 import numpy as np
 
+from jimg.core.compiling import compiling_ahead
 from jimg.core.errors import InputError
 from jimg.core.progress import Progress, silent
 from jimg.core.steps import Checkpoint, driven
 from jimg.jobs.job import ImagingJob, ImagingResult
 from jimg.jobs.judging import judged, shows_only_noise
 from jimg.methods.path_integral.extraction import extract
-from jimg.methods.path_integral.method import path_integral_velocity
+from jimg.methods.path_integral.method import integrated, path_integral_velocity
 from jimg.methods.path_integral.published import Division, published_velocity
 from jimg.signal.smoothing import gaussian
 from jimg.velocity.path_weight import Weight, settings_of
-from jimg.velocity.spectra import Spectra, scan
+from jimg.velocity.spectra import Spectra, blank_scan, scan
 
 
 def scan_spectra(
@@ -31,7 +32,12 @@ def path_integral(
 ) -> ImagingResult:
     """The default: `path_integral_velocity` with the job's settings, the last migration and the verdict."""
     line = job.traces, job.geometry, job.grid, job.velocities
-    with driven(progress, checkpoint):
+
+    def rehearse() -> None:
+        integrated(*blank_scan(job.cube(gathers=True), job.frequency, job.known), weight)
+        job.rehearse_migration()
+
+    with driven(progress, checkpoint), compiling_ahead(rehearse):
         summed, spectra, found = path_integral_velocity(
             *line,
             weight=weight,

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jimg.core.acquisition import offset_classes
+from jimg.core.compiling import small_jit
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis
@@ -118,7 +117,7 @@ def usable_rows(geometry: Geometry, choices: Choices) -> np.ndarray:
     return rows
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@small_jit(static_argnums=(2, 3))
 def _conditioned(traces: Array, time: Axis, band: Band, window: float, mute: Array, ramp: float) -> Array:
     traces = jnp.where(traces != 0, band_pass(traces, time.step, band), 0)
     traces = agc(traces, max(round(window / time.step), 3)) if window else traces

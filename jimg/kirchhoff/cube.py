@@ -7,7 +7,9 @@ of those, and each velocity adds only its residual moveout and its Stolt migrati
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import equinox as eqx
@@ -18,6 +20,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jimg.core.arrays import as_float
+from jimg.core.compiling import BRISK, hasty_jit
 from jimg.core.devices import map_devices
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
@@ -25,18 +28,27 @@ from jimg.core.grid import Axis, Grid
 from jimg.core.labelled import Coordinates, Imager, coordinates_on
 from jimg.core.progress import Progress, silent
 from jimg.core.steps import driver
-from jimg.core.trees import Applicable
+from jimg.core.trees import Applicable, is_traced
 from jimg.core.velocity import check_velocity
 from jimg.kirchhoff.aperture import Aperture
 from jimg.kirchhoff.band import checked_frequency
 from jimg.kirchhoff.operator import check_dimensions, datum_on, spacing_of
-from jimg.kirchhoff.panels import Binned, Panel
+from jimg.kirchhoff.panels import Binned, Classes, Panel
 
 # The velocities of a block differ by at most this ratio, and are at most this many.
 _BLOCK_RATIO, _BLOCK_SIZE = 1.06, 12
 
 Summary = Callable[[Panel, Any], tuple[Any, Any]]
 """From a panel and the caller's parameters: a pytree to sum over velocity, and one to keep for each."""
+ClassSummary = Callable[[Classes, Any], tuple[Any, Any]]
+
+
+@dataclass(frozen=True)
+class _OfPanel:
+    summary: Summary
+
+    def __call__(self, classes: Classes, parameters: Any) -> tuple[Any, Any]:
+        return self.summary(classes.panel(), parameters)
 
 
 class VelocityCube(Applicable, Imager):
@@ -100,19 +112,36 @@ class VelocityCube(Applicable, Imager):
         name: str = "velocity scan",
     ) -> tuple[Any, Any]:
         """The sum and the stack, over velocity, of the two results of `summary(panel, parameters)`."""
-        progress, total, kept, done = driver().progress if progress is silent else progress, None, [], 0
-        for count, summed, each in self._rounds(as_float(traces), summary, parameters):
-            total = summed if total is None else _add(total, summed)
-            kept.append(each)
-            done += count
-            if progress is not silent:
-                jax.block_until_ready((total, each))
-                progress(name, done, len(self.velocities))
-        order = np.flatnonzero(_blocks(self.velocities) > 0)
-        return total, _collect(kept, order)
+        return jax.device_put(
+            self._reduce(traces, _OfPanel(summary), parameters, self.grid.z, progress, name)
+        )
 
-    def _rounds(self, traces: Array, summary: Summary, parameters: Any) -> Iterator[tuple[int, Any, Any]]:
-        """Each round gives one block of velocities to each device."""
+    def _reduce(
+        self,
+        traces: ArrayLike,
+        summary: ClassSummary,
+        parameters: Any,
+        times: Axis,
+        progress: Progress = silent,
+        name: str = "velocity scan",
+    ) -> tuple[Any, Any]:
+        """`reduce`, a class at a time and at any times. What is kept is on the host, unless traced."""
+        progress, total, kept, done = driver().progress if progress is silent else progress, None, [], 0
+        for used, summed, each in self._rounds(as_float(traces), summary, parameters, times):
+            total = summed if total is None else _add(total, summed)
+            each = each if is_traced(each) else jax.device_get(each)
+            kept.append(jax.tree.map(itemgetter(used), each))
+            done += int(used.sum())
+            if progress is not silent:
+                jax.block_until_ready(total)
+                progress(name, done, len(self.velocities))
+        join = jnp.concatenate if is_traced(kept) else np.concatenate
+        return total, jax.tree.map(lambda *parts: join(parts), *kept)
+
+    def _rounds(
+        self, traces: Array, summary: ClassSummary, parameters: Any, times: Axis
+    ) -> Iterator[tuple[np.ndarray, Any, Any]]:
+        """Each round gives one block of velocities to each device. The mask leaves out the padding."""
         if traces.shape != self.geometry.shape:
             raise InputError(
                 f"The traces have shape {traces.shape}; the geometry describes {self.geometry.shape}."
@@ -120,8 +149,8 @@ class VelocityCube(Applicable, Imager):
         limits = self.offsets, self.datum, self.trace_spacing, self.aperture, self.velocities[-1]
         work = Binned.of(traces, self.geometry, self.grid, *limits, self.max_frequency)
         for blocks in _blocks(self.velocities):
-            summed, kept = _round(summary, blocks.astype(traces.dtype), work, parameters)
-            yield int(np.count_nonzero(blocks)), summed, kept
+            summed, kept = _round(summary, blocks.astype(traces.dtype), work, parameters, times)
+            yield blocks > 0, summed, kept
 
 
 def _keep_image(panel: Panel, parameters: None) -> tuple[None, Array]:
@@ -147,15 +176,10 @@ def _add(first: Any, second: Any) -> Any:
     return jax.tree.map(jnp.add, first, second)
 
 
-@jax.jit
-def _collect(rounds: list[Any], order: Array) -> Any:
-    return jax.tree.map(
-        lambda *parts: jnp.concatenate(parts).reshape(-1, *parts[0].shape[2:])[order], *rounds
-    )
-
-
-@partial(jax.jit, static_argnums=0)
-def _round(summary: Summary, blocks: Array, work: Binned, parameters: Any) -> tuple[Any, Any]:
+@partial(hasty_jit, most=0, otherwise=BRISK, jit=partial(jax.jit, static_argnums=0))
+def _round(
+    summary: ClassSummary, blocks: Array, work: Binned, parameters: Any, times: Axis
+) -> tuple[Any, Any]:
     @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
     def on_device(block: Array, shared: tuple[Binned, Any]) -> tuple[Any, Any]:
         work, parameters = shared
@@ -163,10 +187,11 @@ def _round(summary: Summary, blocks: Array, work: Binned, parameters: Any) -> tu
         reference = jnp.sqrt(jnp.where(block[0] > 0, block[0], 1) * fastest)
         sections = work.zero_offset_sections(reference)
 
+        @jax.jit  # So that it is traced once.
         def summarise(velocity: Array) -> tuple[Any, Any]:
-            return summary(work.panel(sections, reference, velocity), parameters)
+            return summary(work.migrated(sections, reference, velocity, times), parameters)
 
-        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(summarise, reference))
+        nothing = jax.tree.map(jnp.zeros_like, summarise.eval_shape(reference))
 
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def add(total: Any, velocity: Array) -> tuple[Any, Any]:

@@ -1,6 +1,7 @@
 """How many traces build each image point, for normalising outside the adjoint pair."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jimg.core.acquisition import bin_of, class_of, gather_spacing, offset_classes
 from jimg.core.arrays import concrete, safe_divide
+from jimg.core.compiling import small_jit
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
@@ -69,36 +71,42 @@ class Coverage(eqx.Module):
         # Migration draws on a Fresnel zone, and so bridges the bins that a class misses.
         steps = np.array([axis.step for axis in grid.lateral], np.float32)
         widths = np.maximum(gather_spacing(geometry) / steps, 2)
-        lateral, unmuted = _coverage(hits, widths, spacing / steps, member, shares, traces)
-        unmuted = jnp.broadcast_to(unmuted, (classes.size, geometry.time.size))
-        return cls(lateral, unmuted, jnp.asarray(offset, jnp.float32), geometry.time)
+        factors = _coverage(hits, widths, spacing, steps, member, shares, traces, geometry.time)
+        return cls(*factors, jax.device_put(offset.astype(np.float32)), geometry.time)
 
     @jax.jit
     def fold(self, time: Axis, velocity: Array, aperture: Aperture) -> Float[Array, "*x offset time"]:
         """The fold of flat reflectors, for a velocity that is a number or an array on the grid."""
+        return self.lateral[..., None] * self.downward(time, velocity, aperture)
+
+    def downward(self, time: Axis, velocity: Array, aperture: Aperture) -> Float[Array, "*x offset time"]:
+        """That fold over `lateral`. For one velocity it is the same at every x."""
         vertical = jnp.asarray(np.maximum(time.values, 1e-6), velocity.dtype)
         recorded = jnp.hypot(vertical, self.offset[:, None] / jnp.atleast_1d(velocity)[..., None, :])
-        return self.at(recorded, aperture.stretch_weight(2 * (vertical / recorded) ** 2 - 1))
+        return self._live(recorded) * aperture.stretch_weight(2 * (vertical / recorded) ** 2 - 1)
 
     def at(self, recorded: Float[Array, "*x offset z"], weight: Array | float) -> Array:
         """The fold of image points that each class records at these times."""
+        return self.lateral[..., None] * (self._live(recorded) * weight)
+
+    def _live(self, recorded: Array) -> Array:
         position = (recorded - self.record.start) / self.record.step
         left = jnp.clip(jnp.floor(position), 0, max(self.record.size - 2, 0))
         first, second = (
             self.unmuted.at[np.arange(len(self.offset))[:, None], left.astype(jnp.int32) + k].get(mode="clip")
             for k in (0, 1)
         )
-        live = (first + (position - left) * (second - first)) * (
-            (position >= 0) & (position <= self.record.size - 1)
-        )
-        return self.lateral[..., None] * (live * weight)
+        inside = (position >= 0) & (position <= self.record.size - 1)
+        return (first + (position - left) * (second - first)) * inside
 
 
-@jax.jit
+@small_jit()
 def _coverage(
-    hits: Array, widths: Array, scale: Array, member: Array, shares: Array, traces: Array | None
+    hits: Any, widths: Any, spacing: Any, steps: Any, member: Any, shares: Any, traces: Any, record: Axis
 ) -> tuple[Array, Array]:
-    return gaussian(hits, list(widths)) * scale.prod(), unmuted_shares(member, shares, traces, hits.shape[-1])
+    unmuted = unmuted_shares(member, shares, traces, hits.shape[-1])
+    lateral = gaussian(hits, list(widths)) * (spacing / steps).prod()
+    return lateral, jnp.broadcast_to(unmuted, (len(unmuted), record.size))
 
 
 def full_fold(fold: Array) -> Array:

@@ -1,6 +1,7 @@
 """What Kirchhoff migration in time and in depth have in common."""
 
 import abc
+from functools import partial
 from typing import Self
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jimg.core.acquisition import flat_datum, floating_datum, midpoint_spacing
 from jimg.core.arrays import as_float, concrete
+from jimg.core.compiling import BRISK, hasty_jit
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
@@ -127,7 +129,7 @@ class Kirchhoff(LinearOperator, Imager):
         return self._rows.refine(jnp.moveaxis(self._tiling.join(tiles), 0, -2)).reshape(self.in_shape)
 
 
-@jax.jit
+@partial(hasty_jit, most=0, otherwise=BRISK)
 def _summed_fold(operator: Kirchhoff, coverage: Coverage) -> Array:
     fold = operator._class_fold(coverage)
     return fold.reshape(*operator.in_shape[:-1], -1, fold.shape[-1]).sum(axis=-2)

@@ -1,7 +1,9 @@
 """One constant-velocity migration from binned traces: normal moveout, dip moveout, then Stolt."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,6 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from jimg.core.acquisition import azimuth_sectors, class_of
 from jimg.core.arrays import fast_length, in_memory, safe_sqrt
+from jimg.core.compiling import hasty_jit
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
 from jimg.kirchhoff.aperture import Aperture
@@ -29,6 +32,30 @@ class Panel(NamedTuple):
     velocity: Array
     image: Array
     fold: Array
+
+
+class Classes(NamedTuple):
+    """A panel that is made an offset class at a time, with time as its first axis: it stays in the cache."""
+
+    velocity: Array
+    image: Callable[[Array], Float[Array, "time *x"]]
+    """Of the class with this number."""
+    lateral: Float[Array, "offset part *x"]
+    downward: Float[Array, "offset part time"]
+    """The fold of a class is the product of these two, summed over its narrower parts."""
+    gathered: bool
+    """False where one class holds all offsets, and the panel is a stack."""
+
+    def fold(self, number: Array) -> Float[Array, "time *x"]:
+        parts = zip(self.downward[number], self.lateral[number], strict=True)
+        return reduce(jnp.add, (jnp.expand_dims(a, range(1, b.ndim + 1)) * b for a, b in parts))
+
+    def panel(self) -> Panel:
+        images = lax.map(self.image, jnp.arange(len(self.lateral), dtype=jnp.int32))
+        lateral = jnp.moveaxis(self.lateral, (0, 1), (-2, -1))
+        both = jnp.moveaxis(images, (0, 1), (-2, -1)), jnp.sum(lateral[..., None] * self.downward, axis=-2)
+        both = in_memory(self.velocity > 0, lambda: both)
+        return Panel(self.velocity, *(values if self.gathered else values[..., 0, :] for values in both))
 
 
 class Binned(eqx.Module):
@@ -64,7 +91,6 @@ class Binned(eqx.Module):
         fastest: float,
         max_frequency: float | None,
     ) -> "Binned":
-        z = grid.z
         classes, reach = refine_classes(geometry, offsets), fastest * geometry.time.end / 2
         member, inside = class_of(np.asarray(geometry.offset), classes)
         bins, shares, lateral, columns = member[:, None], inside[:, None] * 1.0, [], []
@@ -78,19 +104,15 @@ class Binned(eqx.Module):
             shares = np.hstack([shares * share[:, None] for _, share in corners])
             lateral.append(wide)
             columns.append((midpoint - axis.start) / axis.step)
-        time = Axis.covering((z.start / z.step + 1e-6) % 1 * z.step, max(z.end, geometry.time.end), z.step)
-        lift = (
-            geometry.source[:, 2]
-            + geometry.receiver[:, 2]
-            - 2 * map_coordinates(datum, columns, 1, "nearest")
-        )
+        time = _from_zero(grid.z, geometry.time)
+        heights = geometry.source[:, 2] + geometry.receiver[:, 2]
         sectors, directions = _sectors(geometry)
-        offset, lift, shares, directions = (
-            jnp.asarray(values, traces.dtype)
-            for values in (geometry.offset, lift, shares * spacing.prod(), directions)
+        offset, heights, shares, directions = (
+            values.astype(traces.dtype) for values in (geometry.offset, heights, shares, directions)
         )
+        lift, shares = _on_datum(heights, columns, datum, shares, spacing)
         coverage = Coverage.of(geometry, grid, classes, spacing, traces)
-        arrays = traces, offset, lift, jnp.asarray(bins), shares, jnp.asarray(sectors), directions
+        arrays = jax.device_put((traces, offset, lift, bins, shares, sectors, directions))
         padded, gathers = grid.with_axes([*lateral, time]), offsets and offsets.size
         return cls(*arrays, coverage, padded, grid, aperture, gathers, max_frequency)
 
@@ -128,9 +150,9 @@ class Binned(eqx.Module):
         empty, sectors = jnp.zeros(shape, dtype), (self.sectors, self.directions)
         return lax.scan(lambda total, sector: (total + of_sector(*sector), None), empty, sectors)[0]
 
-    def panel(self, sections: Array, reference: Array, velocity: Array) -> Panel:
-        """The migration at `velocity` of sections that were moved out at `reference`."""
-        time, z, lateral = self.padded.z, self.grid.z, self.padded.lateral
+    def migrated(self, sections: Array, reference: Array, velocity: Array, z: Axis) -> Classes:
+        """The migration at `velocity`, and at the times `z`, of sections moved out at `reference`."""
+        given, time, lateral = self.padded.z, _from_zero(z, self.coverage.record), self.padded.lateral
         vertical = jnp.asarray(np.maximum(time.values, 1e-6), velocity.dtype)
         migrate = stolt(
             time,
@@ -140,9 +162,10 @@ class Binned(eqx.Module):
             self.max_frequency,
         )
         # Dip moveout moves events only up, so classes end with the record, or a datum shift after it.
-        latest = self.coverage.record.end + 4 * time.step + jnp.abs(self.lift).max() / reference
+        latest = self.coverage.record.end + 4 * given.step + jnp.abs(self.lift).max() / reference
         *lefts, top = (
-            round((a.start - b.start) / a.step) for a, b in zip(self.grid.axes, self.padded.axes, strict=True)
+            round((a.start - b.start) / a.step)
+            for a, b in zip((*self.grid.lateral, z), (*lateral, time), strict=True)
         )
         window = [slice(left, left + size) for left, size in zip(lefts, self.grid.shape, strict=False)]
 
@@ -151,38 +174,48 @@ class Binned(eqx.Module):
             recorded = vertical**2 + (offset / velocity) ** 2
             earlier = safe_sqrt(recorded - (offset / reference) ** 2)
             gain = (earlier > 0) * self.aperture.stretch_weight(2 * vertical**2 / recorded - 1)
-            return (earlier - time.start) / time.step, gain * (recorded < latest**2)
+            return (earlier - given.start) / given.step, gain * (recorded < latest**2)
 
         def add_class(total: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
             index, position, gain = inputs
             rows = sections.reshape(-1, sections.shape[-1])
-            taps = lagrange_taps(position, time.size, 6)
-            taps = in_memory(velocity > 0, lambda: [(at + index * time.size, gain * w) for at, w in taps])
+            taps = lagrange_taps(position, given.size, 6)
+            taps = in_memory(velocity > 0, lambda: [(at + index * given.size, gain * w) for at, w in taps])
             return sum(
                 (w[:, None] * rows.at[at].get(mode="promise_in_bounds") for at, w in taps), total
             ), None
 
         def image(inputs: tuple[Array, ...]) -> Array:
-            stacked = lax.scan(add_class, jnp.zeros_like(sections[0]), inputs)[0]
-            whole = jnp.moveaxis(to_space(migrate(stacked), lateral)[:, *window], 0, -1)
-            whole = jnp.pad(whole, [*[(0, 0)] * len(lateral), (max(-top, 0), 0)])
-            return whole[..., max(top, 0) :][..., : z.size]
+            stacked = lax.scan(add_class, jnp.zeros((time.size, sections.shape[-1]), sections.dtype), inputs)[
+                0
+            ]
+            whole = to_space(migrate(stacked), lateral)[:, *window]
+            return jnp.pad(whole, [(max(-top, 0), 0), *[(0, 0)] * len(lateral)])[max(top, 0) :][: z.size]
 
-        def unless_muted(inputs: tuple[Array, ...]) -> Array:
-            return in_memory(inputs[-1].any(), lambda: image(inputs))
-
-        count = self.gathers or 1
-        classes = (
+        each = (
+            jnp.moveaxis(self.coverage.lateral, -1, 0).astype(velocity.dtype),
+            self.coverage.downward(z, velocity, self.aperture),
             jnp.arange(len(sections), dtype=jnp.int32),
             *jax.vmap(moveout)(self.coverage.offset.astype(velocity.dtype)),
         )
-        images = lax.map(
-            unless_muted, tuple(values.reshape(count, -1, *values.shape[1:]) for values in classes)
-        )
-        fold = self.coverage.fold(z, velocity, self.aperture)
-        both = jnp.moveaxis(images, 0, -2), fold.reshape(*fold.shape[:-2], count, -1, z.size).sum(axis=-2)
-        both = in_memory(velocity > 0, lambda: both)
-        return Panel(velocity, *(values if self.gathers else values[..., 0, :] for values in both))
+        across, down, *parts = (values.reshape(self.gathers or 1, -1, *values.shape[1:]) for values in each)
+
+        def unless_muted(number: Array) -> Array:
+            inputs = tuple(values[number] for values in parts)
+            return in_memory(inputs[-1].any(), lambda: image(inputs))
+
+        return Classes(velocity, unless_muted, across, down, self.gathers is not None)
+
+
+@hasty_jit
+def _on_datum(heights: Any, columns: list, datum: Array, shares: Any, spacing: Array) -> tuple[Array, Array]:
+    lift = heights - 2 * map_coordinates(datum, columns, 1, "nearest")
+    return lift.astype(heights.dtype), (shares * spacing.prod()).astype(shares.dtype)
+
+
+def _from_zero(z: Axis, record: Axis) -> Axis:
+    """The samples of `z`, carried on to time zero and to the record's end."""
+    return Axis.covering((z.start / z.step + 1e-6) % 1 * z.step, max(z.end, record.end), z.step)
 
 
 def _padded(axis: Axis, midpoint: np.ndarray, reach: float, least: int) -> tuple[Axis, int]:

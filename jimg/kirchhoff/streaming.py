@@ -1,7 +1,8 @@
 """Migration and demigration a batch at a time, in memory that follows the image and not the survey."""
 
+import math
 from collections.abc import Callable, Iterator, MutableMapping
-from typing import Protocol, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jimg.core.compiling import hasty_jit
 from jimg.core.devices import on_all_devices
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
@@ -21,6 +23,10 @@ from jimg.kirchhoff.fold import Coverage, class_shares, refine_classes, unmuted_
 
 # The partial sum is saved this often, in seconds, unless that would take over this share of the time.
 _SAVE_INTERVAL, _SAVE_SHARE = 3.0, 0.02
+# The pairs of a trace and an image point under which optimising their loop takes longer than it saves.
+_FEW_CONTRIBUTIONS = 6e7
+_Sums = tuple[Any, Any]
+"""The image, and how much of each offset class is not muted."""
 
 
 class Divisible(Protocol):
@@ -55,21 +61,15 @@ def migrate_batches(
         raise InputError(
             f"The traces have shape {traces.shape}; the geometry describes {operator.out_shape}."
         )
-    classes, dtype = (
-        refine_classes(operator.geometry.unshifted, operator.offsets),
-        jax.dtypes.canonicalize_dtype(traces.dtype),
-    )
-    member, shares = class_shares(operator.geometry.unshifted, classes)
-    # Beside the image, how much of each offset class is not muted.
-    sums, done = (np.zeros(operator.in_shape, dtype), np.zeros((classes.size, traces.shape[1]), dtype)), 0
+    dtype = jax.dtypes.canonicalize_dtype(traces.dtype)
+    (sums, add), done = _adding(operator, dtype), 0
     if checkpoint is not None and stage in checkpoint:
         saved = checkpoint[stage]
         sums, done = (saved["image"], saved["unmuted"]), int(saved["done"])
     sums, clock = on_all_devices(sums), SaveClock(_SAVE_INTERVAL, _SAVE_SHARE, checkpoint is not None)
     progress(stage, done, len(traces))
     for rows, batch in clock.over(batches(traces, done)):
-        every = padded(rows, len(batch))
-        previous, sums = sums, _add(sums, operator._part(every), batch, member[every], shares[every])
+        previous, sums = sums, add(sums, padded(rows, len(batch)), batch)
         # One batch is queued behind the running one, and no more are held.
         jax.block_until_ready(previous)
         progress(stage, int(rows[0]), len(traces))
@@ -77,17 +77,43 @@ def migrate_batches(
             image, unmuted = jax.device_get(sums)
             fields = [("image", dtype, image.shape), ("unmuted", dtype, unmuted.shape), ("done", np.int64)]
             checkpoint[stage] = np.array((image, unmuted, rows[-1] + 1), fields)
-    coverage = eqx.tree_at(lambda coverage: coverage.unmuted, operator._coverage(None), sums[1])
-    result = jax.block_until_ready((jnp.asarray(sums[0]), operator._part(np.arange(1))._fold(coverage)))
+    result = jax.block_until_ready(_with_fold(operator, sums))
     progress(stage, len(traces), len(traces))
     return result
 
 
-@jax.jit
-def _add(
-    sums: tuple[Array, Array], operator: Divisible, traces: Array, member: Array, shares: Array
-) -> tuple[Array, Array]:
+def rehearse_migration(operator: Divisible, dtype: np.dtype) -> None:
+    """The programs of `migrate_batches`, for `compiling_ahead`."""
+    sums, add = _adding(operator, dtype)
+    sums, size = on_all_devices(sums), batch_size(operator.out_shape)
+    add(sums, np.zeros(size, int), np.zeros((size, operator.out_shape[1]), dtype))
+    _with_fold(operator, sums)
+
+
+def _adding(operator: Divisible, dtype: Any) -> tuple[_Sums, Callable[[_Sums, np.ndarray, Any], _Sums]]:
+    """Empty sums, and the function that adds some rows' traces to them."""
+    classes = refine_classes(operator.geometry.unshifted, operator.offsets)
+    member, shares = class_shares(operator.geometry.unshifted, classes)
+    gathers = operator.offsets.size if operator.offsets else 1
+    work = len(member) * math.prod(operator.in_shape) / gathers
+    program = _hasty_add if work < _FEW_CONTRIBUTIONS else _thorough_add
+
+    def add(sums: _Sums, rows: np.ndarray, traces: Any) -> _Sums:
+        return program(sums, operator._part(rows), traces, member[rows], shares[rows])
+
+    return (np.zeros(operator.in_shape, dtype), np.zeros((classes.size, operator.out_shape[1]), dtype)), add
+
+
+def _with_fold(operator: Divisible, sums: _Sums) -> tuple[Array, Array]:
+    coverage = eqx.tree_at(lambda coverage: coverage.unmuted, operator._coverage(None), sums[1])
+    return jnp.asarray(sums[0]), operator._part(np.arange(1))._fold(coverage)
+
+
+def _add(sums: _Sums, operator: Divisible, traces: Array, member: Array, shares: Array) -> _Sums:
     return sums[0] + operator.adjoint(traces), sums[1] + unmuted_shares(member, shares, traces, len(sums[1]))
+
+
+_hasty_add, _thorough_add = (hasty_jit(_add, most, jit=jax.jit) for most in (math.inf, 0))
 
 
 def demigrate_batches(

@@ -30,7 +30,7 @@ class Twins(NamedTuple):
         first = jnp.full_like(order, len(order)).at[index].min(jnp.arange(len(order), dtype=jnp.int32))
 
         def kept(values: Array) -> Any:
-            return values.at[first].get(mode="clip")
+            return jnp.asarray(values).at[first].get(mode="clip")
 
         each = jax.tree.map(kept, layout._replace(tiles=None, traces=layout.traces._replace(**ends)))
         return cls(each._replace(live=each.live & (first < len(order)), tiles=layout.tiles), index)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any, TypedDict, TypeVar
 
 import jax
-import jax.core
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
@@ -16,6 +15,7 @@ from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
 from jimg.core.steps import counted
+from jimg.core.trees import is_traced
 from jimg.core.velocity import velocity_on
 from jimg.kirchhoff.aperture import Aperture
 from jimg.kirchhoff.cube import VelocityCube
@@ -104,10 +104,6 @@ def _checked_frequency(traces: ArrayLike, geometry: Geometry, frequency: float |
     if not 0 < frequency < 0.5 / step:
         raise InputError(f"The frequency is {frequency:g}; give hertz, above 0 and below Nyquist.")
     return float(frequency)
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def on_host(tree: Any) -> Any:

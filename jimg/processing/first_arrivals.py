@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
-from scipy.signal import hilbert
 
 from jimg.core.arrays import summing
 from jimg.core.geometry import Geometry
@@ -15,6 +14,7 @@ from jimg.processing.statics.locking import cut
 from jimg.processing.statics.onsets import traveltime_curve
 from jimg.processing.statics.picking import ABSENT, Picks, pick_first_arrivals, typical_arrivals
 from jimg.processing.statics.stations import Statics, Stations, station_terms, stations_of
+from jimg.signal.filters import analytic
 from jimg.velocity.earth import FASTEST_ROCK
 
 # The least and the most periods for which the arrivals ring.
@@ -88,7 +88,7 @@ def _measured(survey: Survey, picks: Picks) -> FirstArrivals:
 def _ringing(survey: Survey, picks: Picks) -> float:
     geometry, rows = survey.geometry, np.flatnonzero(np.isfinite(picks.times))
     lags = picks.period * np.arange(-2, _RINGING[1] + 1, 1 / 8)
-    windows = np.asarray(hilbert(cut(survey.traces[rows], geometry.time, picks.times[rows], lags)))
+    windows = analytic(cut(survey.traces[rows], geometry.time, picks.times[rows], lags))
     windows /= np.abs(windows) + 1e-3 * np.abs(windows).max(axis=1, keepdims=True) + 1e-36
     # Reflections run beside the arrivals at the longest offsets only, so a whole side of a shot must agree.
     side = 2 * Stations.at(geometry.source).index[rows] + (geometry.offset[rows] < 0)
@@ -110,7 +110,7 @@ def _delay(survey: Survey, picks: Picks) -> float:
     windows = cut(survey.traces[rows], survey.geometry.time, picks.times[rows], lags * picks.period)
     wavelet = np.mean(windows / np.abs(windows).max(axis=1, keepdims=True).clip(1e-36), axis=0)
     before, first, whole = (np.abs(wavelet[lags < end]).max() for end in (-0.05, 0.45, 2))
-    envelope = np.abs(np.asarray(hilbert(wavelet)))
+    envelope = np.abs(analytic(wavelet))
     peak = lags[envelope[lags < 2].argmax()]
     rise, fall = np.interp(peak + np.array([-0.9, 0.9]), lags, envelope)
     causal = picks.source == "impulsive" and first > max(3 * before, 0.25 * whole) and fall > 1.7 * rise

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
-from scipy.fft import rfft, rfftfreq
+from scipy.fft import ifft, rfft, rfftfreq
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
 from jimg.core.arrays import fast_length
@@ -39,6 +39,13 @@ def _band_passed(traces: Array, dt: float, band: Band) -> Array:
 def end_taper(size: int, share: float = 0.1) -> np.ndarray:
     """A Tukey window that tapers this share. Importing SciPy's would add a second to every command."""
     return np.sin(np.pi / 2 * np.minimum((1 - np.abs(np.linspace(-1, 1, size))) / share, 1)) ** 2
+
+
+def analytic(values: np.ndarray) -> np.ndarray:
+    """SciPy's `hilbert` along the last axis, likewise without its import."""
+    size, spectrum = values.shape[-1], np.asarray(rfft(values))
+    spectrum[..., 1 : (size + 1) // 2] *= 2
+    return np.asarray(ifft(spectrum, size))
 
 
 def mean_spectrum(traces: np.ndarray, dt: float, most: int = 1000) -> tuple[np.ndarray, np.ndarray]:

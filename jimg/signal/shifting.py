@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.fft import next_fast_len
 
+from jimg.core.compiling import small_jit
 from jimg.core.grid import Axis
 from jimg.signal.interpolation import sample_traces
 
 
-@jax.jit
+@small_jit()
 def shift_traces(traces: Float[Array, "n time"], time: Axis, shifts: Float[Array, " n"]) -> Array:
     """Each trace later by its shift in seconds, exact to 85 % of Nyquist. What leaves the record is lost."""
     length = cast(int, next_fast_len(2 * time.size, real=True))
@@ -33,7 +34,7 @@ def _recorded(time: Axis, offset: Array, slowness: Array) -> tuple[Array, Array]
     return vertical, jnp.hypot(vertical, offset[:, None] * slowness)
 
 
-@jax.jit
+@small_jit()
 def normal_moveout(
     traces: Float[Array, "n time"],
     time: Axis,

@@ -9,19 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jimg.core.arrays import as_float, safe_divide, safe_sqrt
-from jimg.core.compiling import hasty_jit
+from jimg.core.arrays import as_float, safe_divide
+from jimg.core.compiling import hasty_jit, small_jit
 from jimg.core.errors import InputError
 from jimg.core.grid import Axis, Grid
 from jimg.core.steps import step
-from jimg.kirchhoff.cube import Panel, VelocityCube
-from jimg.kirchhoff.fold import liveness, normalise
+from jimg.kirchhoff.band import Rows
+from jimg.kirchhoff.cube import VelocityCube
 from jimg.signal.filters import traced_frequency
-from jimg.signal.interpolation import sample_rows
-from jimg.signal.semblance import mirrored, semblance_parts
 from jimg.signal.smoothing import gaussian_matrix
 from jimg.velocity import splines
 from jimg.velocity.earth import Water
+from jimg.velocity.gather_measures import Measuring, measure_gathers
 from jimg.velocity.guide import Guide, Known
 
 # Spectra are kept at every so many x.
@@ -83,6 +82,31 @@ class Spectra(eqx.Module):
         return [_resampling(a, b, 0.6 * a.step, self.parts.total.dtype) for a, b in pairs]
 
 
+class Stacks(eqx.Module):
+    """Each velocity's stack, divided by its fold."""
+
+    values: Float[Array, "v row *x"]
+    rows: Rows = eqx.field(static=True)
+
+    def weighted_sum(self, weights: Float[Array, "*x time v"], spectra: Spectra) -> Float[Array, "*x time"]:
+        """On the image's grid, with weights on the spectra's."""
+        coarse, lateral = spectra.coarse.z, spectra.refining()[:-1]
+        downward = _resampling(coarse, self.rows.axis, 0.6 * coarse.step, weights.dtype)
+
+        def add(total: Array, own: tuple[Array, Array]) -> tuple[Array, None]:
+            return total + splines.evaluate(own[0], downward, *lateral) * own[1], None
+
+        each = jnp.moveaxis(weights, (-1, -2), (0, 1)), self.values
+        return self.rows.refine(
+            jnp.moveaxis(jax.lax.scan(add, jnp.zeros_like(self.values[0]), each)[0], 0, -1)
+        )
+
+
+def _rows(cube: VelocityCube) -> Rows:
+    """The gathers are made at as few times as hold their band."""
+    return Rows(cube.grid.z, cube.max_frequency)
+
+
 def _coarse_grid(grid: Grid, frequency: float | None) -> Grid:
     stride = max(round(1 / (3 * frequency * grid.z.step) if frequency else grid.z.size / _TIMES), 1)
     strides = [*[_COLUMN_STEP] * len(grid.lateral), stride]
@@ -101,17 +125,40 @@ def scan(
     cube: VelocityCube, traces: ArrayLike, frequency: float | None = None, known: Known | None = None
 ) -> Spectra:
     """The one pass over the cube's gathers; `frequency` is the data's dominant one."""
+    return _scan(cube, traces, frequency, known, stacks=False)[0]
+
+
+def scan_and_stack(
+    cube: VelocityCube, traces: ArrayLike, frequency: float | None = None, known: Known | None = None
+) -> tuple[Spectra, Stacks]:
+    """`scan`, and from the same pass the stacks."""
+    spectra, (stacks,) = _scan(cube, traces, frequency, known, stacks=True)
+    return spectra, Stacks(stacks, _rows(cube))
+
+
+def _scan(
+    cube: VelocityCube, traces: ArrayLike, frequency: float | None, known: Known | None, stacks: bool
+) -> tuple[Spectra, list[Array]]:
     if cube.offsets is None or cube.offsets.size < 3 or len(cube.velocities) < 3:
         raise InputError("The path integral needs a cube with 3 or more offset classes and velocities.")
-    traces, grid, coarse, known = (
-        as_float(traces),
-        cube.grid,
-        _coarse_grid(cube.grid, frequency),
-        known or Known(),
-    )
+    traces, coarse = as_float(traces), _coarse_grid(cube.grid, frequency)
     period = 1 / (frequency or traced_frequency(traces, cube.geometry.time.step))
-    name = f"spectra of {len(cube.velocities)}" + (f" at {frequency:.4g} Hz" if frequency else "")
-    parts = step(name, _parts, cube, traces, coarse, period)
+    name = f"{'stacks' if stacks else 'measures'} of {len(cube.velocities)}"
+    name += f" at {frequency:.4g} Hz" if frequency else ""
+    parts, *kept = step(name, _parts, cube, traces, coarse, period, stacks)
+    return _described(parts, cube, coarse, period, known or Known()), kept
+
+
+def blank_scan(cube: VelocityCube, frequency: float, known: Known) -> tuple[Spectra, Stacks]:
+    """With the shapes of `scan_and_stack` for float32 traces, and no work: for `compiling_ahead`."""
+    coarse, count, rows = _coarse_grid(cube.grid, frequency), len(cube.velocities), _rows(cube)
+    shapes = (len(Parts._fields), *coarse.shape, count), (count, rows.axis.size, *cube.grid.shape[:-1])
+    parts, stacks = (np.broadcast_to(np.float32(0), shape) for shape in shapes)
+    return _described(parts, cube, coarse, 1 / frequency, known), Stacks(stacks, rows)
+
+
+def _described(parts: Any, cube: VelocityCube, coarse: Grid, period: Any, known: Known) -> Spectra:
+    grid = cube.grid
     spread = max(float(np.median(np.abs(cube.geometry.offset))), 8 * grid.x.step)
     water = guide = None
     if known.water_velocity and known.sea_floor is not None:
@@ -126,43 +173,23 @@ def scan(
     return Spectra(Parts(*parts), *limits, water, np.float32(known.delay), guide, primary)
 
 
-def _parts(cube: VelocityCube, traces: Array, coarse: Grid, period: ArrayLike) -> Array:
-    unit, smoothing = _prepared(traces, cube.grid, coarse, period)
-    given = cube.offsets, cube.grid.z, coarse.z, *smoothing
-    return jnp.moveaxis(cube.reduce(unit, _measure, given)[1], 0, -1)
+def _parts(
+    cube: VelocityCube, traces: Array, coarse: Grid, period: ArrayLike, stacks: bool
+) -> tuple[Array, ...]:
+    times = _rows(cube).axis
+    unit, peak, smoothing = _prepared(
+        traces, cube.grid.with_axes([*cube.grid.lateral, times]), coarse, period
+    )
+    assert cube.offsets is not None
+    given = Measuring(cube.offsets, times, coarse.z, smoothing, peak if stacks else None)
+    parts, kept = cube._reduce(unit, measure_gathers, given, times)[1]
+    return parts.transpose(*range(1, parts.ndim), 0), *([kept] if stacks else [])
 
 
-@hasty_jit
-def _prepared(traces: Array, grid: Grid, coarse: Grid, period: ArrayLike) -> tuple[Array, list[Array]]:
-    """Traces whose squares fit in float32, and the matrices that smooth each axis onto the coarse grid."""
-    widths = [*(axis.step / 2 for axis in coarse.lateral), jnp.maximum(0.4 * period, grid.z.step)]
+@small_jit()
+def _prepared(traces: Array, grid: Grid, coarse: Grid, period: ArrayLike) -> tuple[Array, Array, list[Array]]:
+    """Traces whose squares fit in float32, their divisor, and matrices that smooth onto the coarse grid."""
+    widths = [*(axis.step / 2 for axis in coarse.lateral), jnp.maximum(0.4 * period, 0.7 * grid.z.step)]
     matrices = [_resampling(*each, traces.dtype) for each in zip(grid.axes, coarse.axes, widths, strict=True)]
-    return safe_divide(traces, jnp.abs(jax.lax.stop_gradient(traces)).max()), matrices
-
-
-def _measure(panel: Panel, given: tuple) -> tuple[None, Array]:
-    classes, time, coarse, *smoothing = given
-    gathers, live = normalise(panel.image, panel.fold), liveness(panel.fold)
-    offset = jnp.asarray(classes.values, gathers.dtype)
-    halves = [semblance_parts(gathers[..., k::2, :], live[..., k::2, :])[0] for k in (0, 1)]
-    mirror = semblance_parts(_bent_back(gathers, live, offset / panel.velocity, time), live)[0]
-    squares = (offset[:, None] / offset[-1]) ** 2
-    moments = [jnp.sum(live * squares**n, axis=-2) for n in range(4)]
-    sums = (*semblance_parts(gathers, live), mirror, *halves, *moments)
-    *sums, count, first, second, third = (splines.evaluate(part, *smoothing) for part in sums)
-    first, second, third = (moment / (count + 1e-3) for moment in (first, second, third))
-    scatter = jax.nn.relu(second - first**2) + 1e-7
-    vertical = jnp.asarray(np.maximum(coarse.values, coarse.step), gathers.dtype)
-    farthest = (offset[-1] / panel.velocity / vertical) ** 2
-    reach = jnp.clip(farthest * (third - first * second) / scatter, 0, 3)
-    return None, jnp.stack([*sums, jnp.sqrt(scatter) * farthest * vertical, reach])
-
-
-def _bent_back(gathers: Array, live: Array, slant: Array, time: Axis) -> Array:
-    """Gathers in which those events are flat that were recorded with the mirror image of the moveout."""
-    vertical, count = jnp.asarray(time.values, gathers.dtype)[:, None], len(slant)
-    weight = live.reshape(-1, count, time.size).mean(axis=0).T
-    wanted = safe_sqrt(mirrored(jnp.sqrt(vertical**2 + slant**2 + 1e-12), slant, weight) ** 2 - slant**2)
-    position = jnp.clip((wanted.T - time.start) / time.step, 0, time.size - 1)
-    rows = (position + time.size * jnp.arange(count)[:, None]).ravel()
-    return sample_rows(gathers.reshape(-1, count * time.size).T, rows, taps=2).T.reshape(gathers.shape)
+    peak = jnp.abs(jax.lax.stop_gradient(traces)).max()
+    return safe_divide(traces, peak), peak, matrices

@@ -20,6 +20,7 @@ from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis
 from jimg.core.streaming import Traces
 from jimg.signal.filters import Band, band_response
+from jimg.signal.patches import map_traces
 from jimg.signal.semblance import mirrored
 
 # Wider supergathers would smear dipping events; in midpoint intervals. In 3-D, half as many.
@@ -100,33 +101,45 @@ def supergathers(
     data = np.stack([np.asarray(one[layout.rows], np.float32) for one in (like, traces) if one is not None])
     live = data[0] != 0
     period, length = 1 / math.sqrt(band[0] * band[1]), fast_length(record.size + record.size // 8)
-    data = _levelled(data * live, live, 3 * _GAIN_PERIODS * period / record.step)
-    spectra, frequency = np.asarray(rfft(data, length)), rfftfreq(length, record.step)
-    power = gaussian_filter1d(np.mean(np.abs(spectra[0]) ** 2, axis=0), 0.05 * length * record.step / period)
-    response = band_response(frequency, band)
+
+    def transformed(rows: np.ndarray) -> np.ndarray:
+        level = _levelled(data[:, rows] * live[rows], live[rows], 3 * _GAIN_PERIODS * period / record.step)
+        return np.asarray(rfft(level, length)).swapaxes(0, 1)
+
+    spectra, frequency = map_traces(transformed, live.shape), rfftfreq(length, record.step)
+    power = np.mean(np.abs(spectra[:, 0]) ** 2, axis=0)
+    power, response = (
+        gaussian_filter1d(power, 0.05 * length * record.step / period),
+        band_response(frequency, band),
+    )
     # Every octave has an equal say, unless it holds next to nothing.
-    spectra *= (
-        response / np.sqrt((power + 0.003 * np.max(power * response) + 1e-30) * (frequency + band[0]))
-    ).astype(np.float32)
-    if layout.shifts is not None:
-        spectra *= np.exp(np.outer(layout.shifts, -2j * np.pi * frequency).astype(np.complex64))
+    response = response / np.sqrt((power + 0.003 * np.max(power * response) + 1e-30) * (frequency + band[0]))
     fine = fast_length(math.ceil(max(_SAMPLES_A_PERIOD / period, rate) * length * record.step))
     step = record.step * length / fine
     time = Axis(int((record.end - record.start) / step) + 1, step, record.start)
-    live = live[:, np.rint(np.arange(time.size) * step / record.step).astype(int)]
-    analytic = np.asarray(ifft(spectra[..., :fine], fine))[..., : time.size] * live
-    analytic = _levelled(analytic, live, _GAIN_PERIODS * period / step)[-1]
-    return Supergathers(layout.summed(analytic), layout.summed(live.astype(np.float32)), time, layout, period)
+    nearest = np.rint(np.arange(time.size) * step / record.step).astype(int)
+
+    def whitened(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        own, heard = spectra[rows].swapaxes(0, 1) * response.astype(np.float32), live[rows].take(nearest, 1)
+        if layout.shifts is not None:
+            angle = np.outer(layout.shifts[rows], -2 * np.pi * frequency).astype(np.float32)
+            own *= np.cos(angle) + 1j * np.sin(angle)
+        own = np.asarray(ifft(own[..., :fine], fine))[..., : time.size] * heard
+        return _levelled(own, heard, _GAIN_PERIODS * period / step)[-1], heard.astype(np.float32)
+
+    analytic, heard = map_traces(whitened, (len(live), time.size))
+    return Supergathers(layout.summed(analytic), layout.summed(heard), time, layout, period)
 
 
 def _levelled(versions: np.ndarray, live: np.ndarray, window: float) -> np.ndarray:
     """Under the first one's automatic gain, with a floor that leaves the silence between events silent."""
-    versions = versions / np.abs(versions[0]).max(axis=1, keepdims=True).clip(1e-30)
-    size, power = max(round(window), 3), np.abs(versions[0]) ** 2
+    size, magnitude = max(round(window), 3), np.abs(versions[0])
+    scale = 1 / magnitude.max(axis=1, keepdims=True).clip(1e-30)
+    power = (magnitude * scale) ** 2
     share = uniform_filter1d(live.astype(np.float32), size, axis=1, mode="constant").clip(0.3)
     power = uniform_filter1d(power, size, axis=1, mode="constant").clip(0) / share
     typical = np.quantile(power[:, :: max(size // 2, 1)], 0.8, axis=1, keepdims=True).astype(np.float32)
-    return versions / np.sqrt(power + 0.03 * typical + 1e-7)
+    return versions * (scale / np.sqrt(power + 0.03 * typical + 1e-7))
 
 
 def stack_powers(

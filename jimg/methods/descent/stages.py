@@ -16,8 +16,9 @@ from jaxtyping import Array, ArrayLike
 
 from jimg.core.descent import LBFGS, Stage, descend
 from jimg.core.steps import driver
+from jimg.core.trees import is_traced
 from jimg.methods.descent.flatness import ALL_OFFSETS, WHOLE_BAND, Flatness
-from jimg.methods.prestack import Prestack, is_traced
+from jimg.methods.prestack import Prestack
 from jimg.velocity import splines
 from jimg.velocity.models import IntervalVelocity
 

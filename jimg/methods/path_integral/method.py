@@ -1,22 +1,21 @@
 """Migration velocity by the double path integral (Schleicher and Costa, 2009), step by step."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jimg.core.acquisition import offset_classes
+from jimg.core.compiling import hasty_jit
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
-from jimg.core.steps import step
 from jimg.kirchhoff.aperture import Aperture
-from jimg.kirchhoff.cube import Panel, VelocityCube
-from jimg.kirchhoff.fold import normalise
+from jimg.kirchhoff.cube import VelocityCube
 from jimg.methods.path_integral.extraction import Extraction, extract
-from jimg.velocity import splines
 from jimg.velocity.guide import Known
 from jimg.velocity.path_weight import Weight
-from jimg.velocity.spectra import Spectra, scan
+from jimg.velocity.spectra import Spectra, Stacks, scan_and_stack
+
+_weighted_sum = hasty_jit(Stacks.weighted_sum)
 
 
 class PathIntegral(NamedTuple):
@@ -75,27 +74,22 @@ def path_integral_velocity(
     `frequency` is the traces' dominant one, and is measured if left out. The last five arguments are
     `KirchhoffTime`'s. The traces are taken as they are: `plan_job` conditions raw ones.
     """
-    shared: dict[str, Any] = dict(
-        datum=datum, aperture=aperture, trace_spacing=trace_spacing, max_frequency=max_frequency
+    cube = VelocityCube(
+        geometry,
+        grid,
+        velocities,
+        offsets=offsets or offset_classes(geometry),
+        datum=datum,
+        aperture=aperture,
+        trace_spacing=trace_spacing,
+        max_frequency=max_frequency,
     )
-    gathers = VelocityCube(geometry, grid, velocities, offsets=offsets or offset_classes(geometry), **shared)
-
     # 1. Migrate at every trial velocity, and measure how flat the common-image gathers are.
-    spectra = scan(gathers, traces, frequency, known)
+    return integrated(*scan_and_stack(cube, traces, frequency, known), weight)
+
+
+def integrated(spectra: Spectra, stacks: Stacks, weight: Weight | None) -> PathIntegral:
     # 2. Weigh each velocity by that flatness, and divide the sum of v w by the sum of w.
     extraction = extract(spectra, weight)
     # 3. Sum the weighted migrations.
-    stacks = VelocityCube(geometry, grid, velocities, **shared)
-    image = step("path_integral", _weighted_sum, stacks, traces, spectra, extraction.weights)
-    return PathIntegral(image, spectra, extraction)
-
-
-def _weighted_sum(cube: VelocityCube, traces: ArrayLike, spectra: Spectra, weights: Array) -> Array:
-    given = weights, jnp.asarray(spectra.velocities, weights.dtype), *spectra.refining()
-    return cube.reduce(traces, _weigh, given, name="path-integral image")[0]
-
-
-def _weigh(panel: Panel, parameters: tuple[Array, ...]) -> tuple[Array, None]:
-    weights, velocities, *refining = parameters
-    own = weights[..., jnp.argmin(jnp.abs(velocities - panel.velocity))]
-    return splines.evaluate(own, *refining) * normalise(panel.image, panel.fold), None
+    return PathIntegral(_weighted_sum(stacks, extraction.weights, spectra), spectra, extraction)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 import numpy as np
+import scipy
 from scipy.fft import ifft, next_fast_len, rfft, rfftfreq
 from scipy.ndimage import uniform_filter1d
-from scipy.signal import find_peaks
 
 from jimg.core.grid import Axis
 from jimg.processing.multiples.sampling import ramp, values_at
@@ -73,7 +73,7 @@ class Gather:
     def echoes(self) -> list[Echo]:
         """The earliest reflections and the strongest, each tried as the sea floor."""
         times, velocity, semblance, amplitude = self._scan()
-        peaks = find_peaks(semblance * amplitude, distance=3)[0]
+        peaks = scipy.signal.find_peaks(semblance * amplitude, distance=3)[0]
         peaks = peaks[semblance[peaks] > _LEAST_SEMBLANCE]
         if not len(peaks):
             return []

@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
+import scipy
 from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
-from scipy.signal import resample_poly
 
 from jimg.core.grid import Axis
 from jimg.processing.multiples.conditioning import without_bursts
@@ -84,7 +84,7 @@ class Frame:
         ray = self.record.values - delay
         traces = without_bursts(traces, round(self.period / self.record.step))
         traces = traces * self.reflections(shot) * ramp((ray[-1] - ray) / self.period)
-        fine = np.asarray(resample_poly(traces, up, 1, axis=1), np.float32)
+        fine = np.asarray(scipy.signal.resample_poly(traces, up, 1, axis=1), np.float32)
         axis = Axis(fine.shape[1], self.record.step / up, self.record.start - delay)
         wanted = self.spacing * np.arange(self.lags)
         moved = _at_offsets(fine, axis, shot.distance, wanted, self.time.values, self.floor.velocity)

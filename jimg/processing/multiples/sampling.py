@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.fft import rfft, rfftfreq
 from scipy.ndimage import median_filter, uniform_filter1d
-from scipy.signal.windows import tukey
 
 from jimg.core.grid import Axis
+from jimg.signal.filters import end_taper
 
 
 def finite(traces: np.ndarray) -> np.ndarray:
@@ -19,7 +19,7 @@ def dominant_period(traces: np.ndarray, time: Axis) -> float:
     if not len(traces):
         return np.nan
     traces -= traces.mean(axis=1, keepdims=True)
-    power = np.abs(np.asarray(rfft(traces * tukey(time.size, 0.05)))) ** 2
+    power = np.abs(np.asarray(rfft(traces * end_taper(time.size, 0.05)))) ** 2
     power = np.median(power / power.sum(axis=1, keepdims=True).clip(1e-300), axis=0)
     power, frequency = median_filter(power, 7), rfftfreq(time.size, time.step)
     share = np.cumsum(frequency * (power - 2 * np.quantile(power, 0.3)).clip(0))

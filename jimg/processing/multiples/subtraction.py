@@ -8,9 +8,9 @@ import math
 from typing import cast
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
-from scipy.signal import fftconvolve
 
 from jimg.processing.multiples.sampling import running_mean
 
@@ -52,7 +52,7 @@ def shared_filter(model: np.ndarray, traces: np.ndarray, weights: np.ndarray, re
 
 def filtered(models: np.ndarray, taps: np.ndarray) -> np.ndarray:
     """Convolved along time with a centred filter."""
-    return fftconvolve(models, taps.reshape((1,) * (models.ndim - 1) + (-1,)), "same", axes=-1)
+    return scipy.signal.fftconvolve(models, taps.reshape((1,) * (models.ndim - 1) + (-1,)), "same", axes=-1)
 
 
 def match_locally(

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.signal import butter, resample_poly, sosfiltfilt
+import scipy
 
 from jimg.core.grid import Axis
 from jimg.core.progress import Progress, silent
@@ -53,11 +53,11 @@ def remove_surface_multiples(survey: Survey, floor: SeaFloor, progress: Progress
         return result
     every, scale = max(int(period / time.step / _SAMPLES_PER_PERIOD), 1), np.abs(sample).max()
     record = Axis(math.ceil(time.size / every), time.step * every, time.start)
-    swell = butter(3, 0.2 / period, "highpass", fs=1 / record.step, output="sos")
+    swell = scipy.signal.butter(3, 0.2 / period, "highpass", fs=1 / record.step, output="sos")
 
     def read(shot: Shot) -> tuple[np.ndarray, np.ndarray]:
-        traces = resample_poly(finite(survey.traces[shot.rows]) / scale, 1, every, axis=1)
-        traces = np.asarray(sosfiltfilt(swell, traces, padlen=0), np.float32)
+        traces = scipy.signal.resample_poly(finite(survey.traces[shot.rows]) / scale, 1, every, axis=1)
+        traces = np.asarray(scipy.signal.sosfiltfilt(swell, traces, padlen=0), np.float32)
         gains = channel_gains(traces, record, shot.echo + floor.delay, period)[:, None]
         return traces / gains, gains * scale
 
@@ -77,7 +77,9 @@ def remove_surface_multiples(survey: Survey, floor: SeaFloor, progress: Progress
             for shot, gain, multiples in zip(
                 run, gains, _multiples(frame, bounces, run, gathers), strict=True
             ):
-                multiples = np.asarray(resample_poly(multiples, every, 1, axis=1))[:, : time.size]
+                multiples = np.asarray(scipy.signal.resample_poly(multiples, every, 1, axis=1))[
+                    :, : time.size
+                ]
                 result[shot.rows] -= gain * multiples * _unmuted(result[shot.rows])
                 done += 1
                 progress("surface multiples", done, total)

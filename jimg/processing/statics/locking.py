@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import correlate1d
-from scipy.signal import hilbert
-from scipy.signal.windows import tukey
 
 from jimg.core.grid import Axis
 from jimg.processing.statics.consensus import Consensus
 from jimg.processing.statics.onsets import SILENCE
+from jimg.signal.filters import analytic, end_taper
 
 LEAST_LIKENESS = 0.6
 # Windows about an arrival have this many samples in a period. Lags are in periods.
@@ -107,7 +106,7 @@ def _landmarks(wavelet: np.ndarray) -> tuple[float, float, bool]:
     ringing = (
         size[(index < onset - _FINE / 4) & (index > onset - 2 * _FINE)].max(initial=0) > _RINGING * size[lobe]
     )
-    envelope = np.abs(np.asarray(hilbert(wavelet * tukey(len(wavelet), 0.3))))
+    envelope = np.abs(analytic(wavelet * end_taper(len(wavelet), 0.3)))
     crest = (np.diff(envelope, append=0) <= 0) & (index >= lobe) & (envelope > 0.6 * envelope[near].max())
     centre = min(int(crest.argmax()), onset + (1.5 if ringing else 1.0) * _FINE)
     return float(onset - _ZERO) / _FINE, float(centre - _ZERO) / _FINE, bool(ringing)

@@ -6,7 +6,6 @@ from typing import Literal, cast
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft, rfftfreq
 from scipy.ndimage import gaussian_filter1d
-from scipy.signal.windows import tukey
 
 from jimg.core.errors import InputError
 from jimg.core.grid import Axis
@@ -17,7 +16,7 @@ from jimg.processing.statics.consensus import Consensus
 from jimg.processing.statics.layers import count_offsets
 from jimg.processing.statics.locking import LEAST_LIKENESS, cut, lock_to_wavelet
 from jimg.processing.statics.stations import station_interval
-from jimg.signal.filters import dominant_frequency, mean_spectrum
+from jimg.signal.filters import dominant_frequency, end_taper, mean_spectrum
 
 SourceKind = Literal["vibroseis", "impulsive"]
 
@@ -169,7 +168,9 @@ def _denoised(
     rows, lags = rows[:: len(rows) // 1000 + 1], time.step * np.arange(size)
     noise, both = (
         np.abs(
-            np.asarray(rfft(cut(traces[rows], time, rough[rows] + k * period, lags) * tukey(size), length))
+            np.asarray(
+                rfft(cut(traces[rows], time, rough[rows] + k * period, lags) * end_taper(size, 0.5), length)
+            )
         )
         ** 2
         for k in (-5, -1.5)

@@ -12,6 +12,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from jimg.core.acquisition import midpoint_spacing
 from jimg.core.arrays import summing
+from jimg.core.compiling import small_jit
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis
 from jimg.core.streaming import Traces
@@ -79,7 +80,7 @@ def balanced(traces: np.ndarray, time: Axis, band: Band, frequency: float) -> np
     return map_traces(some, (len(traces), time.size))
 
 
-@jax.jit(static_argnums=(2, 3))
+@small_jit(static_argnums=(2, 3))
 def _balance(traces: Array, response: Array, length: int, window: int) -> Array:
     filtered = jax.numpy.fft.irfft(jax.numpy.fft.rfft(traces, length) * response, length)
     return agc(filtered[:, : traces.shape[1]] * (traces != 0), window)
