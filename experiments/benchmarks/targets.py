@@ -132,7 +132,7 @@ def memory(name: str, data: Path, folder: Path) -> None:
     before = {
         "demigrate": [section, "--velocity", 2200, "--like"],
         "migrate": ["--velocity", 2200],
-        "image": ["--prepare", "none"],
+        "image": [],
         "prepare": [],
     }[name]
     small, large = (

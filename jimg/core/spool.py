@@ -48,7 +48,7 @@ class _Rows:
         except OSError as error:
             raise OSError(
                 f"A working copy of the traces cannot be written in {tempfile.gettempdir()} "
-                f"({error.strerror}); set TMPDIR to a folder with room for four copies."
+                f"({error.strerror}); set TMPDIR to a folder with room for five copies."
             ) from error
 
     def _runs(self, rows: np.ndarray) -> Iterator[slice]:

@@ -93,7 +93,7 @@ def without_long_statics(ready: Preparation) -> Survey:
     knots = np.arange(np.floor(x.min()) - 3, np.floor(x.max()) + 5)
     source, receiver = (BSpline.design_matrix(end, knots, 3) for end in x)
     long = (source + receiver) @ lsqr(source + receiver, ready.residual_statics, damp=0.2)[0]
-    return Survey(shifted(np.asarray(survey.traces), geometry, -long), geometry)
+    return Survey(shifted(survey.traces, geometry, -long), geometry)
 
 
 def weathering_of(

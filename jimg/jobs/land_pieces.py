@@ -1,6 +1,7 @@
 """What needs many traces at once, done on pieces of a long line so that its memory does not grow."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -12,7 +13,7 @@ from jimg.core.survey import Survey
 from jimg.processing.statics.picking import Picks, SourceKind, pick_first_arrivals
 from jimg.processing.statics.residual import residual_statics
 from jimg.processing.statics.stacking import midpoint_bins
-from jimg.processing.statics.stations import Stations, stations_of
+from jimg.processing.statics.stations import Statics, Stations, stations_of
 from jimg.signal.patches import overlapping
 
 _MOST_SAMPLES = 2**23
@@ -44,17 +45,27 @@ def picks_of(survey: Survey, source: SourceKind | None) -> Picks:
     return Picks(times, float(np.median(periods)), source, rejected)
 
 
-def residual_shifts(survey: Survey, limit: float, progress: Progress) -> np.ndarray:
-    """The (2, trace) statics of each trace's source and receiver, blended where stretches overlap.
+def some_shots(geometry: Geometry) -> np.ndarray:
+    """The rows of whole shots from all along the line: as many as a piece holds."""
+    every = math.ceil(math.prod(geometry.shape) / _MOST_SAMPLES)
+    return np.flatnonzero(Stations.at(geometry.source).index % every == 0)
 
-    They hold no wavelength longer than a few spreads, so the stretches need not agree on one.
+
+def residual_shifts(survey: Survey, limit: float, progress: Progress) -> np.ndarray:
+    return blended_statics(survey, lambda part, _: residual_statics(part, max_shift=limit, progress=progress))
+
+
+def blended_statics(survey: Survey, solve: Callable[[Survey, np.ndarray], Statics]) -> np.ndarray:
+    """The (2, trace) statics of each trace's source and receiver, from `solve(stretch, its rows)`.
+
+    They hold no wavelength longer than a few spreads, so the stretches are just blended where they overlap.
     """
     sides = stations_of(survey.geometry)
     totals, weights = ([np.zeros(len(side)) for side in sides] for _ in range(2))
     for rows in _stretches(survey.geometry):
         taper = np.sin(np.pi * (np.argsort(rows) + 0.5) / len(rows)) ** 2
         with suppress(InputError):
-            found = residual_statics(_part(survey, rows := np.sort(rows)), max_shift=limit, progress=progress)
+            found = solve(_part(survey, rows := np.sort(rows)), rows)
             own = found.source[found.sources.index], found.receiver[found.receivers.index]
             for side, total, weight, shifts in zip(sides, totals, weights, own, strict=True):
                 np.add.at(total, side.index[rows], taper * shifts)

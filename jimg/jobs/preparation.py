@@ -1,5 +1,6 @@
 """The processing that `jimg image` gives raw records: the steps that they need, and no others."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -10,6 +11,7 @@ from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.limits import fits_in_memory
 from jimg.core.progress import Progress, silent
+from jimg.core.spool import spooled
 from jimg.core.survey import Survey
 from jimg.jobs import land_signal, raw_noise, raw_statics
 from jimg.jobs.choices import Choices
@@ -18,6 +20,7 @@ from jimg.jobs.measuring import Measurements, measure, thinned
 from jimg.jobs.planning import usable_rows
 from jimg.jobs.prepare import Outcome, View, shown_gather
 from jimg.jobs.raw_line import RawLine
+from jimg.signal.patches import rewritten
 
 Mode = Literal["auto", "all", "none"]
 
@@ -40,6 +43,8 @@ _STEPS: dict[str, Callable[[RawLine], str]] = {
 _DONE_BY = {"hum": "whitening", "loud-noise": "linear-noise", "elevation-statics": "refraction-statics"}
 # The traces as they stand, a step's trial version of them, and its working copies.
 _COPIES = 10
+# A file with more samples than this is prepared on disk.
+_MOST_HELD = 2**24
 # Samples are at most this share of the shortest period apart.
 _INTERVAL = 0.4
 
@@ -79,9 +84,20 @@ def prepared_for_imaging(
     working = thinned(
         survey, rows, measured.peak, _INTERVAL / max(measured.recording.band[1], *choices.band or [0])
     )
-    if why := _cannot_prepare(working):
-        return Preparation(survey, measured, (), (f"The traces were not prepared: {why}.",))
-    line = RawLine(np.asarray(working.traces), working.geometry, measured, choices, mode == "all", progress)
+    if survey.geometry.areal:
+        return Preparation(survey, measured, (), ("The traces were not prepared: preparation is 2-D only.",))
+    size = math.prod(working.geometry.shape)
+    held = fits_in_memory(_COPIES * 4 * size) and (
+        size <= _MOST_HELD or isinstance(survey.traces, np.ndarray)
+    )
+    line = RawLine(
+        (np.asarray if held else spooled)(working.traces),
+        working.geometry,
+        measured,
+        choices,
+        mode == "all",
+        progress,
+    )
     outcomes, shown = [], shown_gather(working.geometry)
     for number, (name, step) in enumerate(_STEPS.items()):
         progress("preparing", number, len(_STEPS))
@@ -97,17 +113,9 @@ def prepared_for_imaging(
     if not any(outcome.applied for outcome in outcomes):
         return Preparation(survey, measured, tuple(outcomes))
     return Preparation(
-        Survey(line.traces * measured.peak, line.geometry),
+        Survey(rewritten(lambda some, _: some * measured.peak, line.traces), line.geometry),
         measured,
         tuple(outcomes),
         shown=working.geometry[shown],
         residual_statics=line.residual_statics,
     )
-
-
-def _cannot_prepare(survey: Survey) -> str | None:
-    if survey.geometry.areal:
-        return "preparation is 2-D only"
-    if not fits_in_memory(_COPIES * 4 * np.prod(survey.traces.shape)):
-        return "they do not fit in memory; give a part of the line at a time"
-    return None

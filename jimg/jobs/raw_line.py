@@ -1,19 +1,27 @@
 """A line on its way through `jimg image`'s preparation, and the test that each step must pass."""
 
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from jimg.core.acquisition import floating_datum
 from jimg.core.geometry import Geometry
 from jimg.core.progress import Progress
+from jimg.core.spool import Spool
+from jimg.core.streaming import Traces
 from jimg.core.survey import Survey
+from jimg.jobs import land_pieces
 from jimg.jobs.choices import Choices
 from jimg.jobs.land_state import NotApplicableError
 from jimg.jobs.measuring import Measurements
+from jimg.processing.first_arrivals import FirstArrivals, earliest_arrivals, rough_picks
+from jimg.processing.statics.picking import pick_first_arrivals
 from jimg.processing.statics.stacking import Moveout, midpoint_bins
+from jimg.processing.statics.stations import Statics
 from jimg.velocity.reconnaissance import SIGNIFICANT, Look, Trend
 
 CLEARLY = 1.03
@@ -24,7 +32,8 @@ _SURE, _BEYOND_FITTING = 10.0, 30.0
 
 @dataclass(eq=False)
 class RawLine:
-    traces: np.ndarray
+    traces: Any
+    """An array, or for a large line a `Spool` on disk."""
     geometry: Geometry
     measured: Measurements
     choices: Choices
@@ -37,7 +46,7 @@ class RawLine:
     """The seconds by which those have delayed each trace."""
     _unfitted: float = field(default=math.inf, repr=False)
     """The significance before any step was fitted to the reflections."""
-    _seen: tuple[np.ndarray, Trend] | None = field(default=None, repr=False)
+    _seen: tuple[Traces, Trend] | None = field(default=None, repr=False)
     _look: Look | None = field(default=None, repr=False)
 
     @property
@@ -48,6 +57,22 @@ class RawLine:
         self.recorded = self.geometry
         self._bins = midpoint_bins(self.geometry)[0]
         self._datum = floating_datum(self.geometry, self._bins)
+
+    def first_arrivals(self) -> FirstArrivals:
+        survey = self.survey
+        if isinstance(self.traces, Spool):
+            picks, rows = land_pieces.picks_of(survey, None), land_pieces.some_shots(self.geometry)
+        else:
+            picks, rows = pick_first_arrivals(survey), np.arange(len(self.geometry))
+        if (picks := rough_picks(survey, picks, rows)).doubt:
+            raise NotApplicableError(f"there are no usable first arrivals: {picks.doubt}")
+        return earliest_arrivals(survey, picks, rows)
+
+    def shifts_by(self, solve: Callable[[Survey, np.ndarray], Statics]) -> np.ndarray:
+        """Each trace's, from `solve(some traces, their rows)`. A line on disk is solved in stretches."""
+        if isinstance(self.traces, Spool):
+            return land_pieces.blended_statics(self.survey, solve).sum(axis=0)
+        return solve(self.survey, np.arange(len(self.geometry))).shifts
 
     def datum_at(self, x: np.ndarray) -> np.ndarray:
         return np.interp(x, self._bins.values, self._datum)
@@ -65,7 +90,7 @@ class RawLine:
         look = self.measured.look(self.geometry, self.choices)
         return replace(look, layout=look.layout.shifted(self.levelling))
 
-    def trend_of(self, traces: np.ndarray) -> Trend:
+    def trend_of(self, traces: Traces) -> Trend:
         """A wide search until reflections are found; from then on, the same narrow look at every version."""
         if self._look is None:
             trend = self.wide_look.search(traces)
@@ -88,7 +113,7 @@ class RawLine:
         trend = self.trend if self.trend.found else self.measured.guessed(self.trend)
         return Moveout.of(trend, self.geometry, float(np.median(np.abs(self.geometry.offset))))
 
-    def keep_best(self, versions: dict[str, np.ndarray], margin: float = CLEARLY) -> str:
+    def keep_best(self, versions: Mapping[str, Traces], margin: float = CLEARLY) -> str:
         """Takes the version whose reflections stack best, if they gain by `margin`, and says which."""
         trends = {name: self.trend_of(traces) for name, traces in versions.items()}
         name = max(trends, key=lambda name: (trends[name].found, trends[name].strength))

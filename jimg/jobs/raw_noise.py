@@ -6,17 +6,18 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from jimg.core.spool import zeros_like
+from jimg.core.streaming import Traces, processed
 from jimg.jobs import land_signal
 from jimg.jobs.land_state import LandLine, NotApplicableError
 from jimg.jobs.prepare_choices import PrepareChoices
 from jimg.jobs.raw_line import CLEARLY, RawLine
-from jimg.processing.first_arrivals import earliest_arrivals, rough_picks
 from jimg.processing.multiples.surface import remove_surface_multiples
 from jimg.processing.noise.editing import bad_traces
 from jimg.processing.noise.hum import without_tones
 from jimg.processing.noise.loud import quietened
 from jimg.processing.statics.stations import Stations
-from jimg.signal.patches import map_traces
+from jimg.signal.patches import in_parallel, live_traces, rewritten
 from jimg.velocity.reconnaissance import Look
 
 # Noise has this many times the reflections' power. At sea the near traces' reflections are far the loudest.
@@ -30,18 +31,18 @@ _RIVALS = 0.3
 
 
 def edit(line: RawLine) -> str:
-    killed = bad_traces(line.traces, line.geometry) & line.traces.any(axis=1)
+    killed = bad_traces(line.traces, line.geometry) & live_traces(line.traces)
     if not killed.any():
         raise NotApplicableError("no trace is far weaker, louder or spikier than its neighbours")
-    line.traces = np.where(killed[:, None], 0, line.traces)
+    line.traces = rewritten(lambda some, rows: np.where(killed[rows, None], 0, some), line.traces)
     return f"killed {killed.sum()} of {len(killed)} traces"
 
 
 def hum(line: RawLine) -> str:
-    tones, traces, time = line.measured.tones, line.traces, line.geometry.time
+    tones, time = line.measured.tones, line.geometry.time
     if not tones:
         raise NotApplicableError("there is no steady tone")
-    line.traces = map_traces(lambda rows: without_tones(traces[rows], time, tones), line.geometry.shape)
+    line.traces = rewritten(lambda some, _: without_tones(some, time, tones), line.traces)
     return f"subtracted tones at {', '.join(f'{tone:.1f}' for tone in tones)} Hz"
 
 
@@ -52,8 +53,10 @@ def surface_multiples(line: RawLine) -> str:
     if not (floor.multiple_strength or line.forced):
         raise NotApplicableError("the sea floor has no multiple in the record")
     before, line.traces = line.traces, remove_surface_multiples(line.survey, floor, line.progress)
-    look = _middle_look(line)
-    remnants = look.remnants_of(line.traces, before - line.traces, float(np.median(floor.time)))
+    taken = processed(
+        before, np.arange(len(before)), lambda some, rows: some - line.traces[rows], before.shape[1]
+    )
+    remnants = _middle_look(line).remnants_of(line.traces, taken, float(np.median(floor.time)))
     line.measured = replace(line.measured, remnants=remnants)
     return (
         f"predicted and subtracted them; the first had {floor.multiple_strength:.2g} of the floor's amplitude"
@@ -69,18 +72,15 @@ def first_arrival_mute(line: RawLine) -> str:
         # The direct wave rings on, and nothing else arrives in the water before the floor's reflection.
         start, summary = np.maximum(direct, reflected - 2 * period), "muted the direct wave in the water"
     else:
-        picks = rough_picks(line.survey)
-        if picks.doubt:
-            raise NotApplicableError(f"there are no usable first arrivals: {picks.doubt}")
-        arrivals = earliest_arrivals(line.survey, picks)
+        arrivals = line.first_arrivals()
         period = arrivals.picks.period
         line.measured = replace(line.measured, first_arrivals=arrivals)
         start = arrivals.times + arrivals.ringing
         summary = f"muted until {1e3 * arrivals.ringing:.3g} ms after the first arrivals, while they ring"
     if line.choices.mute is not None:
         raise NotApplicableError("--mute is given")
-    ramp = (time.values.astype(np.float32) - start[:, None].astype(np.float32)) / np.float32(period / 2)
-    muted = line.traces * ramp.clip(0, 1)
+    times, start, ramp = time.values.astype(np.float32), start.astype(np.float32), np.float32(period / 2)
+    muted = rewritten(lambda some, rows: some * ((times - start[rows, None]) / ramp).clip(0, 1), line.traces)
     if not floor and _holds_reflections(line, muted):
         line.measured = replace(line.measured, first_arrivals=None)
         raise NotApplicableError(
@@ -96,7 +96,7 @@ def _middle_look(line: RawLine) -> Look:
     return replace(look, band=(max(look.band[1] / 6, look.band[0]), look.band[1] / 1.5))
 
 
-def _holds_reflections(line: RawLine, muted: np.ndarray) -> bool:
+def _holds_reflections(line: RawLine, muted: Traces) -> bool:
     """Whether a mute would take most of the reflections with it."""
     look = _middle_look(line)
     left = look.at(muted).significance
@@ -104,14 +104,20 @@ def _holds_reflections(line: RawLine, muted: np.ndarray) -> bool:
 
 
 def loud_noise(line: RawLine) -> str:
-    (band, end), time, quiet = line.measured.recording, line.geometry.time, line.traces.copy()
+    (band, end), time, quiet = line.measured.recording, line.geometry.time, zeros_like(line.traces)
     loud = _LOUD_AT_SEA if line.measured.sea_floor else _LOUD_ON_LAND
-    swamped, window = 0, max(round(12 / band[1] / time.step), 3)
-    for rows in Stations.at(line.geometry.source).members():
-        quiet[rows] = quietened(line.traces[rows], time, band, end - max(time.start, 0), loud)
-        left, had = (uniform_filter1d(one[rows] ** 2, window, axis=1) for one in (quiet, line.traces))
-        swamped += np.count_nonzero((left < 0.1 * had) & (quiet[rows] != 0) & (time.values <= end))
-    line.noisy_share = swamped / max(np.count_nonzero(quiet[:, time.values <= end]), 1)
+    window = max(round(12 / band[1] / time.step), 3)
+
+    def quieten(rows: np.ndarray) -> tuple[int, int]:
+        """Counts the shot's samples that were swamped, and those that could have been."""
+        before = line.traces[rows]
+        quiet[rows] = after = quietened(before, time, band, end - max(time.start, 0), loud)
+        left, had = (uniform_filter1d(one**2, window, axis=1) for one in (after, before))
+        counted = (after != 0) & (time.values <= end)
+        return int(np.sum((left < 0.1 * had) & counted)), int(counted.sum())
+
+    swamped, live = np.sum(list(in_parallel(quieten, Stations.at(line.geometry.source).members())), axis=0)
+    line.noisy_share = float(swamped / max(live, 1))
     if line.noisy_share < _SOME and not line.forced:
         raise NotApplicableError("nothing is far louder than the reflections")
     summary = f"turned down ground roll, swell or bursts in {line.noisy_share:.0%} of the samples"

@@ -8,13 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from jimg.core.survey import Survey
 from jimg.jobs.land_state import NotApplicableError
 from jimg.jobs.raw_line import RawLine
 from jimg.processing.first_arrivals import delay_times
 from jimg.processing.statics.neighbours import neighbour_statics
 from jimg.processing.statics.residual import LEAST_FOLD, polished_statics, shifted
 from jimg.processing.statics.stacking import balanced
-from jimg.processing.statics.stations import stations_of
+from jimg.processing.statics.stations import Statics, stations_of
 
 # In periods: shifts too small to matter, and the largest residual static of a station.
 _NEGLIGIBLE, _LARGEST = 0.01, 1.0
@@ -88,12 +89,18 @@ def refraction(line: RawLine) -> str:
 def residual(line: RawLine) -> str:
     _check_applies(line)
     trend, geometry, summaries = line.trend, line.geometry, []
-    limit, level = (
-        _LARGEST / trend.frequency,
-        balanced(line.traces, geometry.time, trend.band, trend.frequency),
-    )
-    found = neighbour_statics(level, geometry, trend.band, limit)
-    if found.shifts.std() < 2 * _NEGLIGIBLE / trend.frequency and not line.forced:
+    limit, levelling = _LARGEST / trend.frequency, line.levelling
+
+    def smooth(part: Survey, _: np.ndarray) -> Statics:
+        level = balanced(part.traces, geometry.time, trend.band, trend.frequency)
+        return neighbour_statics(level, part.geometry, trend.band, limit)
+
+    def polished(part: Survey, rows: np.ndarray) -> Statics:
+        level = shifted(part.traces, part.geometry, levelling[rows])
+        return polished_statics(level, part.geometry, line.need_moveout(), limit)
+
+    found = line.shifts_by(smooth)
+    if found.std() < 2 * _NEGLIGIBLE / trend.frequency and not line.forced:
         raise NotApplicableError("events run smoothly from station to station")
 
     def keep(name: str, shifts: np.ndarray) -> None:
@@ -101,13 +108,11 @@ def residual(line: RawLine) -> str:
         line.residual_statics = line.residual_statics + shifts
 
     with suppress(NotApplicableError):
-        keep("delays between neighbouring stations", found.shifts)
+        keep("delays between neighbouring stations", found)
     for _ in range(_PASSES):
         strength = line.trend.strength
         try:
-            moveout = line.need_moveout()
-            found = polished_statics(shifted(line.traces, geometry, line.levelling), geometry, moveout, limit)
-            keep("stack-power shifts", found.shifts)
+            keep("stack-power shifts", line.shifts_by(polished))
         except NotApplicableError:
             if not summaries:
                 raise

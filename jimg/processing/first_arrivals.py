@@ -7,12 +7,13 @@ from scipy.ndimage import gaussian_filter1d
 
 from jimg.core.arrays import summing
 from jimg.core.geometry import Geometry
+from jimg.core.streaming import processed
 from jimg.core.survey import Survey
 from jimg.processing.statics.consensus import Consensus
 from jimg.processing.statics.layers import layered_profile
 from jimg.processing.statics.locking import cut
 from jimg.processing.statics.onsets import traveltime_curve
-from jimg.processing.statics.picking import ABSENT, Picks, pick_first_arrivals, typical_arrivals
+from jimg.processing.statics.picking import ABSENT, Picks, typical_arrivals
 from jimg.processing.statics.stations import Statics, Stations, station_terms, stations_of
 from jimg.signal.filters import analytic
 from jimg.velocity.earth import FASTEST_ROCK
@@ -49,32 +50,38 @@ class FirstArrivals:
         return np.sqrt(within @ slowness**-2.0 / times)
 
 
-def rough_picks(survey: Survey) -> Picks:
-    """Of single traces, or where those cannot be picked, of the line as a whole."""
-    picks = pick_first_arrivals(survey)
-    return typical_arrivals(survey) if picks.doubt not in (None, ABSENT) and survey.traces.any() else picks
+def rough_picks(survey: Survey, picks: Picks, rows: np.ndarray) -> Picks:
+    """Those of single traces, or where they are in doubt, of the line as a whole, as its `rows` show it."""
+    mend = picks.doubt not in (None, ABSENT) and survey.traces[rows].any()
+    return typical_arrivals(survey, rows) if mend else picks
 
 
-def earliest_arrivals(survey: Survey, picks: Picks) -> FirstArrivals:
-    """Those of the picks, unless these follow loud ground roll or an air wave that faster waves go before."""
-    picked = _measured(survey, picks)
+def earliest_arrivals(survey: Survey, picks: Picks, rows: np.ndarray) -> FirstArrivals:
+    """Those of the picks, unless these follow loud ground roll or an air wave that faster waves go before.
+
+    The waves are measured on `rows`, which are whole shots.
+    """
+    time, picked = survey.geometry.time, _measured(survey, picks, rows)
     if picked.velocities[2] > 1.2 * picked.velocities[0]:
         return picked
-    ahead = ((picked.times[:, None] - survey.geometry.time.values) / picks.period - 1.5).clip(0, 1)
-    before = Survey(survey.traces * ahead.astype(np.float32), survey.geometry)
-    if not before.traces.any() or (earlier := typical_arrivals(before)).doubt:
+
+    def ahead(traces: np.ndarray, at: np.ndarray) -> np.ndarray:
+        return traces * ((picked.times[at, None] - time.values) / picks.period - 1.5).clip(0, 1)
+
+    before = Survey(processed(survey.traces, np.arange(len(picks.times)), ahead, time.size), survey.geometry)
+    if not before.traces[rows].any() or (earlier := typical_arrivals(before, rows)).doubt:
         return picked
     # On noise alone, too, there is a best curve.
-    far = earlier.times > np.nanmedian(earlier.times)
+    far = rows[earlier.times[rows] > np.nanmedian(earlier.times)]
     quiet, loud = (
-        np.mean(cut(before.traces[far], survey.geometry.time, earlier.times[far], lags * earlier.period) ** 2)
+        np.mean(cut(before.traces[far], time, earlier.times[far], lags * earlier.period) ** 2)
         for lags in (np.linspace(-3, -1.5, 13), np.linspace(-0.5, 1, 13))
     )
-    faster = _measured(survey, earlier)
+    faster = _measured(survey, earlier, rows)
     return faster if loud > 2 * quiet and faster.velocities[2] > 1.4 * picked.velocities[2] else picked
 
 
-def _measured(survey: Survey, picks: Picks) -> FirstArrivals:
+def _measured(survey: Survey, picks: Picks, rows: np.ndarray) -> FirstArrivals:
     geometry, known = survey.geometry, np.isfinite(picks.times)
     distance, times = np.abs(geometry.offset), Consensus(geometry).predict(picks.times)
     curve = traveltime_curve(distance[known], picks.times[known])
@@ -82,11 +89,13 @@ def _measured(survey: Survey, picks: Picks) -> FirstArrivals:
     at = np.interp(x, *curve)
     short, long = (np.diff(x)[1::2] + 1e-9) / (np.diff(at)[1::2] + 1e-9 * at[0] / x[0])
     velocities = float(x[0] / at[0]), float(short), float(long)
-    return FirstArrivals(picks, times, _ringing(survey, picks), _delay(survey, picks), velocities, curve)
+    rows = rows[known[rows]] if known[rows].any() else np.flatnonzero(known)[: len(rows)]
+    waves = _ringing(survey, picks, rows), _delay(survey, picks, rows)
+    return FirstArrivals(picks, times, *waves, velocities, curve)
 
 
-def _ringing(survey: Survey, picks: Picks) -> float:
-    geometry, rows = survey.geometry, np.flatnonzero(np.isfinite(picks.times))
+def _ringing(survey: Survey, picks: Picks, rows: np.ndarray) -> float:
+    geometry = survey.geometry
     lags = picks.period * np.arange(-2, _RINGING[1] + 1, 1 / 8)
     windows = analytic(cut(survey.traces[rows], geometry.time, picks.times[rows], lags))
     windows /= np.abs(windows) + 1e-3 * np.abs(windows).max(axis=1, keepdims=True) + 1e-36
@@ -100,13 +109,13 @@ def _ringing(survey: Survey, picks: Picks) -> float:
     return float(np.clip(lags[min(faded, len(lags) - 1)], *(picks.period * np.array(_RINGING))))
 
 
-def _delay(survey: Survey, picks: Picks) -> float:
+def _delay(survey: Survey, picks: Picks, rows: np.ndarray) -> float:
     """From an impulsive wavelet's onset to its envelope's peak.
 
     None unless it starts abruptly out of quiet and fades slowly: weathering can make a zero-phase wavelet
     late enough to pass for impulsive.
     """
-    rows, lags = np.flatnonzero(np.isfinite(picks.times)), np.arange(-2, 3, 1 / 16)
+    lags = np.arange(-2, 3, 1 / 16)
     windows = cut(survey.traces[rows], survey.geometry.time, picks.times[rows], lags * picks.period)
     wavelet = np.mean(windows / np.abs(windows).max(axis=1, keepdims=True).clip(1e-36), axis=0)
     before, first, whole = (np.abs(wavelet[lags < end]).max() for end in (-0.05, 0.45, 2))

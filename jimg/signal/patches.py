@@ -13,7 +13,7 @@ from jimg.core.streaming import Traces
 _SAMPLES_AT_ONCE = 2**18
 
 
-def _in_parallel(function: Callable[[Any], Any], items: list) -> Iterable:
+def in_parallel(function: Callable[[Any], Any], items: list) -> Iterable:
     """Small kernels each use one core. The first runs alone, so that only one thread compiles."""
     yield from map(function, items[:1])
     with ThreadPoolExecutor(jax.local_device_count()) as pool:
@@ -31,7 +31,7 @@ def _batches(shape: tuple[int, ...]) -> list[np.ndarray]:
 
 def map_traces(function: Callable[[np.ndarray], Any], shape: tuple[int, ...]) -> Any:
     """`function(rows)` for batches of trace indices, joined again. It may return a tuple of arrays."""
-    parts = _in_parallel(lambda rows: jax.tree.map(np.asarray, function(rows)), _batches(shape))
+    parts = in_parallel(lambda rows: jax.tree.map(np.asarray, function(rows)), _batches(shape))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[: shape[0]], *parts)
 
 
@@ -49,7 +49,7 @@ def rewritten(function: Callable[[np.ndarray, np.ndarray], Any], traces: Traces)
     def run(rows: np.ndarray) -> None:
         result[rows] = np.asarray(function(traces[rows], rows))
 
-    for _ in _in_parallel(run, _batches(traces.shape)):
+    for _ in in_parallel(run, _batches(traces.shape)):
         pass
     return result
 
@@ -79,7 +79,7 @@ def map_patches(
         return np.asarray(function(np.pad(traces[rows], (spare, (0, 0))), np.pad(rows, spare, mode="edge")))
 
     total, weight = zeros_like(traces), np.zeros((len(traces), 1), traces.dtype)
-    for done, (rows, result) in enumerate(zip(patches, _in_parallel(run, patches), strict=True)):
+    for done, (rows, result) in enumerate(zip(patches, in_parallel(run, patches), strict=True)):
         report(done, len(patches))
         taper = np.sin(np.pi * (np.arange(len(rows))[:, None] + 0.5) / len(rows)) ** 2
         total[rows] += taper * result[: len(rows)]

@@ -31,7 +31,8 @@ def test_clean_data_are_left_alone_and_every_step_says_why():
 @pytest.mark.parametrize("degrees", [30, 60, 90, 135])
 def test_the_first_reflection_is_not_muted_as_a_first_arrival_whatever_its_phase(degrees):
     turned = (hilbert(made_line().traces) * np.exp(1j * np.radians(degrees))).real.astype(np.float32)
-    assert rough_picks(replace(made_line(), traces=turned)).doubt
+    survey = replace(made_line(), traces=turned)
+    assert rough_picks(survey, jimg.pick_first_arrivals(survey), np.arange(len(turned))).doubt
 
 
 def test_none_runs_nothing_and_a_wrong_mode_is_refused(raw):

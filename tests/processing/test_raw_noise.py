@@ -8,6 +8,7 @@ from jimg.processing.first_arrivals import earliest_arrivals, rough_picks
 from jimg.processing.noise.hum import find_tones, without_tones
 from jimg.processing.noise.loud import quietened
 from jimg.processing.recording import measure_recording
+from jimg.processing.statics.picking import pick_first_arrivals
 from jimg.synthetic.gradient_line import split_spread
 
 TIME = Axis(400, 0.004)
@@ -67,4 +68,6 @@ def test_a_faint_head_wave_goes_before_loud_ground_roll():
     distance, times = np.abs(geometry.offset)[:, None], geometry.time.values
     traces = 0.6 * ricker(times - distance / 1900, 25) + 9 * ricker(times - distance / 480, 10)
     survey = Survey(traces + noise(traces.shape, 0.1), geometry)
-    assert earliest_arrivals(survey, rough_picks(survey)).velocities[2] == pytest.approx(1900, rel=0.1)
+    rows = np.arange(len(survey.geometry))
+    picks = rough_picks(survey, pick_first_arrivals(survey), rows)
+    assert earliest_arrivals(survey, picks, rows).velocities[2] == pytest.approx(1900, rel=0.1)

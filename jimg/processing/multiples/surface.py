@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy
 
 from jimg.core.grid import Axis
 from jimg.core.progress import Progress, silent
+from jimg.core.spool import Spool, spooled
 from jimg.core.survey import Survey
 from jimg.processing.multiples.conditioning import channel_gains
 from jimg.processing.multiples.prediction import Bounces, aperture
@@ -45,7 +47,10 @@ def remove_surface_multiples(survey: Survey, floor: SeaFloor, progress: Progress
     """
     geometry = survey.geometry
     geometry.require_line("Removing surface multiples")
-    result = np.array(survey.traces, np.result_type(survey.traces.dtype, np.float32))
+    dtype = np.result_type(survey.traces.dtype, np.float32)
+    result: Any = (
+        spooled(survey.traces) if isinstance(survey.traces, Spool) else np.array(survey.traces, dtype)
+    )
     nearer = np.flatnonzero(np.abs(geometry.offset) <= np.quantile(np.abs(geometry.offset), 0.3))
     sample = finite(result[nearer[:: math.ceil(len(nearer) / 200)]])
     period, time = dominant_period(sample, geometry.time), geometry.time

@@ -17,6 +17,7 @@ from jimg.processing.statics.layers import count_offsets
 from jimg.processing.statics.locking import LEAST_LIKENESS, cut, lock_to_wavelet
 from jimg.processing.statics.stations import station_interval
 from jimg.signal.filters import dominant_frequency, end_taper, mean_spectrum
+from jimg.signal.patches import live_traces
 
 SourceKind = Literal["vibroseis", "impulsive"]
 
@@ -85,14 +86,15 @@ def pick_first_arrivals(survey: Survey, *, source: SourceKind | None = None) -> 
     return Picks(np.where(kept, times, np.nan), period, source, np.where(live & ~kept, times, np.nan))
 
 
-def typical_arrivals(survey: Survey) -> Picks:
-    """One curve of offset for the whole line: enough to mute by, where single traces cannot be picked."""
-    geometry, (traces, live) = survey.geometry, balanced_traces(survey)
-    period, time = trace_period(traces[live], geometry.time), geometry.time
-    typical = onsets.typical_onsets(_scores(traces, time, period), geometry, round(period / time.step))
+def typical_arrivals(survey: Survey, rows: np.ndarray) -> Picks:
+    """One curve of offset, from these rows: enough to mute by, where single traces cannot be picked."""
+    geometry, time = survey.geometry, survey.geometry.time
+    traces, live = balanced_traces(Survey(survey.traces[rows], geometry[rows]))
+    period = trace_period(traces[live], time)
+    typical = onsets.typical_onsets(_scores(traces, time, period), geometry[rows], round(period / time.step))
     doubt = _not_first_arrivals(*typical, period)
     times = np.interp(np.abs(geometry.offset), *onsets.traveltime_curve(*typical)) + period / 2
-    return Picks(np.where(live & (not doubt), times, np.nan), period, doubt=doubt)
+    return Picks(np.where(live_traces(survey.traces) & (not doubt), times, np.nan), period, doubt=doubt)
 
 
 def balanced_traces(survey: Survey) -> tuple[np.ndarray, np.ndarray]:
