@@ -1,5 +1,6 @@
 """Spending less time in the compiler: options for single programs on a CPU, and compiling ahead."""
 
+import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -16,8 +17,7 @@ from jimg.core.trees import is_traced
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
-WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
-"""Only for jimg's own programs: with it, jaxlib 0.10.2 gets `jnp.arctan` wrong."""
+_WIDE = {"xla_cpu_prefer_vector_width": 512}
 BRISK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 """The older emitter takes half the work, for loops that are at times slower. Only JAX 0.10 has it."""
 # These compile up to seven times as fast, and their loops run several times as slowly.
@@ -27,7 +27,7 @@ _MOST_VALUES, _LESS_THAN_A_BATCH = 40_000_000, 250_000
 _rehearsing = ContextVar("rehearsing", default=False)
 
 
-def is_direct(arguments: Any) -> bool:
+def _is_direct(arguments: Any) -> bool:
     """Whether a call with these is the outermost program, on a CPU. Only that takes the options here."""
     # Inside another program, even a constant comes back traced.
     return jax.default_backend() == "cpu" and not is_traced((jax.device_put(0), arguments))
@@ -53,7 +53,7 @@ def hasty_jit(
 
     @wraps(function)
     def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
-        if not is_direct((arguments, options)):
+        if not _is_direct((arguments, options)):
             return nested(*arguments, **options)
         program = hasty if _values((arguments, options)) <= most else thorough
         if not _rehearsing.get():
@@ -68,6 +68,21 @@ def hasty_jit(
 def small_jit(**options: Any) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
     """`jax.jit` for a filter that runs on batch after batch: only a line smaller than one is hasty."""
     return partial(hasty_jit, most=_LESS_THAN_A_BATCH, otherwise=BRISK, jit=partial(jax.jit, **options))
+
+
+def wide_jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """`jax.jit`, with 512-bit vectors when it is called directly, unless the user has chosen a width.
+
+    Only for programs that hold none of a user's code: with them, jaxlib 0.10.2 gets `jnp.arctan` wrong.
+    """
+    plain, wide = jax.jit(function), jax.jit(function, compiler_options=_WIDE)
+
+    @wraps(function)
+    def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        free = "prefer_vector_width" not in os.environ.get("XLA_FLAGS", "")
+        return (wide if free and _is_direct((arguments, options)) else plain)(*arguments, **options)
+
+    return call
 
 
 def _blank(leaf: Any) -> Any:

@@ -3,7 +3,6 @@
 import abc
 import functools
 import math
-import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, cast
 
@@ -15,7 +14,7 @@ from jaxtyping import Array, ArrayLike
 from numpy.typing import DTypeLike
 
 from jimg.core.arrays import as_float
-from jimg.core.compiling import WIDE_VECTORS, is_direct
+from jimg.core.compiling import wide_jit
 from jimg.core.errors import InputError
 from jimg.core.trees import Applicable, hide, reveal
 
@@ -62,8 +61,7 @@ class LinearOperator(Applicable):
         x = jnp.asarray(x)
         if jnp.iscomplexobj(x):
             raise InputError("Operators are real; apply this one to the real and the imaginary part in turn.")
-        given = hide(self), as_float(x)
-        return (_apply_wide if _takes_wide_vectors(self) and is_direct(given) else _apply)(*given)
+        return (_apply_wide if _takes_wide_vectors(self) else _apply)(hide(self), as_float(x))
 
     # Or NumPy would take `array * op` for an array of operators.
     __array_ufunc__ = None
@@ -167,7 +165,7 @@ def _check_precision(dtype: DTypeLike) -> None:
 def _takes_wide_vectors(operator: LinearOperator) -> bool:
     """Only a class that sets `_wide_vectors` itself: a subclass could use what they get wrong."""
     own = type(operator.operator if type(operator) is Transposed else operator)
-    return "_wide_vectors" in vars(own) and "prefer_vector_width" not in os.environ.get("XLA_FLAGS", "")
+    return "_wide_vectors" in vars(own)
 
 
 def _checked_forward(hidden: LinearOperator, x: Array) -> Array:
@@ -183,7 +181,7 @@ def _checked_forward(hidden: LinearOperator, x: Array) -> Array:
     return result
 
 
-_apply, _apply_wide = jax.jit(_checked_forward), jax.jit(_checked_forward, compiler_options=WIDE_VECTORS)
+_apply, _apply_wide = jax.jit(_checked_forward), wide_jit(_checked_forward)
 
 
 class Transposed(LinearOperator):

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from jimg.core.arrays import concrete
+from jimg.core.compiling import wide_jit
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Grid
@@ -186,13 +187,13 @@ class WaveSolver(eqx.Module):
                 )
         return solver
 
-    @jax.jit
+    @wide_jit
     def model(self) -> Array:
         """The (traces, samples) records."""
         limits.check_fits(self.memory + 3 * self.survey_bytes, "Modelling all shots at once", "give fewer")
         return by_trace(self.shots, self.records(self.shots), self.traces)
 
-    @jax.jit
+    @wide_jit
     def born(self, velocity_change: ArrayLike) -> Array:
         """The singly scattered records of a change in velocity, in m/s: the derivative of `model`."""
         change = jnp.asarray(velocity_change, self.velocity.dtype)
@@ -228,7 +229,7 @@ class WaveSolver(eqx.Module):
             jnp.zeros_like(window, shape=(len(window), *self.grid.shape)), window, list(corner)
         )
 
-    @jax.jit
+    @wide_jit
     def records(self, shots: Shots) -> Array:
         """(shots, receivers, samples) for some of `self.shots`."""
 
