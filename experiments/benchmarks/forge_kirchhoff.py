@@ -60,8 +60,11 @@ def main(path: str, folder: str, name: str) -> None:
             return jnp.sum(eqx.tree_at(lambda own: own.velocity, operator, velocity).T(traces) ** 2)
 
         if band:
+            # A user's own program does not get the wide vectors of a direct call.
+            jitted = jax.jit(lambda operator, traces: operator.T(traces))
+            runners["jitted"] = lambda: jitted(operator, traces)
             runners["gradient"] = lambda: gradient(operator.velocity, operator, traces)
-    times = race(runners, 1 if name == "pylops" else 2)
+    times = race(runners, 1 if name == "pylops" else 4)
     print(json.dumps({key: timing.best for key, timing in times.items()}))
 
 

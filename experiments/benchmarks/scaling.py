@@ -9,6 +9,7 @@ The larger surveys repeat FORGE 301 (Utah FORGE, DOI 10.15121/1452746) with fres
 """
 
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -41,7 +42,7 @@ def repeated(data: Path, folder: Path, times: int) -> Path:
 
 def run(
     *commands: list,
-    prepare: Callable[[int], None] = lambda rank: None,
+    prepare: Callable[[int, int], object] = lambda rank, pid: None,
     cached: bool = False,
     variables: dict[str, str] | None = None,
 ) -> tuple[float, float]:
@@ -53,14 +54,20 @@ def run(
             [sys.executable, *["-P"] * bool(variables), "-m", "jimg.cli.app", *map(str, command)],
             stderr=subprocess.DEVNULL,
             env={name: value for name, value in given.items() if value},
-            preexec_fn=lambda rank=rank: prepare(rank),
         )
-        for rank, command in enumerate(commands)
+        for command in commands
     ]
-    ends = [os.wait4(child.pid, 0) for child in children]
-    if any(status for _, status, _ in ends):
+    for rank, child in enumerate(children):
+        prepare(rank, child.pid)
+    peak = 0
+    while running := [child for child in children if child.poll() is None]:
+        # The peak that `wait4` gives would count this process's memory too.
+        status = "".join(Path(f"/proc/{child.pid}/status").read_text() for child in running)
+        peak = max(peak, 0, *map(int, re.findall(r"VmHWM:\s*(\d+)", status)))
+        time.sleep(0.05)
+    if any(child.returncode for child in children):
         sys.exit(f"failed: {commands}")
-    return time.perf_counter() - began, max(usage.ru_maxrss for *_, usage in ends) / 1e6
+    return time.perf_counter() - began, peak / 1e6
 
 
 def growth(data: Path, folder: Path, name: str, *options: object) -> None:
@@ -85,20 +92,20 @@ def image(data: Path, folder: Path) -> None:
     print("its velocities:", np.round(forge_velocities(jimg.read_section(folder / "image" / "velocity.sgy"))))
 
 
-def pinned(data: Path, folder: Path, count: int, step: float) -> float:
-    """The seconds that this many processes, on a core each, take for ten times the traces."""
+def pinned(data: Path, folder: Path, count: int, times: int = 10, step: float = 12.5) -> float:
+    """The seconds that this many processes, on a core each, take for so many times the traces."""
     cores = sorted(os.sched_getaffinity(0))
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         cluster = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", count]
-    command = ["migrate", repeated(data, folder, 10), *MIGRATE, "--dx", step, *cluster]
+    command = ["migrate", repeated(data, folder, times), *MIGRATE, "--dx", step, *cluster]
     commands = [[*command, "-o", folder / f"by_{count}.sgy", "--process", rank] for rank in range(count)]
-    return run(*commands, prepare=lambda rank: os.sched_setaffinity(0, {cores[rank]}))[0]
+    return run(*commands, prepare=lambda rank, pid: os.sched_setaffinity(pid, {cores[rank]}))[0]
 
 
 def processes(data: Path, folder: Path) -> None:
     for step in (12.5, 6.25):
-        one, two = (pinned(data, folder, count, step) for count in (1, 2))
+        one, two = (pinned(data, folder, count, step=step) for count in (1, 2))
         first, second = (jimg.read_section(folder / f"by_{count}.sgy").values for count in (1, 2))
         difference = np.abs(first - second).max() / np.abs(first).max()
         print(
@@ -114,7 +121,9 @@ def cap(data: Path, folder: Path) -> None:
 
     path = repeated(data, folder, 40)
     command = ["migrate", path, *MIGRATE, "--dx", 50, "--aperture", 300, "-o", folder / "capped.sgy"]
-    seconds, memory = run(command, prepare=lambda _: resource.setrlimit(resource.RLIMIT_DATA, (CAP, CAP)))
+    seconds, memory = run(
+        command, prepare=lambda _, pid: resource.prlimit(pid, resource.RLIMIT_DATA, (CAP, CAP))
+    )
     print(
         f"{path.stat().st_size / 1e9:.2f} GB under a cap of {CAP / 1e9:g} GB: "
         f"{seconds:.0f} s, peak {memory:.2f} GB"

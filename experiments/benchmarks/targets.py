@@ -19,16 +19,22 @@ from pathlib import Path
 import numpy as np
 
 import jimg
-from experiments.benchmarks import scaling, wave
+from experiments.benchmarks import growth, scaling, wave
 from experiments.benchmarks.forge_kirchhoff import HIGHEST
 from experiments.scoring import FORGE
 from jimg.synthetic import DEMO_MODEL, split_spread
 
 RELEASE, ROOT = "e68650e", Path(__file__).resolve().parents[2]
+ROUNDS = 3
+Times = dict[str, float]
 
 
 def show(work: str, value: float, target: str, detail: str) -> None:
     print(f"| {work} | {value:.2f} | {target} | {detail} |", flush=True)
+
+
+def against(ours: float, theirs: float) -> str:
+    return f"{ours:.3g} s against {theirs:.3g} s"
 
 
 @cache
@@ -46,70 +52,68 @@ def source_of(program: str, folder: Path) -> dict[str, str]:
     return {"PYTHONPATH": os.pathsep.join(map(str, (folder / RELEASE, ROOT)))}
 
 
-@cache
-def kirchhoff_times(data: Path, folder: Path, program: str) -> dict[str, float]:
-    command = [
-        sys.executable,
-        "-P",
-        "-m",
-        "experiments.benchmarks.forge_kirchhoff",
-        data / FORGE,
-        folder,
-        program,
-    ]
+def least(measures: dict[str, Callable[[], Times]]) -> dict[str, Times]:
+    """Each one's best times. They take turns, since a shared host's speed wanders."""
+    rounds = [{name: measure() for name, measure in measures.items()} for _ in range(ROUNDS)]
+    return {
+        name: {key: min(one[name][key] for one in rounds) for key in rounds[0][name]} for name in measures
+    }
+
+
+def kirchhoff_times(data: Path, folder: Path, program: str) -> Times:
+    module = "experiments.benchmarks.forge_kirchhoff"
     done = subprocess.run(
-        command, env=os.environ | source_of(program, folder), stdout=subprocess.PIPE, check=True
+        [sys.executable, "-P", "-m", module, data / FORGE, folder, program],
+        env=os.environ | source_of(program, folder),
+        stdout=subprocess.PIPE,
+        check=True,
     )
     return json.loads(done.stdout.splitlines()[-1])
 
 
 def kirchhoff(data: Path, folder: Path) -> None:
-    old, new = (kirchhoff_times(data, folder, program) for program in ("release", "jimg"))
+    programs = "release", "jimg", "pylops"
+    old, new, peer = least({name: partial(kirchhoff_times, data, folder, name) for name in programs}).values()
     before, after = (np.load(folder / f"{program}.npz") for program in ("release", "jimg"))
     for way in ("migrate", "demigrate"):
         # The release's traces also hold frequencies above the band, most of all where the record cuts off.
         error, size = np.fft.rfft(after[way] - before[way]), np.linalg.norm(np.fft.rfft(before[way]))
         band = np.fft.rfftfreq(before[way].shape[-1], float(before["step"])) <= HIGHEST
         inside, whole = (100 * np.linalg.norm(part) / size for part in (error[:, band], error))
-        detail = f"{new[way]:.2f} s against {old[way]:.2f} s; "
-        detail += f"{inside:.1f} % rms apart in the band, {whole:.1f} % in all"
+        detail = f"{against(new[way], old[way])}; {inside:.1f} % rms apart in the band, {whole:.1f} % in all"
         show(f"{way}, speed over the release's", old[way] / new[way], "at least 2.3", detail)
-    cost = new["gradient"] / new["migrate"]
-    show("a loss and its velocity gradient, in migrations", cost, "at most 2.5", f"{new['gradient']:.2f} s")
-
-
-def pylops(data: Path, folder: Path) -> None:
-    peer, new = (kirchhoff_times(data, folder, program) for program in ("pylops", "jimg"))
-    for way in ("migrate", "demigrate"):
         best = min(peer[f"PyLops {way} {bits}"] for bits in (32, 64))
-        show(
-            f"{way}, speed over PyLops'",
-            best / new[way],
-            "at least 4",
-            f"{new[way]:.2f} s against {best:.2f} s",
-        )
+        show(f"{way}, speed over PyLops'", best / new[way], "at least 4", against(new[way], best))
+    for way, work in (("jitted", "under the same `jax.jit`"), ("migrate", "called directly")):
+        work = f"a loss and its velocity gradient, in migrations {work}"
+        show(work, new["gradient"] / new[way], "at most 2.5", against(new["gradient"], new[way]))
 
 
-@cache
-def imaging_time(path: Path, folder: Path, program: str, *options: str) -> float:
-    """From start to end, with an empty kernel cache that the command fills."""
+def imaging_time(path: Path, folder: Path, program: str, *options: str, again: bool = False) -> Times:
+    """From start to end, with an empty kernel cache that the command fills; and `again` with it full."""
     with tempfile.TemporaryDirectory() as scratch:
         variables = source_of(program, folder) | {"JAX_COMPILATION_CACHE_DIR": "", "XDG_CACHE_HOME": scratch}
-        command = ["image", path, *options, "-o", Path(scratch) / "image"]
-        return scaling.run(command, cached=True, variables=variables)[0]
+        return {
+            state: scaling.run(
+                ["image", path, *options, "-o", Path(scratch) / state], cached=True, variables=variables
+            )[0]
+            for state in ("empty", "full")[: 1 + again]
+        }
 
 
-def compare_imaging(work: str, target: str, path: Path, folder: Path, *options: str) -> None:
-    old, new = imaging_time(path, folder, "release"), imaging_time(path, folder, "jimg", *options)
-    show(f"{work}, speed over the release's", old / new, target, f"{new:.1f} s against {old:.1f} s")
-
-
-def image_unprepared(data: Path, folder: Path) -> None:
-    compare_imaging("`image --prepare none`", "at least 2.5", data / FORGE, folder, "--prepare", "none")
+def compare_imaging(path: Path, folder: Path, *rows: tuple[str, str, list[str]]) -> None:
+    """A row is the work, its target and the command's options."""
+    ours = {work: partial(imaging_time, path, folder, "jimg", *given, again=True) for work, _, given in rows}
+    times = least({"release": partial(imaging_time, path, folder, "release"), **ours})
+    for work, target, _ in rows:
+        old, new = times["release"]["empty"], times[work]
+        detail = f"{against(new['empty'], old)}; {new['full']:.3g} s with a full cache"
+        show(f"{work}, speed over the release's", old / new["empty"], target, detail)
 
 
 def image(data: Path, folder: Path) -> None:
-    compare_imaging("`image`, prepared and judged", "at least 0.8", data / FORGE, folder)
+    unprepared = "`image --prepare none`", "at least 2.5", ["--prepare", "none"]
+    compare_imaging(data / FORGE, folder, unprepared, ("`image`, prepared and judged", "at least 0.8", []))
 
 
 def small_line(data: Path, folder: Path) -> None:
@@ -119,56 +123,42 @@ def small_line(data: Path, folder: Path) -> None:
         survey = DEMO_MODEL.record(spread)
         noise = 0.15 * np.random.default_rng(0).standard_normal(spread.shape, np.float32)
         jimg.write_traces(path, survey.traces + noise, survey)
-    compare_imaging("`image` of 600 traces", "at least 4", path, folder)
+    compare_imaging(path, folder, ("`image` of 600 traces", "at least 4", []))
 
 
 def memory(name: str, data: Path, folder: Path) -> None:
-    section, result = (
-        folder / "section.sgy",
-        folder / (name if name in ("image", "prepare") else "result.sgy"),
-    )
-    if name == "demigrate" and not section.exists():
-        scaling.run(["migrate", data / FORGE, *scaling.MIGRATE, "-o", section])
-    before = {
-        "demigrate": [section, "--velocity", 2200, "--like"],
-        "migrate": ["--velocity", 2200],
-        "image": [],
-        "prepare": [],
-    }[name]
-    small, large = (
-        scaling.run([name, *before, scaling.repeated(data, folder, times), "--overwrite", "-o", result])[1]
-        for times in (1, 10)
-    )
+    small, large = (scaling.run(growth.COMMANDS[name](data, folder, times))[1] for times in (1, 10))
     detail = f"{large:.2f} GB against {small:.2f} GB"
     show(f"`{name}`, peak memory for ten times the traces", large / small, "at most 1.3", detail)
 
 
 def waves(data: Path, folder: Path) -> None:
-    shots = 3 * wave.CORES
-    ours, peer = (
-        wave.measure(program, wave.LAYERS[program], shots, processes=count, arguments=[data / "models"])[0]
-        / shots
-        for program, count in (("jimg", 1), ("devito", wave.CORES))
-    )
-    show(
-        "wave modelling, speed over Devito's",
-        peer / ours,
-        "at least 1.7",
-        f"{ours:.3f} s against {peer:.3f} s",
-    )
+    shots, models = 3 * wave.CORES, [data / "models"]
+
+    def a_shot(program: str, count: int) -> Times:
+        seconds = wave.measure(program, wave.LAYERS[program], shots, processes=count, arguments=models)[0]
+        return {"shot": seconds / shots}
+
+    runs = {name: partial(a_shot, name, count) for name, count in (("jimg", 1), ("devito", wave.CORES))}
+    ours, peer = (times["shot"] for times in least(runs).values())
+    show("wave modelling, speed over Devito's", peer / ours, "at least 1.7", against(ours, peer))
 
 
 def processes(data: Path, folder: Path) -> None:
-    one, two = (scaling.pinned(data, folder, count, 12.5) for count in (1, 2))
-    show("two processes, speed over one", one / two, "at least 1.8", f"{two:.0f} s against {one:.0f} s")
+    def both_sizes(count: int) -> Times:
+        return {
+            size: scaling.pinned(data, folder, count, times) for size, times in (("small", 1), ("large", 10))
+        }
+
+    one, two = least({str(count): partial(both_sizes, count) for count in (1, 2)}).values()
+    marginal = (one["large"] - one["small"]) / (two["large"] - two["small"])
+    detail = f"{against(two['large'], one['large'])}; {marginal:.2f} for the last nine tenths of the traces"
+    show("two processes, speed over one", one["large"] / two["large"], "at least 1.8", detail)
 
 
 ROWS: dict[str, Callable[[Path, Path], None]] = {
-    **{
-        row.__name__: row
-        for row in (kirchhoff, pylops, image_unprepared, image, small_line, waves, processes)
-    },
-    **{f"memory_{name}": partial(memory, name) for name in ("migrate", "demigrate", "image", "prepare")},
+    **{row.__name__: row for row in (kirchhoff, image, small_line, waves, processes)},
+    **{f"memory_{name}": partial(memory, name) for name in growth.COMMANDS},
 }
 
 

@@ -17,6 +17,7 @@ from cyclopts import App, CycloptsError, Parameter
 from jimg import __version__
 from jimg.cli.cluster import HELP, TERMINATED, fail, is_shared, run_in_cluster, split_cluster_options
 from jimg.cli.console import forget_notes, show_warning
+from jimg.cli.record import begin_command
 from jimg.core.errors import InputError, Terminated
 
 WIDE_VECTORS = "--xla_cpu_prefer_vector_width=512"
@@ -79,6 +80,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     2 is a user's mistake, 1 a failure of the machine, 130 an interrupt and 143 SIGTERM.
     """
+    begin_command()
     forget_notes()
     if arguments is None:
         _own_the_process()

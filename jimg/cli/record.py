@@ -13,11 +13,18 @@ from typing import Any
 from jimg import __version__
 
 FORMAT_VERSION = 1
+_command_began = 0.0
+
+
+def begin_command() -> None:
+    """Starts the clock, before JAX is imported."""
+    global _command_began
+    _command_began = time.perf_counter()
 
 
 class RunRecord:
     def __init__(self, command: str, inputs: Sequence[object]) -> None:
-        self.began, self.timings = time.perf_counter(), {}
+        self.began, self.timings = _command_began or time.perf_counter(), {}
         self.head = {
             "format_version": FORMAT_VERSION,
             "command": command,
@@ -28,6 +35,7 @@ class RunRecord:
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:
         began = time.perf_counter()
+        self.timings = self.timings or {"starting": round(began - self.began, 2)}
         yield
         self.timings[stage] = round(self.timings.get(stage, 0) + time.perf_counter() - began, 2)
 

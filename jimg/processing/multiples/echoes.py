@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 import numpy as np
-import scipy
 from scipy.fft import ifft, next_fast_len, rfft, rfftfreq
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from jimg.core.grid import Axis
 from jimg.processing.multiples.sampling import ramp, values_at
@@ -73,7 +72,7 @@ class Gather:
     def echoes(self) -> list[Echo]:
         """The earliest reflections and the strongest, each tried as the sea floor."""
         times, velocity, semblance, amplitude = self._scan()
-        peaks = scipy.signal.find_peaks(semblance * amplitude, distance=3)[0]
+        peaks = _peaks(semblance * amplitude)
         peaks = peaks[semblance[peaks] > _LEAST_SEMBLANCE]
         if not len(peaks):
             return []
@@ -184,3 +183,9 @@ class Gather:
         values = values_at(self.traces, self.time, np.arange(count), times)
         values /= np.abs(values) + 0.05
         return uniform_filter1d(np.abs(values.mean(axis=2)) ** 2, 3).max(axis=1)
+
+
+def _peaks(values: np.ndarray) -> np.ndarray:
+    """Those with no higher one within two samples. Importing SciPy's finder would slow every command."""
+    local = np.pad((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]), 1)
+    return np.flatnonzero(local & (values == maximum_filter1d(np.where(local, values, -np.inf), 5)))
