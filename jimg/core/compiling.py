@@ -65,7 +65,7 @@ def hasty_jit(
     return call
 
 
-def small_jit(**options: Any) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
+def small_jit(**options: Any) -> Callable[[Callable[..., _Result]], Callable[..., _Result]]:
     """`jax.jit` for a filter that runs on batch after batch: only a line smaller than one is hasty."""
     return partial(hasty_jit, most=_LESS_THAN_A_BATCH, otherwise=BRISK, jit=partial(jax.jit, **options))
 

@@ -109,7 +109,7 @@ def _with_fold(operator: Divisible, sums: _Sums) -> tuple[Array, Array]:
     return jnp.asarray(sums[0]), operator._part(np.arange(1))._fold(coverage)
 
 
-def _add(sums: _Sums, operator: Divisible, traces: Array, member: Array, shares: Array) -> _Sums:
+def _add(sums: _Sums, operator: Divisible, traces: Array, member: Any, shares: Any) -> _Sums:
     return sums[0] + operator.adjoint(traces), sums[1] + unmuted_shares(member, shares, traces, len(sums[1]))
 
 

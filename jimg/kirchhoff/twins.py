@@ -12,7 +12,7 @@ from jimg.kirchhoff.summation import Layout
 class Twins(NamedTuple):
     layout: Layout
     """A trace for each pair of stations. The rest are not `live`, and so cost nothing."""
-    index: Int[Array, " trace"] | None
+    twin: Int[Array, " trace"] | None
     """Which of those stands for each trace; None if each stands for itself."""
 
     @classmethod
@@ -36,8 +36,8 @@ class Twins(NamedTuple):
         return cls(each._replace(live=each.live & (first < len(order)), tiles=layout.tiles), index)
 
     def added(self, traces: Float[Array, "trace time"]) -> Float[Array, "trace time"]:
-        return traces if self.index is None else jnp.zeros_like(traces).at[self.index].add(traces)
+        return traces if self.twin is None else jnp.zeros_like(traces).at[self.twin].add(traces)
 
     def copied(self, traces: Float[Array, "trace time"]) -> Float[Array, "trace time"]:
         """The transpose of `added`."""
-        return traces if self.index is None else traces[self.index]
+        return traces if self.twin is None else traces[self.twin]

@@ -152,8 +152,8 @@ def _scan(
 def blank_scan(cube: VelocityCube, frequency: float, known: Known) -> tuple[Spectra, Stacks]:
     """With the shapes of `scan_and_stack` for float32 traces, and no work: for `compiling_ahead`."""
     coarse, count, rows = _coarse_grid(cube.grid, frequency), len(cube.velocities), _rows(cube)
-    shapes = (len(Parts._fields), *coarse.shape, count), (count, rows.axis.size, *cube.grid.shape[:-1])
-    parts, stacks = (np.broadcast_to(np.float32(0), shape) for shape in shapes)
+    parts = np.broadcast_to(np.float32(0), (len(Parts._fields), *coarse.shape, count))
+    stacks: Any = np.broadcast_to(np.float32(0), (count, rows.axis.size, *cube.grid.shape[:-1]))
     return _described(parts, cube, coarse, 1 / frequency, known), Stacks(stacks, rows)
 
 

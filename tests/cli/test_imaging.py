@@ -38,6 +38,7 @@ def test_image_writes_everything_and_keeps_an_existing_result(cli, line, tmp_pat
     assert record["parameters"]["dx"] == 25
     assert record["inputs"][0]["bytes"] == line.stat().st_size
     assert {"format_version", "versions", "timings", "datum"} <= record.keys()
+    assert {"starting", "reading", "imaging", "report", "total"} <= record["timings"].keys()
     assert record["quality"]["verdict"] == "good"
     assert all({"name", "value", "limit", "passed"} <= check.keys() for check in record["quality"]["checks"])
     assert not any(step["applied"] for step in record["steps"].values())

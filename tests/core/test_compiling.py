@@ -1,8 +1,13 @@
+import threading
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
-from jimg.core.compiling import hasty_jit
+import jimg
+from jimg.core.compiling import compiling_ahead, hasty_jit
+from tests.made_line import made_line
 
 VALUES = np.linspace(0, 1, 5, dtype=np.float32)
 
@@ -20,3 +25,34 @@ def test_a_hasty_program_runs_alone_and_inside_any_other():
     np.testing.assert_allclose(
         jax.vmap(lambda size: size * power(VALUES, 3))(VALUES), VALUES * expected, 1e-6
     )
+
+
+def test_a_rehearsal_runs_nothing_and_its_failure_is_not_the_job_s():
+    seen = []
+
+    def rehearse():
+        seen.append(power(VALUES, 5))
+        raise ValueError
+
+    with compiling_ahead(rehearse):
+        np.testing.assert_allclose(power(VALUES, 5), np.sum(VALUES**5), rtol=1e-6)
+    assert seen == [1]
+
+
+@pytest.mark.slow
+def test_the_steps_after_the_velocity_scan_are_compiled_beside_it_and_only_once():
+    compiled = []
+
+    def listen(event, _, fun_name=""):
+        if event.endswith("backend_compile_duration"):
+            compiled.append((fun_name, threading.current_thread() is threading.main_thread()))
+
+    job = jimg.plan_job(made_line())
+    jax.clear_caches()
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        jimg.path_integral(job)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    for name in ("jit(extract)", "jit(weighted_sum)", "jit(_add)", "jit(_summed_fold)"):
+        assert [here for own, here in compiled if own == name] == [False], name

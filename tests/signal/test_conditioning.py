@@ -3,9 +3,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.signal import hilbert
+from scipy.signal.windows import tukey
 
 from jimg import Axis
-from jimg.signal.filters import band_above, band_pass
+from jimg.signal.filters import analytic, band_above, band_pass, end_taper
 from jimg.signal.gain import agc
 from jimg.signal.interpolation import sample_traces
 from jimg.signal.mutes import top_mute
@@ -53,3 +55,10 @@ def test_interpolation_is_exact_for_a_cubic_and_zero_outside():
     np.testing.assert_allclose(
         sample_traces(jnp.arange(10.0)[None] ** 3, position)[0], [1.25**3, 6.5**3, 0, 0], rtol=1e-5
     )
+
+
+@pytest.mark.parametrize("size", [7, 64, 101])
+def test_the_stand_ins_for_scipy_s_signal_functions_equal_them(size):
+    values = np.random.default_rng(size).standard_normal((2, size))
+    np.testing.assert_allclose(analytic(values), hilbert(values), atol=1e-12)
+    np.testing.assert_allclose(end_taper(size, 0.3), tukey(size, 0.3), atol=1e-12)
