@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial, wraps
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -24,7 +24,7 @@ BRISK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11)
 _HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1} | BRISK
 # With more input values than these, the runs outweigh the compilation.
 _MOST_VALUES, _LESS_THAN_A_BATCH = 40_000_000, 250_000
-_rehearsing = ContextVar("rehearsing", default=False)
+_compiling_only = ContextVar("compiling_only", default=False)
 
 
 def _is_direct(arguments: Any) -> bool:
@@ -56,18 +56,16 @@ def hasty_jit(
         if not _is_direct((arguments, options)):
             return nested(*arguments, **options)
         program = hasty if _values((arguments, options)) <= most else thorough
-        if not _rehearsing.get():
-            return program(*arguments, **options)
-        program.lower(*arguments, **options).compile()
-        shapes = eqx.filter_eval_shape(nested, *arguments, **options)
-        return cast(_Result, jax.tree.map(_blank, shapes))
+        if _compiling_only.get():
+            return program.lower(*arguments, **options).compile()
+        return program(*arguments, **options)
 
     return call
 
 
 def small_jit(**options: Any) -> Callable[[Callable[..., _Result]], Callable[..., _Result]]:
     """`jax.jit` for a filter that runs on batch after batch: only a line smaller than one is hasty."""
-    return partial(hasty_jit, most=_LESS_THAN_A_BATCH, otherwise=BRISK, jit=partial(jax.jit, **options))
+    return partial(hasty_jit, most=_LESS_THAN_A_BATCH, jit=partial(jax.jit, **options))
 
 
 def wide_jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -85,24 +83,22 @@ def wide_jit(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
     return call
 
 
-def _blank(leaf: Any) -> Any:
-    shaped = isinstance(leaf, jax.ShapeDtypeStruct)
-    return np.broadcast_to(np.ones((), leaf.dtype), leaf.shape) if shaped else leaf
+def compile_only(function: Callable[..., object], *arguments: Any) -> None:
+    """Compiles the `hasty_jit` program whose result `function` returns, and does not run it."""
+    token = _compiling_only.set(True)
+    try:
+        function(*arguments)
+    finally:
+        _compiling_only.reset(token)
 
 
 @contextmanager
 def compiling_ahead(rehearse: Callable[[], object]) -> Iterator[None]:
-    """During the block, a spare core compiles the `hasty_jit` programs that `rehearse` calls.
+    """During the block, a spare core calls `rehearse`, which must run no program that spans the devices.
 
-    They are not run, and give ones. So `rehearse` must not depend on their values, or call any other
-    program that spans the devices. If it fails, the real calls compile as ever, and report the fault.
+    If it fails, the real calls compile as ever, and report the fault.
     """
-
-    def run() -> None:
-        _rehearsing.set(True)
-        rehearse()
-
     with ThreadPoolExecutor(1) as spare:
         if jax.default_backend() == "cpu" and jax.local_device_count() > 1 and jax.process_count() == 1:
-            spare.submit(run)
+            spare.submit(rehearse)
         yield

@@ -9,11 +9,11 @@ from jimg.core.steps import Checkpoint, driven
 from jimg.jobs.job import ImagingJob, ImagingResult
 from jimg.jobs.judging import judged, shows_only_noise
 from jimg.methods.path_integral.extraction import extract
-from jimg.methods.path_integral.method import integrated, path_integral_velocity
+from jimg.methods.path_integral.method import path_integral_velocity, rehearse_path_integral
 from jimg.methods.path_integral.published import Division, published_velocity
 from jimg.signal.smoothing import gaussian
 from jimg.velocity.path_weight import Weight, settings_of
-from jimg.velocity.spectra import Spectra, blank_scan, scan
+from jimg.velocity.spectra import Spectra, scan
 
 
 def scan_spectra(
@@ -34,7 +34,7 @@ def path_integral(
     line = job.traces, job.geometry, job.grid, job.velocities
 
     def rehearse() -> None:
-        integrated(*blank_scan(job.cube(gathers=True), job.frequency, job.known), weight)
+        rehearse_path_integral(job.cube(gathers=True), job.frequency, job.known, weight)
         job.rehearse_migration()
 
     with driven(progress, checkpoint), compiling_ahead(rehearse):

@@ -112,9 +112,17 @@ class Binned(eqx.Module):
         )
         lift, shares = _on_datum(heights, columns, datum, shares, spacing)
         coverage = Coverage.of(geometry, grid, classes, spacing, traces)
-        arrays = traces, offset, lift, bins, shares, sectors, directions
+        arrays = jax.device_put((traces, offset, lift, bins, shares, sectors, directions))
         padded, gathers = grid.with_axes([*lateral, time]), offsets and offsets.size
-        return jax.device_put(cls(*arrays, coverage, padded, grid, aperture, gathers, max_frequency))
+        return cls(
+            *arrays,
+            coverage=coverage,
+            padded=padded,
+            grid=grid,
+            aperture=aperture,
+            gathers=gathers,
+            max_frequency=max_frequency,
+        )
 
     def zero_offset_sections(self, velocity: Array) -> Array:
         """(offset class, time, wavenumber) after normal and dip moveout."""

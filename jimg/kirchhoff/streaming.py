@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, MutableMapping
+from functools import partial
 from typing import Any, Protocol, Self, TypeVar
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jimg.core.compiling import hasty_jit
+from jimg.core.compiling import compile_only, hasty_jit
 from jimg.core.devices import on_all_devices
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
@@ -77,7 +78,7 @@ def migrate_batches(
             image, unmuted = jax.device_get(sums)
             fields = [("image", dtype, image.shape), ("unmuted", dtype, unmuted.shape), ("done", np.int64)]
             checkpoint[stage] = np.array((image, unmuted, rows[-1] + 1), fields)
-    result = jax.block_until_ready(_with_fold(operator, sums))
+    result = jax.block_until_ready((jnp.asarray(sums[0]), _folding(operator, sums[1])()))
     progress(stage, len(traces), len(traces))
     return result
 
@@ -86,8 +87,8 @@ def rehearse_migration(operator: Divisible, dtype: np.dtype) -> None:
     """The programs of `migrate_batches`, for `compiling_ahead`."""
     sums, add = _adding(operator, dtype)
     sums, size = on_all_devices(sums), batch_size(operator.out_shape)
-    add(sums, np.zeros(size, int), np.zeros((size, operator.out_shape[1]), dtype))
-    _with_fold(operator, sums)
+    compile_only(add, sums, np.zeros(size, int), np.zeros((size, operator.out_shape[1]), dtype))
+    compile_only(_folding(operator, sums[1]))
 
 
 def _adding(operator: Divisible, dtype: Any) -> tuple[_Sums, Callable[[_Sums, np.ndarray, Any], _Sums]]:
@@ -104,9 +105,9 @@ def _adding(operator: Divisible, dtype: Any) -> tuple[_Sums, Callable[[_Sums, np
     return (np.zeros(operator.in_shape, dtype), np.zeros((classes.size, operator.out_shape[1]), dtype)), add
 
 
-def _with_fold(operator: Divisible, sums: _Sums) -> tuple[Array, Array]:
-    coverage = eqx.tree_at(lambda coverage: coverage.unmuted, operator._coverage(None), sums[1])
-    return jnp.asarray(sums[0]), operator._part(np.arange(1))._fold(coverage)
+def _folding(operator: Divisible, unmuted: Array) -> Callable[[], Array]:
+    coverage = eqx.tree_at(lambda coverage: coverage.unmuted, operator._coverage(None), unmuted)
+    return partial(operator._part(np.arange(1))._fold, coverage)
 
 
 def _add(sums: _Sums, operator: Divisible, traces: Array, member: Any, shares: Any) -> _Sums:

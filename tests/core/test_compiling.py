@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jimg
-from jimg.core.compiling import compiling_ahead, hasty_jit
+from jimg.core.compiling import compile_only, compiling_ahead, hasty_jit
 from tests.made_line import made_line
 
 VALUES = np.linspace(0, 1, 5, dtype=np.float32)
@@ -30,13 +30,18 @@ def test_a_hasty_program_runs_alone_and_inside_any_other():
 def test_a_rehearsal_runs_nothing_and_its_failure_is_not_the_job_s():
     seen = []
 
+    @hasty_jit
+    def noting(values):
+        jax.debug.callback(seen.append, values)
+
     def rehearse():
-        seen.append(power(VALUES, 5))
+        compile_only(noting, VALUES)
         raise ValueError
 
     with compiling_ahead(rehearse):
         np.testing.assert_allclose(power(VALUES, 5), np.sum(VALUES**5), rtol=1e-6)
-    assert seen == [1]
+    jax.effects_barrier()
+    assert not seen
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jaxtyping import Array, ArrayLike, Float
 
 from jimg.core.acquisition import offset_classes
-from jimg.core.compiling import hasty_jit
+from jimg.core.compiling import compile_only, hasty_jit
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
 from jimg.kirchhoff.aperture import Aperture
@@ -13,7 +13,7 @@ from jimg.kirchhoff.cube import VelocityCube
 from jimg.methods.path_integral.extraction import Extraction, extract
 from jimg.velocity.guide import Known
 from jimg.velocity.path_weight import Weight
-from jimg.velocity.spectra import Spectra, Stacks, scan_and_stack
+from jimg.velocity.spectra import Spectra, Stacks, blank_scan, scan_and_stack
 
 _weighted_sum = hasty_jit(Stacks.weighted_sum)
 
@@ -85,11 +85,15 @@ def path_integral_velocity(
         max_frequency=max_frequency,
     )
     # 1. Migrate at every trial velocity, and measure how flat the common-image gathers are.
-    return integrated(*scan_and_stack(cube, traces, frequency, known), weight)
-
-
-def integrated(spectra: Spectra, stacks: Stacks, weight: Weight | None) -> PathIntegral:
+    spectra, stacks = scan_and_stack(cube, traces, frequency, known)
     # 2. Weigh each velocity by that flatness, and divide the sum of v w by the sum of w.
     extraction = extract(spectra, weight)
     # 3. Sum the weighted migrations.
     return PathIntegral(_weighted_sum(stacks, extraction.weights, spectra), spectra, extraction)
+
+
+def rehearse_path_integral(cube: VelocityCube, frequency: float, known: Known, weight: Weight | None) -> None:
+    """The programs of steps 2 and 3, for `compiling_ahead`."""
+    spectra, stacks = blank_scan(cube, frequency, known)
+    compile_only(extract, spectra, weight)
+    compile_only(_weighted_sum, stacks, spectra.parts.total, spectra)
