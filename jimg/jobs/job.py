@@ -110,10 +110,8 @@ class ImagingJob:
         self, velocity: ArrayLike, progress: Progress = silent, checkpoint: Checkpoint | None = None
     ) -> tuple[Section, Section]:
         """The fold-normalised image, and gathers that fade in the mute, from one migration of all traces."""
-        operator, traces = (
-            self._of_all(velocity),
-            self.whole.traces if self.whole else np.asarray(self.traces),
-        )
+        operator = self._of_all(velocity)
+        traces = self.whole.traces if self.whole else np.asarray(self.traces)
         gathers, fold = migrate_batches(operator, traces, progress, checkpoint, "final migration")
         image, gathers = map(np.asarray, _stacked(gathers, fold, bool(self.picked.get("agc")), self._windows))
         return self.section(image * self._fading(image, np.asarray(fold))), self.section(gathers)

@@ -1,5 +1,6 @@
 """An image and a velocity by the double path integral (Schleicher and Costa, 2009)."""
 
+import jax
 import numpy as np
 
 from jimg.core.compiling import compiling_ahead
@@ -46,6 +47,7 @@ def path_integral(
             max_frequency=job.max_frequency,
             **job.settings(gathers=True),
         )
+    found = jax.device_get(found)
     if shows_only_noise(job, spectra, found):
         # A velocity that is fitted to noise is wilder than the one that the other waves suggest.
         guess = np.interp(spectra.coarse.z.values, job.grid.z.values, job.trend).astype(np.float32)

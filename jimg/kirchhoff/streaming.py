@@ -96,11 +96,10 @@ def _adding(operator: Divisible, dtype: Any) -> tuple[_Sums, Callable[[_Sums, np
     classes = refine_classes(operator.geometry.unshifted, operator.offsets)
     member, shares = class_shares(operator.geometry.unshifted, classes)
     gathers = operator.offsets.size if operator.offsets else 1
-    work = len(member) * math.prod(operator.in_shape) / gathers
-    program = _hasty_add if work < _FEW_CONTRIBUTIONS else _thorough_add
+    few = len(member) * math.prod(operator.in_shape) / gathers < _FEW_CONTRIBUTIONS
 
     def add(sums: _Sums, rows: np.ndarray, traces: Any) -> _Sums:
-        return program(sums, operator._part(rows), traces, member[rows], shares[rows])
+        return _add(few, sums, operator._part(rows), traces, member[rows], shares[rows])
 
     return (np.zeros(operator.in_shape, dtype), np.zeros((classes.size, operator.out_shape[1]), dtype)), add
 
@@ -110,11 +109,15 @@ def _folding(operator: Divisible, unmuted: Array) -> Callable[[], Array]:
     return partial(operator._part(np.arange(1))._fold, coverage)
 
 
-def _add(sums: _Sums, operator: Divisible, traces: Array, member: Any, shares: Any) -> _Sums:
+def _with_batch(sums: _Sums, operator: Divisible, traces: Array, member: Any, shares: Any) -> _Sums:
     return sums[0] + operator.adjoint(traces), sums[1] + unmuted_shares(member, shares, traces, len(sums[1]))
 
 
-_hasty_add, _thorough_add = (hasty_jit(_add, most, jit=jax.jit) for most in (math.inf, 0))
+_hasty, _thorough = (hasty_jit(_with_batch, most, jit=jax.jit) for most in (math.inf, 0))
+
+
+def _add(few: bool, *given: Any) -> _Sums:
+    return (_hasty if few else _thorough)(*given)
 
 
 def demigrate_batches(

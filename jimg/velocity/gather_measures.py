@@ -51,9 +51,8 @@ def measure_gathers(classes: Classes, given: Measuring) -> tuple[None, tuple[Arr
     # Liveness is smooth, so what depends on it alone is found on the coarse columns.
     columns = jax.vmap(jax.vmap(lambda one: splines.evaluate(one, *given.smoothing[:-1])))(classes.lateral)
     live = jnp.minimum(jnp.einsum("op...,opt->o...t", columns, relative.downward, precision="highest"), 1)
-    position = _bent_back(
-        live.reshape(len(offset), -1, len(full)).mean(axis=1), offset / classes.velocity, given.time
-    )
+    typical = live.reshape(len(offset), -1, len(full)).mean(axis=1)
+    position = _bent_back(typical, offset / classes.velocity, given.time)
     sums = _summed(relative, safe_divide(1, full), position)
 
     own, halves = sums.own_halves[0] + sums.own_halves[1], sums.halves**2 - sums.own_halves

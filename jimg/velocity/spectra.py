@@ -143,7 +143,7 @@ def _scan(
         raise InputError("The path integral needs a cube with 3 or more offset classes and velocities.")
     traces, coarse = as_float(traces), _coarse_grid(cube.grid, frequency)
     period = 1 / (frequency or traced_frequency(traces, cube.geometry.time.step))
-    name = f"{'stacks' if stacks else 'measures'} of {len(cube.velocities)}"
+    name = f"spectra{' and stacks' * stacks} of {len(cube.velocities)} velocities"
     name += f" at {frequency:.4g} Hz" if frequency else ""
     parts, *kept = step(name, _parts, cube, traces, coarse, period, stacks)
     return _described(parts, cube, coarse, period, known or Known()), kept

@@ -79,8 +79,8 @@ def test_overrides_and_the_published_method(cli, no_figures, line, tmp_path):
 @pytest.mark.parametrize(
     ("command", "stage", "stop", "exit_code"),
     [
-        (["image"], "spectra", signal.SIGKILL, -9),
-        (["image"], "spectra", signal.SIGINT, 130),
+        (["image"], "spectra*parts", signal.SIGKILL, -9),
+        (["image"], "spectra*parts", signal.SIGINT, 130),
         (["refine", "--velocity", 2200], "model", signal.SIGKILL, -9),
     ],
 )
