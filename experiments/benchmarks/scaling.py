@@ -52,6 +52,7 @@ def run(
     children = [
         subprocess.Popen(
             [sys.executable, *["-P"] * bool(variables), "-m", "jimg.cli.app", *map(str, command)],
+            stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
             env={name: value for name, value in given.items() if value},
         )
