@@ -31,6 +31,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def on_host(tree: Any) -> Any:
+    """As NumPy, unless traced. An array that is bound to devices would compile the next step anew."""
+    return tree if is_traced(tree) else jax.device_get(tree)
+
+
 def _is_hidden(node: Any) -> bool:
     return isinstance(node, _Hidden)
 

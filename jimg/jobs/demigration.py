@@ -4,8 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
-import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -18,6 +16,7 @@ from jimg.core.progress import Progress, silent
 from jimg.core.solvers import Solution, norm
 from jimg.core.steps import driven
 from jimg.core.survey import Survey
+from jimg.core.trees import is_traced
 from jimg.methods.reverse_time import demigration, multiples
 from jimg.methods.reverse_time.fitting import Iterate, Problem, scanned
 from jimg.methods.reverse_time.least_squares import fit_gathers
@@ -173,7 +172,7 @@ def _traced(iterations: int, arguments: Any, **impure: Any) -> bool:
     if iterations < 0:
         raise InputError(f"The number of iterations is {iterations}; give 0 or more.")
     # Under jit, what is computed from constants is traced too.
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((arguments, jnp.negative(0))))
+    traced = is_traced((arguments, jnp.negative(0)))
     if traced and (given := [name for name, value in impure.items() if value is not None]):
         raise InputError(f"This `{given[0]}` cannot be used under jit, vmap or grad; leave it out.")
     return traced

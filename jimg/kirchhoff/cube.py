@@ -28,7 +28,7 @@ from jimg.core.grid import Axis, Grid
 from jimg.core.labelled import Coordinates, Imager, coordinates_on
 from jimg.core.progress import Progress, silent
 from jimg.core.steps import driver
-from jimg.core.trees import Applicable, is_traced
+from jimg.core.trees import Applicable, is_traced, on_host
 from jimg.core.velocity import check_velocity
 from jimg.kirchhoff.aperture import Aperture
 from jimg.kirchhoff.band import checked_frequency
@@ -129,8 +129,7 @@ class VelocityCube(Applicable, Imager):
         progress, total, kept, done = driver().progress if progress is silent else progress, None, [], 0
         for used, summed, each in self._rounds(as_float(traces), summary, parameters, times):
             total = summed if total is None else _add(total, summed)
-            each = each if is_traced(each) else jax.device_get(each)
-            kept.append(jax.tree.map(itemgetter(used), each))
+            kept.append(jax.tree.map(itemgetter(used), on_host(each)))
             done += int(used.sum())
             if progress is not silent:
                 jax.block_until_ready(total)

@@ -194,9 +194,8 @@ class Binned(eqx.Module):
             ), None
 
         def image(inputs: tuple[Array, ...]) -> Array:
-            stacked = lax.scan(add_class, jnp.zeros((time.size, sections.shape[-1]), sections.dtype), inputs)[
-                0
-            ]
+            empty = jnp.zeros((time.size, sections.shape[-1]), sections.dtype)
+            stacked = lax.scan(add_class, empty, inputs)[0]
             whole = to_space(migrate(stacked), lateral)[:, *window]
             return jnp.pad(whole, [(max(-top, 0), 0), *[(0, 0)] * len(lateral)])[max(top, 0) :][: z.size]
 

@@ -15,7 +15,7 @@ from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
 from jimg.core.steps import counted
-from jimg.core.trees import is_traced
+from jimg.core.trees import is_traced, on_host
 from jimg.core.velocity import velocity_on
 from jimg.kirchhoff.aperture import Aperture
 from jimg.kirchhoff.cube import VelocityCube
@@ -104,11 +104,6 @@ def _checked_frequency(traces: ArrayLike, geometry: Geometry, frequency: float |
     if not 0 < frequency < 0.5 / step:
         raise InputError(f"The frequency is {frequency:g}; give hertz, above 0 and below Nyquist.")
     return float(frequency)
-
-
-def on_host(tree: Any) -> Any:
-    """As NumPy, unless traced. An array that is bound to devices would compile the next step anew."""
-    return tree if is_traced(tree) else jax.device_get(tree)
 
 
 def reported(name: str, compute: Callable[..., _Result], *arguments: Any) -> _Result:

@@ -12,7 +12,8 @@ from scipy.fft import rfftfreq
 from jimg.core.arrays import concrete, safe_divide, safe_sqrt
 from jimg.core.errors import InputError
 from jimg.core.operator import Diagonal, LinearOperator
-from jimg.methods.prestack import Balance, Prestack, on_host, reported
+from jimg.core.trees import on_host
+from jimg.methods.prestack import Balance, Prestack, reported
 from jimg.signal.filters import dominant_frequency, end_taper, mean_spectrum
 from jimg.signal.matching import MatchingFilters, fit_matching_filters
 from jimg.signal.smoothing import gaussian

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Grid
 from jimg.core.steps import step
-from jimg.core.trees import is_traced
+from jimg.core.trees import is_traced, on_host
 from jimg.core.velocity import check_velocity
 from jimg.kirchhoff.fold import normalise
 from jimg.methods.crs.deconvolution import deconvolved_image
@@ -24,7 +24,7 @@ from jimg.methods.crs.velocity import (
     migration_coherence,
     refine_velocity,
 )
-from jimg.methods.prestack import Balance, Migration, Prestack, on_host, reported
+from jimg.methods.prestack import Balance, Migration, Prestack, reported
 from jimg.traveltime.crs import Wavefront
 
 

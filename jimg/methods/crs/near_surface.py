@@ -10,10 +10,11 @@ from jaxtyping import Array, ArrayLike
 from jimg.core.arrays import safe_divide
 from jimg.core.grid import Grid
 from jimg.core.steps import counted
+from jimg.core.trees import on_host
 from jimg.kirchhoff.fold import liveness, normalise
 from jimg.methods.crs.method import migrated
 from jimg.methods.crs.velocity import attribute_velocity
-from jimg.methods.prestack import Prestack, on_host
+from jimg.methods.prestack import Prestack
 from jimg.signal.semblance import semblance_parts
 from jimg.traveltime.crs import Wavefront
 

@@ -17,7 +17,7 @@ from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
 from jimg.core.steps import counted
-from jimg.core.trees import is_traced
+from jimg.core.trees import is_traced, on_host
 from jimg.methods.crs.peaks import optimise_block
 from jimg.methods.crs.scan import coarse_scan
 from jimg.methods.crs.semblance import (
@@ -31,7 +31,7 @@ from jimg.methods.crs.semblance import (
     Surface,
     as_wavefront,
 )
-from jimg.methods.prestack import Prestack, on_host, reported
+from jimg.methods.prestack import Prestack, reported
 from jimg.traveltime.crs import Wavefront
 
 _EVALUATIONS = {"gradient": 5, "nelder-mead": 50}

@@ -11,10 +11,11 @@ from jaxtyping import Array, ArrayLike
 
 from jimg.core.arrays import safe_divide
 from jimg.core.grid import Axis, Grid
+from jimg.core.trees import on_host
 from jimg.kirchhoff.aperture import Aperture
 from jimg.kirchhoff.fold import liveness, normalise
 from jimg.kirchhoff.time import KirchhoffTime
-from jimg.methods.prestack import Prestack, on_host
+from jimg.methods.prestack import Prestack
 from jimg.signal.filters import band_pass
 from jimg.signal.smoothing import gaussian
 from jimg.velocity.objectives import pair_products

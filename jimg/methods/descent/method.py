@@ -13,9 +13,10 @@ from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Grid
 from jimg.core.steps import step
+from jimg.core.trees import on_host
 from jimg.methods.descent.flatness import Flatness, knots
 from jimg.methods.descent.stages import SCALES, flattened
-from jimg.methods.prestack import Migration, Prestack, on_host
+from jimg.methods.prestack import Migration, Prestack
 from jimg.velocity.models import IntervalVelocity
 
 

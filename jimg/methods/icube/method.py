@@ -11,13 +11,14 @@ from jimg.core.geometry import Geometry
 from jimg.core.grid import Grid
 from jimg.core.section import Section
 from jimg.core.steps import step
+from jimg.core.trees import on_host
 from jimg.kirchhoff.fold import normalise
 from jimg.methods.icube.deblurring import fit_deblurring
 from jimg.methods.icube.picking import Picks, pick_velocities
 from jimg.methods.icube.poststack import interval_velocity, migrate_section
 from jimg.methods.icube.recipe import Recipe, default_recipe
 from jimg.methods.icube.synthesis import cleaned, synthesise
-from jimg.methods.prestack import Balance, Migration, Prestack, on_host, reported
+from jimg.methods.prestack import Balance, Migration, Prestack, reported
 from jimg.velocity.guide import Known
 from jimg.velocity.spectra import Spectra, scan
 

@@ -12,11 +12,11 @@ from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis
 from jimg.core.line import Line
 from jimg.core.section import Section
+from jimg.core.trees import on_host
 from jimg.kirchhoff.aperture import Aperture
 from jimg.kirchhoff.depth import KirchhoffDepth
 from jimg.kirchhoff.time import KirchhoffTime
 from jimg.methods.icube.picking import Picks
-from jimg.methods.prestack import on_host
 from jimg.signal.smoothing import gaussian
 from jimg.velocity.dix import dix
 from jimg.velocity.spectra import Spectra

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jimg.core.arrays import safe_divide
 from jimg.core.grid import Grid
+from jimg.core.trees import on_host
 from jimg.kirchhoff.cube import Panel
 from jimg.kirchhoff.fold import Coverage, full_fold, normalise
 from jimg.methods.icube.cadzow import cadzow
@@ -17,7 +18,7 @@ from jimg.methods.icube.deblurring import Deblurring
 from jimg.methods.icube.recipe import Recipe
 from jimg.methods.icube.unmigration import unmigrate
 from jimg.methods.icube.velocity_radon import focus_velocities
-from jimg.methods.prestack import Balance, Prestack, on_host, reported
+from jimg.methods.prestack import Balance, Prestack, reported
 from jimg.signal.filters import band_pass
 from jimg.signal.tents import onto_grid
 from jimg.velocity.evidence import evidence_of
