@@ -10,6 +10,7 @@ import numpy as np
 
 from jimg.core.limits import check_memory
 from jimg.core.processes import joined_rows
+from jimg.core.rounding import rounded_count
 
 # A device's share of a batch: enough work to hide a batch's fixed costs.
 _SAMPLES_EACH = 2**19
@@ -68,10 +69,10 @@ def prefetched(load: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iter
 
 
 def batch_size(shape: tuple[int, ...]) -> int:
-    """Traces in each of even batches: whole eights for every device, and the same share for each process."""
+    """Traces in a batch: whole eights for every device, and the same share for each process."""
     unit = 8 * jax.device_count() * jax.process_count()
-    count = -(-shape[0] * shape[1] // (_SAMPLES_EACH * jax.device_count()))
-    return -(-shape[0] // (count * unit)) * unit
+    most = max(_SAMPLES_EACH * jax.device_count() // (shape[1] * unit), 1)
+    return unit * min(most, rounded_count(-(-shape[0] // unit)))
 
 
 def padded(rows: np.ndarray, size: int) -> np.ndarray:

@@ -6,7 +6,7 @@ of those, and each velocity adds only its residual moveout and its Stolt migrati
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from operator import itemgetter
@@ -112,13 +112,20 @@ class VelocityCube(Applicable, Imager):
         name: str = "velocity scan",
     ) -> tuple[Any, Any]:
         """The sum and the stack, over velocity, of the two results of `summary(panel, parameters)`."""
-        return jax.device_put(
-            self._reduce(traces, _OfPanel(summary), parameters, self.grid.z, progress, name)
-        )
+        work = self._binned(as_float(traces), rounded=False)
+        return jax.device_put(self._reduce(work, _OfPanel(summary), parameters, self.grid.z, progress, name))
+
+    def _binned(self, traces: Array, rounded: bool) -> Binned:
+        if traces.shape != self.geometry.shape:
+            raise InputError(
+                f"The traces have shape {traces.shape}; the geometry describes {self.geometry.shape}."
+            )
+        limits = self.offsets, self.datum, self.trace_spacing, self.aperture, self.velocities[-1]
+        return Binned.of(traces, self.geometry, self.grid, *limits, self.max_frequency, rounded)
 
     def _reduce(
         self,
-        traces: ArrayLike,
+        work: Binned,
         summary: ClassSummary,
         parameters: Any,
         times: Axis,
@@ -127,29 +134,17 @@ class VelocityCube(Applicable, Imager):
     ) -> tuple[Any, Any]:
         """`reduce`, a class at a time and at any times. What is kept is on the host, unless traced."""
         progress, total, kept, done = driver().progress if progress is silent else progress, None, [], 0
-        for used, summed, each in self._rounds(as_float(traces), summary, parameters, times):
+        # Each round gives one block of velocities to each device.
+        for blocks in _blocks(self.velocities):
+            summed, each = _round(summary, blocks.astype(work.traces.dtype), work, parameters, times)
             total = summed if total is None else _add(total, summed)
-            kept.append(jax.tree.map(itemgetter(used), on_host(each)))
-            done += int(used.sum())
+            kept.append(jax.tree.map(itemgetter(blocks > 0), on_host(each)))
+            done += int(np.count_nonzero(blocks))
             if progress is not silent:
                 jax.block_until_ready(total)
                 progress(name, done, len(self.velocities))
         join = jnp.concatenate if is_traced(kept) else np.concatenate
         return total, jax.tree.map(lambda *parts: join(parts), *kept)
-
-    def _rounds(
-        self, traces: Array, summary: ClassSummary, parameters: Any, times: Axis
-    ) -> Iterator[tuple[np.ndarray, Any, Any]]:
-        """Each round gives one block of velocities to each device. The mask leaves out the padding."""
-        if traces.shape != self.geometry.shape:
-            raise InputError(
-                f"The traces have shape {traces.shape}; the geometry describes {self.geometry.shape}."
-            )
-        limits = self.offsets, self.datum, self.trace_spacing, self.aperture, self.velocities[-1]
-        work = Binned.of(traces, self.geometry, self.grid, *limits, self.max_frequency)
-        for blocks in _blocks(self.velocities):
-            summed, kept = _round(summary, blocks.astype(traces.dtype), work, parameters, times)
-            yield blocks > 0, summed, kept
 
 
 def _keep_image(panel: Panel, parameters: None) -> tuple[None, Array]:
@@ -163,7 +158,8 @@ def _blocks(velocities: tuple[float, ...]) -> np.ndarray:
         if not groups or velocity > groups[-1][0] * _BLOCK_RATIO or len(groups[-1]) == _BLOCK_SIZE:
             groups.append([])
         groups[-1].append(velocity)
-    devices, members = jax.device_count(), max(map(len, groups))
+    # Members are a power of two, so that lines share the program; padding is skipped.
+    devices, members = jax.device_count(), min(2 ** (max(map(len, groups)) - 1).bit_length(), _BLOCK_SIZE)
     table = np.zeros((math.ceil(len(groups) / devices) * devices, members))
     for row, group in zip(table, groups, strict=False):
         row[: len(group)] = group

@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jimg.core.acquisition import bin_of, class_of, gather_spacing, offset_classes
-from jimg.core.arrays import concrete, safe_divide
-from jimg.core.compiling import small_jit
+from jimg.core.arrays import concrete, safe_divide, summing
+from jimg.core.compiling import hasty_jit, small_jit
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
+from jimg.core.rounding import lengthened
 from jimg.kirchhoff.aperture import Aperture
 from jimg.signal.smoothing import gaussian
 
@@ -42,17 +43,24 @@ def class_shares(geometry: Geometry, classes: Axis) -> tuple[np.ndarray, np.ndar
     return member, (inside / np.maximum(count, 1)[member]).astype(np.float32)
 
 
-def unmuted_shares(member: Array, shares: Array, traces: Array | None, classes: int) -> Array:
-    live = shares[:, None] if traces is None else shares[:, None] * (traces != 0)
-    return jax.ops.segment_sum(live, member, classes)
+def unmuted_shares(member: np.ndarray, shares: np.ndarray, traces: Any, classes: int) -> Any:
+    """(class, time): the sum of the shares of the samples that are not zero."""
+    if isinstance(traces, np.ndarray):
+        return summing(member, classes) @ (shares[:, None] * (traces != 0))
+    return _unmuted_on_device(member, shares, traces, classes)
+
+
+@small_jit(static_argnums=3)
+def _unmuted_on_device(member: Array, shares: Array, traces: Array, classes: int) -> Array:
+    return jax.ops.segment_sum(shares[:, None] * (traces != 0), member, classes)
 
 
 class Coverage(eqx.Module):
     """The fold of each offset class, as a lateral factor times a factor in recorded time."""
 
     lateral: Float[Array, "*x offset"]
-    unmuted: Float[Array, "offset time"]
-    offset: Float[Array, " offset"]
+    unmuted: Float[Array | np.ndarray, "offset time"]
+    offset: Float[Array | np.ndarray, " offset"]
     """The rms offset of each class's traces."""
     record: Axis
 
@@ -71,8 +79,18 @@ class Coverage(eqx.Module):
         # Migration draws on a Fresnel zone, and so bridges the bins that a class misses.
         steps = np.array([axis.step for axis in grid.lateral], np.float32)
         widths = np.maximum(gather_spacing(geometry) / steps, 2)
-        factors = _coverage(hits, widths, spacing, steps, member, shares, traces, geometry.time)
-        return cls(*factors, jax.device_put(offset.astype(np.float32)), geometry.time)
+        unmuted = unmuted_shares(
+            member, shares, np.ones((len(member), 1)) if traces is None else traces, classes.size
+        )
+        unmuted = (unmuted * np.ones(geometry.time.size, np.float32)).astype(np.float32)
+        return cls(
+            _lateral_fold(hits, widths, spacing, steps), unmuted, offset.astype(np.float32), geometry.time
+        )
+
+    def widened(self, columns: tuple[int, ...], classes: int) -> "Coverage":
+        """With empty columns and classes after its own."""
+        lateral, unmuted = lengthened(self.lateral, *columns, classes), lengthened(self.unmuted, classes)
+        return Coverage(lateral, unmuted, lengthened(self.offset, classes, mode="edge"), self.record)
 
     @jax.jit
     def fold(self, time: Axis, velocity: Array, aperture: Aperture) -> Float[Array, "*x offset time"]:
@@ -93,20 +111,18 @@ class Coverage(eqx.Module):
         position = (recorded - self.record.start) / self.record.step
         left = jnp.clip(jnp.floor(position), 0, max(self.record.size - 2, 0))
         first, second = (
-            self.unmuted.at[np.arange(len(self.offset))[:, None], left.astype(jnp.int32) + k].get(mode="clip")
+            jnp.asarray(self.unmuted)
+            .at[np.arange(len(self.offset))[:, None], left.astype(jnp.int32) + k]
+            .get(mode="clip")
             for k in (0, 1)
         )
         inside = (position >= 0) & (position <= self.record.size - 1)
         return (first + (position - left) * (second - first)) * inside
 
 
-@small_jit()
-def _coverage(
-    hits: Any, widths: Any, spacing: Any, steps: Any, member: Any, shares: Any, traces: Any, record: Axis
-) -> tuple[Array, Array]:
-    unmuted = unmuted_shares(member, shares, traces, hits.shape[-1])
-    lateral = gaussian(hits, list(widths)) * (spacing / steps).prod()
-    return lateral, jnp.broadcast_to(unmuted, (len(unmuted), record.size))
+@hasty_jit
+def _lateral_fold(hits: Any, widths: Any, spacing: Any, steps: Any) -> Array:
+    return gaussian(hits, list(widths)) * (spacing / steps).prod()
 
 
 def full_fold(fold: Array) -> Array:

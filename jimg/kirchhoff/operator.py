@@ -24,7 +24,7 @@ from jimg.kirchhoff.aperture import Aperture
 from jimg.kirchhoff.band import Rows, checked_frequency
 from jimg.kirchhoff.bank import Bank
 from jimg.kirchhoff.fold import Coverage, normalise, refine_classes
-from jimg.kirchhoff.streaming import migrate_batches
+from jimg.kirchhoff.streaming import Parts, migrate_batches
 from jimg.kirchhoff.tiles import Tiling
 
 
@@ -98,6 +98,9 @@ class Kirchhoff(LinearOperator, Imager):
     def _part(self, rows: np.ndarray) -> Self:
         """The operator of some of the traces, with the whole survey's datum and spacing."""
         return eqx.tree_at(lambda operator: operator.geometry, self, self.geometry[rows])
+
+    def _in_parts(self, dtype: np.dtype) -> Parts:
+        return Parts(self.in_shape, self._part, lambda sums: sums)
 
     def _coverage(self, traces: ArrayLike | None) -> Coverage:
         geometry = self.geometry.unshifted

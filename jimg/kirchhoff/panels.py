@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.ndimage import map_coordinates
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jimg.core.acquisition import azimuth_sectors, class_of
 from jimg.core.arrays import fast_length, in_memory, safe_sqrt
 from jimg.core.compiling import hasty_jit
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
+from jimg.core.rounding import lengthened, rounded_columns, rounded_count
 from jimg.kirchhoff.aperture import Aperture
 from jimg.kirchhoff.fold import Coverage, refine_classes
 from jimg.kirchhoff.stolt import dip_moveout, stolt, to_space, to_wavenumbers, wavenumbers
@@ -71,9 +72,13 @@ class Binned(eqx.Module):
     sectors: Int[Array, "sector batch trace"]
     """The traces of each azimuth. An index past the last marks padding."""
     directions: Float[Array, "sector axis"]
+    filled: Bool[Array, " offset"]
+    """The classes that hold traces."""
     coverage: Coverage
     padded: Grid
-    grid: Grid
+    """Its first column is the image's first; traces before that wrap around to the last."""
+    columns: tuple[int, ...] = eqx.field(static=True)
+    """The image's lateral shape."""
     aperture: Aperture
     gathers: int | None = eqx.field(static=True)
     max_frequency: float | None = eqx.field(static=True)
@@ -90,37 +95,51 @@ class Binned(eqx.Module):
         aperture: Aperture,
         fastest: float,
         max_frequency: float | None,
+        rounded: bool,
     ) -> "Binned":
+        """If `rounded`, empty traces, columns and gathers bring a line's sizes to those of similar lines."""
+        count, shape, gathers = len(traces), grid.shape[:-1], offsets.size if offsets else 1
         classes, reach = refine_classes(geometry, offsets), fastest * geometry.time.end / 2
+        split = classes.size // gathers
+        if rounded and not geometry.areal:
+            count, shape, gathers = rounded_count(count), (rounded_columns(*shape),), rounded_count(gathers)
         member, inside = class_of(np.asarray(geometry.offset), classes)
         bins, shares, lateral, columns = member[:, None], inside[:, None] * 1.0, [], []
-        for axis, midpoint in zip(grid.lateral, map(np.asarray, geometry.midpoints), strict=True):
-            wide, used = _padded(axis, midpoint, reach, 24 if geometry.areal else 64)
-            position = (midpoint - wide.start) / wide.step
+        for axis, size, midpoint in zip(
+            grid.lateral, shape, map(np.asarray, geometry.midpoints), strict=True
+        ):
+            wide, before, used = _padded(axis, size, midpoint, reach, 24 if geometry.areal else 64)
+            position = (midpoint - axis.start) / axis.step + before
             left = np.clip(np.floor(position), 0, used - 2).astype(np.int32)
             within = ((position > -1e-6) & (position < used - 1)) / axis.step
             corners = (left, within * (1 - (position - left))), (left + 1, within * (position - left))
-            bins = np.hstack([bins * wide.size + index[:, None] for index, _ in corners])
+            bins = np.hstack(
+                [bins * wide.size + (index[:, None] - before) % wide.size for index, _ in corners]
+            )
             shares = np.hstack([shares * share[:, None] for _, share in corners])
             lateral.append(wide)
             columns.append((midpoint - axis.start) / axis.step)
         time = _from_zero(grid.z, geometry.time)
         heights = geometry.source[:, 2] + geometry.receiver[:, 2]
-        sectors, directions = _sectors(geometry)
+        sectors, directions = _sectors(geometry, count)
         offset, heights, shares, directions = (
             values.astype(traces.dtype) for values in (geometry.offset, heights, shares, directions)
         )
         lift, shares = _on_datum(heights, columns, datum, shares, spacing)
-        coverage = Coverage.of(geometry, grid, classes, spacing, traces)
-        arrays = jax.device_put((traces, offset, lift, bins, shares, sectors, directions))
-        padded, gathers = grid.with_axes([*lateral, time]), offsets and offsets.size
+        coverage = Coverage.of(geometry, grid, classes, spacing, traces).widened(shape, gathers * split)
+        each = (lengthened(values, count) for values in (traces, offset, lift, bins, shares))
+        filled = np.bincount(member, inside, gathers * split) > 0
+        arrays, padded = (
+            jax.device_put((*each, sectors, directions, filled)),
+            grid.with_axes([*lateral, time]),
+        )
         return cls(
             *arrays,
             coverage=coverage,
             padded=padded,
-            grid=grid,
+            columns=shape,
             aperture=aperture,
-            gathers=gathers,
+            gathers=offsets and gathers,
             max_frequency=max_frequency,
         )
 
@@ -145,12 +164,16 @@ class Binned(eqx.Module):
             sections = lax.scan(add, empty, rows)[0].reshape(-1, *self.padded.shape)
             along = jnp.sum(direction[:, None] * wavenumbers(lateral, dtype), axis=0)
 
-            def move(inputs: tuple[Array, Array]) -> Array:
-                return dip_moveout(
-                    to_wavenumbers(inputs[0], lateral), time, along, inputs[1] / 2, self.max_frequency
+            def move(inputs: tuple[Array, ...]) -> Array:
+                section, offset, filled = inputs
+                return in_memory(
+                    filled,
+                    lambda: dip_moveout(
+                        to_wavenumbers(section, lateral), time, along, offset / 2, self.max_frequency
+                    ),
                 )
 
-            return lax.map(move, (sections, self.coverage.offset.astype(dtype)))
+            return lax.map(move, (sections, self.coverage.offset.astype(dtype), self.filled))
 
         if len(self.sectors) == 1:
             return of_sector(self.sectors[0], self.directions[0])
@@ -171,18 +194,14 @@ class Binned(eqx.Module):
         )
         # Dip moveout moves events only up, so classes end with the record, or a datum shift after it.
         latest = self.coverage.record.end + 4 * given.step + jnp.abs(self.lift).max() / reference
-        *lefts, top = (
-            round((a.start - b.start) / a.step)
-            for a, b in zip((*self.grid.lateral, z), (*lateral, time), strict=True)
-        )
-        window = [slice(left, left + size) for left, size in zip(lefts, self.grid.shape, strict=False)]
+        top, window = round((z.start - time.start) / z.step), [slice(size) for size in self.columns]
 
-        def moveout(offset: Array) -> tuple[Array, Array]:
+        def moveout(offset: Array, filled: Array) -> tuple[Array, Array]:
             """Where each time lies in the class's section, and how much of it the stretch mute leaves."""
             recorded = vertical**2 + (offset / velocity) ** 2
             earlier = safe_sqrt(recorded - (offset / reference) ** 2)
             gain = (earlier > 0) * self.aperture.stretch_weight(2 * vertical**2 / recorded - 1)
-            return (earlier - given.start) / given.step, gain * (recorded < latest**2)
+            return (earlier - given.start) / given.step, gain * (filled & (recorded < latest**2))
 
         def add_class(total: Array, inputs: tuple[Array, ...]) -> tuple[Array, None]:
             index, position, gain = inputs
@@ -203,7 +222,7 @@ class Binned(eqx.Module):
             jnp.moveaxis(self.coverage.lateral, -1, 0).astype(velocity.dtype),
             self.coverage.downward(z, velocity, self.aperture),
             jnp.arange(len(sections), dtype=jnp.int32),
-            *jax.vmap(moveout)(self.coverage.offset.astype(velocity.dtype)),
+            *jax.vmap(moveout)(self.coverage.offset.astype(velocity.dtype), self.filled),
         )
         across, down, *parts = (values.reshape(self.gathers or 1, -1, *values.shape[1:]) for values in each)
 
@@ -225,22 +244,27 @@ def _from_zero(z: Axis, record: Axis) -> Axis:
     return Axis.covering((z.start / z.step + 1e-6) % 1 * z.step, max(z.end, record.end), z.step)
 
 
-def _padded(axis: Axis, midpoint: np.ndarray, reach: float, least: int) -> tuple[Axis, int]:
-    """The axis, widened to the traces within reach and padded; and how many of its samples hold traces."""
+def _padded(
+    axis: Axis, columns: int, midpoint: np.ndarray, reach: float, least: int
+) -> tuple[Axis, int, int]:
+    """An axis for so many columns, the traces within reach and padding.
+
+    Also how many of its samples hold traces before the image, and in all.
+    """
     before = math.ceil(np.clip(axis.start - midpoint.min(), 0, reach) / axis.step)
     used = before + axis.size + math.ceil(np.clip(midpoint.max() - axis.end, 0, reach) / axis.step) + 1
     # Only steep, over-migrated energy travels farther than the padding and wraps around.
-    size = 2 * fast_length(math.ceil((used + min(reach / axis.step, max(used / 3, least))) / 2))
-    return Axis(size, axis.step, axis.start - before * axis.step), used
+    span = max(used, columns + 2)
+    padding = min(rounded_count(math.ceil(reach / axis.step)), max(span / 3, least))
+    return Axis(2 * fast_length(math.ceil((span + padding) / 2)), axis.step), before, used
 
 
-def _sectors(geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
+def _sectors(geometry: Geometry, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Dip moveout acts along a trace's own azimuth, so each sector of those is binned and moved apart."""
     sector, azimuth = azimuth_sectors(geometry)
     groups = [np.flatnonzero(sector == k) for k in np.unique(sector)]
-    rows = np.full(
-        (len(groups), math.ceil(max(map(len, groups)) / _TRACES_AT_ONCE) * _TRACES_AT_ONCE), len(sector)
-    )
+    longest = max(map(len, groups)) + count - len(sector)
+    rows = np.full((len(groups), math.ceil(longest / _TRACES_AT_ONCE) * _TRACES_AT_ONCE), count)
     directions = np.ones((len(groups), 1 + geometry.areal))
     for row, direction, group in zip(rows, directions, groups, strict=True):
         row[: len(group)] = group

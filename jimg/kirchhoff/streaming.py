@@ -3,11 +3,10 @@
 import math
 from collections.abc import Callable, Iterator, MutableMapping
 from functools import partial
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -20,14 +19,23 @@ from jimg.core.operator import Shape
 from jimg.core.progress import Progress, silent
 from jimg.core.stopping import SaveClock
 from jimg.core.streaming import Traces, batch_size, batches, padded
+from jimg.core.trees import on_host
 from jimg.kirchhoff.fold import Coverage, class_shares, refine_classes, unmuted_shares
 
 # The partial sum is saved this often, in seconds, unless that would take over this share of the time.
 _SAVE_INTERVAL, _SAVE_SHARE = 3.0, 0.02
 # The pairs of a trace and an image point under which optimising their loop takes longer than it saves.
 _FEW_CONTRIBUTIONS = 6e7
-_Sums = tuple[Any, Any]
-"""The image, and how much of each offset class is not muted."""
+
+
+class Parts(NamedTuple):
+    """A migration as a sum over batches of traces, in a form that suits the operator."""
+
+    shape: Shape
+    of_rows: Callable[[np.ndarray], Any]
+    """A pytree whose `adjoint` gives those traces' term."""
+    joined: Callable[[Array], Array]
+    """From the sum to the image."""
 
 
 class Divisible(Protocol):
@@ -41,7 +49,7 @@ class Divisible(Protocol):
     def in_shape(self) -> Shape: ...
     @property
     def out_shape(self) -> Shape: ...
-    def adjoint(self, y: Array) -> Array: ...
+    def _in_parts(self, dtype: np.dtype) -> Parts: ...
     def _part(self, rows: np.ndarray) -> Self: ...
     def _coverage(self, traces: None) -> Coverage: ...
     def _fold(self, coverage: Coverage) -> Array: ...
@@ -63,60 +71,65 @@ def migrate_batches(
             f"The traces have shape {traces.shape}; the geometry describes {operator.out_shape}."
         )
     dtype = jax.dtypes.canonicalize_dtype(traces.dtype)
-    (sums, add), done = _adding(operator, dtype), 0
+    parts, classes = operator._in_parts(dtype), refine_classes(operator.geometry.unshifted, operator.offsets)
+    member, shares = class_shares(operator.geometry.unshifted, classes)
+    earlier, unmuted, done = None, np.zeros((classes.size, traces.shape[1]), dtype), 0
     if checkpoint is not None and stage in checkpoint:
         saved = checkpoint[stage]
-        sums, done = (saved["image"], saved["unmuted"]), int(saved["done"])
-    sums, clock = on_all_devices(sums), SaveClock(_SAVE_INTERVAL, _SAVE_SHARE, checkpoint is not None)
+        earlier, unmuted, done = saved["image"], saved["unmuted"], int(saved["done"])
+
+    def image_of(sums: Array) -> Any:
+        image = on_host(parts.joined(on_host(sums)))
+        return image if earlier is None else image + earlier
+
+    sums, few = on_all_devices(np.zeros(parts.shape, dtype)), _is_small(operator)
+    clock = SaveClock(_SAVE_INTERVAL, _SAVE_SHARE, checkpoint is not None)
     progress(stage, done, len(traces))
     for rows, batch in clock.over(batches(traces, done)):
-        previous, sums = sums, add(sums, padded(rows, len(batch)), batch)
+        previous, sums = sums, _add(few, sums, parts.of_rows(padded(rows, len(batch))), batch)
+        unmuted = unmuted + unmuted_shares(member[rows], shares[rows], batch[: len(rows)], classes.size)
         # One batch is queued behind the running one, and no more are held.
         jax.block_until_ready(previous)
         progress(stage, int(rows[0]), len(traces))
         if checkpoint is not None and clock.is_due(sums):
-            image, unmuted = jax.device_get(sums)
+            image = image_of(sums)
             fields = [("image", dtype, image.shape), ("unmuted", dtype, unmuted.shape), ("done", np.int64)]
             checkpoint[stage] = np.array((image, unmuted, rows[-1] + 1), fields)
-    result = jax.block_until_ready((jnp.asarray(sums[0]), _folding(operator, sums[1])()))
+    fold = _folding(operator, unmuted)()
+    result = jax.block_until_ready((jax.device_put(image_of(sums)), fold))
     progress(stage, len(traces), len(traces))
     return result
 
 
 def rehearse_migration(operator: Divisible, dtype: np.dtype) -> None:
     """The programs of `migrate_batches`, for `compiling_ahead`."""
-    sums, add = _adding(operator, dtype)
-    sums, size = on_all_devices(sums), batch_size(operator.out_shape)
-    compile_only(add, sums, np.zeros(size, int), np.zeros((size, operator.out_shape[1]), dtype))
-    compile_only(_folding(operator, sums[1]))
+    parts, size = operator._in_parts(dtype), batch_size(operator.out_shape)
+    sums, traces = np.zeros(parts.shape, dtype), np.zeros((size, operator.out_shape[1]), dtype)
+    compile_only(_add, _is_small(operator), on_all_devices(sums), parts.of_rows(np.zeros(size, int)), traces)
+    compile_only(parts.joined, sums)
+    compile_only(_folding(operator, None))
 
 
-def _adding(operator: Divisible, dtype: Any) -> tuple[_Sums, Callable[[_Sums, np.ndarray, Any], _Sums]]:
-    """Empty sums, and the function that adds some rows' traces to them."""
-    classes = refine_classes(operator.geometry.unshifted, operator.offsets)
-    member, shares = class_shares(operator.geometry.unshifted, classes)
+def _is_small(operator: Divisible) -> bool:
     gathers = operator.offsets.size if operator.offsets else 1
-    few = len(member) * math.prod(operator.in_shape) / gathers < _FEW_CONTRIBUTIONS
-
-    def add(sums: _Sums, rows: np.ndarray, traces: Any) -> _Sums:
-        return _add(few, sums, operator._part(rows), traces, member[rows], shares[rows])
-
-    return (np.zeros(operator.in_shape, dtype), np.zeros((classes.size, operator.out_shape[1]), dtype)), add
+    return len(operator.geometry) * math.prod(operator.in_shape) / gathers < _FEW_CONTRIBUTIONS
 
 
-def _folding(operator: Divisible, unmuted: Array) -> Callable[[], Array]:
-    coverage = eqx.tree_at(lambda coverage: coverage.unmuted, operator._coverage(None), unmuted)
+def _folding(operator: Divisible, unmuted: np.ndarray | None) -> Callable[[], Array]:
+    coverage = operator._coverage(None)
+    if unmuted is not None:
+        coverage = eqx.tree_at(lambda coverage: coverage.unmuted, coverage, unmuted)
     return partial(operator._part(np.arange(1))._fold, coverage)
 
 
-def _with_batch(sums: _Sums, operator: Divisible, traces: Array, member: Any, shares: Any) -> _Sums:
-    return sums[0] + operator.adjoint(traces), sums[1] + unmuted_shares(member, shares, traces, len(sums[1]))
+def _with_batch(sums: Array, part: Any, traces: Array) -> Array:
+    return sums + part.adjoint(traces)
 
 
 _hasty, _thorough = (hasty_jit(_with_batch, most, jit=jax.jit) for most in (math.inf, 0))
 
 
-def _add(few: bool, *given: Any) -> _Sums:
+def _add(few: bool, *given: Any) -> Array:
     return (_hasty if few else _thorough)(*given)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jimg.core.arrays import pad_to_multiple
+from jimg.core.rounding import rounded_columns
 
 VECTOR = 16
 # Small tiles hug the aperture, but each trace is tested against them all: in a larger image they grow.
@@ -37,6 +38,13 @@ class Tiling:
     @property
     def counts(self) -> tuple[int, ...]:
         return tuple(math.ceil(size / step) for size, step in zip(self.image_shape, self.block, strict=True))
+
+    @property
+    def spare_tiles(self) -> int:
+        """Those that would follow a section's last, if its columns were rounded."""
+        return (
+            math.ceil(rounded_columns(self.image_shape[0]) / self.block[0]) - self.counts[0]
+        ) * self.counts[1]
 
     def cut(self, images: Float[Array, "..."], mode: str = "constant") -> Float[Array, "*n tile x z"]:
         return _cut(images, self.block, mode)

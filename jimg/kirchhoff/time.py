@@ -1,19 +1,34 @@
 """Kirchhoff time migration and demigration."""
 
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
 from jimg.core.acquisition import class_of
+from jimg.core.compiling import hasty_jit
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Grid
+from jimg.core.rounding import rounded_count
+from jimg.core.trees import is_traced
 from jimg.kirchhoff import primitive
 from jimg.kirchhoff.area_rays import AreaPoints, AreaRays, AreaStations
 from jimg.kirchhoff.fold import Coverage
 from jimg.kirchhoff.operator import Kirchhoff, check_dimensions
 from jimg.kirchhoff.straight_rays import Points, Stations, StraightRays
+from jimg.kirchhoff.streaming import Parts
 from jimg.kirchhoff.summation import Layout, Plan
 from jimg.kirchhoff.twins import Twins
+
+# As a place and as a slowness: the square of their product still fits in float32.
+_FAR = 1e9
 
 
 class KirchhoffTime(Kirchhoff):
@@ -54,34 +69,85 @@ class KirchhoffTime(Kirchhoff):
         return coverage.fold(self.grid.z, self.velocity, self.aperture)
 
     def _summation(self, dtype: jnp.dtype) -> tuple[Plan, Twins, Array]:
-        geometry, tiling, count = self.geometry, self._tiling, len(self.geometry)
+        tiles, medium = self._tiles(dtype)
+        return self._plan, Twins.of(self._layout(dtype)._replace(tiles=tiles), self._merges), medium
+
+    def _in_parts(self, dtype: np.dtype) -> Parts:
+        """The sums stay in tiles, and the program holds nothing of the line but its rounded sizes."""
+        tiling, one = self._tiling, self._part(np.arange(1))
+        spare = 0 if self.geometry.areal else tiling.spare_tiles
+        plan = replace(self._plan, gathers=rounded_count(self._plan.gathers))
+        tiles, medium = _spare_tiles(one, spare, np.dtype(dtype))
+
+        def of_rows(rows: np.ndarray) -> _TiledPart:
+            return _TiledPart(
+                self._part(rows)._layout(dtype)._replace(tiles=tiles), medium, plan, self._merges
+            )
+
+        return Parts((plan.gathers, *medium.shape[1:]), of_rows, partial(_without_spare, one))
+
+    @property
+    def _merges(self) -> bool:
+        """Whether twins are summed as one: a shift has a derivative of its own in each trace."""
+        return not self.geometry.is_shifted
+
+    @property
+    def _plan(self) -> Plan:
+        rays = (AreaRays if self.geometry.areal else StraightRays)(self.aperture, self._bank.support)
+        return primitive.plan_for(rays, self._bank, self.offsets.size if self.offsets else 1)
+
+    def _tiles(self, dtype: jnp.dtype) -> tuple[Points | AreaPoints, Float[Array, "1 tile x z"]]:
+        """The image's points, and their slowness."""
+        tiling = self._tiling
         slowness = tiling.cut(self._rows.average(1 / self.velocity.astype(dtype)), mode="edge")
-        x, y, elevation = (
-            jnp.stack([geometry.source, geometry.receiver], axis=-1).astype(dtype).swapaxes(0, 1)
-        )
-        spacing = jnp.broadcast_to(self.trace_spacing.astype(dtype), (count, *self.trace_spacing.shape))
         *lateral, time = (jnp.asarray(axis.values, dtype) for axis in (*self.grid.lateral, self._rows.axis))
         fields = self.datum.astype(dtype), time, slowness
+        if self.geometry.areal:
+            return AreaPoints.of(tiling, lateral[0], lateral[1], *fields), slowness[None]
+        return Points.of(tiling, lateral[0], *fields), slowness[None]
+
+    def _layout(self, dtype: jnp.dtype) -> Layout:
+        """Without its tiles; on the host, unless the geometry is traced."""
+        geometry, count = self.geometry, len(self.geometry)
+        xp: Any = jnp if is_traced((geometry, self.trace_spacing)) else np
+        x, y, elevation = xp.stack([geometry.source, geometry.receiver], axis=-1).astype(dtype).swapaxes(0, 1)
+        spacing = xp.broadcast_to(xp.asarray(self.trace_spacing, dtype), (count, *self.trace_spacing.shape))
         if geometry.areal:
-            stations, rays = (
-                AreaStations(x, y, elevation, spacing),
-                AreaRays(self.aperture, self._bank.support),
-            )
-            points = AreaPoints.of(tiling, lateral[0], lateral[1], *fields)
+            stations = AreaStations(x, y, elevation, spacing)
         else:
             # On a crooked line the stations move onto the line, keeping their midpoint and true offset.
-            x = jnp.asarray(
-                geometry.midpoint[:, None] + geometry.offset[:, None] * jnp.array([-0.5, 0.5]), dtype
+            x = xp.asarray(
+                geometry.midpoint[:, None] + geometry.offset[:, None] * xp.array([-0.5, 0.5]), dtype
             )
-            stations, rays = Stations(x, elevation, spacing), StraightRays(self.aperture, self._bank.support)
-            points = Points.of(tiling, lateral[0], *fields)
-        gather, live = jnp.zeros(count, jnp.int32), jnp.ones(count, bool)
+            stations = Stations(x, elevation, spacing)
+        gather, live = xp.zeros(count, np.int32), xp.ones(count, bool)
         if self.offsets is not None:
             gather, live = class_of(geometry.unshifted.offset, self.offsets)
-        layout = Layout(live, gather, jnp.zeros((count, 1), jnp.int32), stations, points)
-        return (
-            primitive.plan_for(rays, self._bank, self.offsets.size if self.offsets else 1),
-            # A shift has a derivative of its own in each trace.
-            Twins(layout, None) if geometry.is_shifted else Twins.of(layout),
-            slowness[None],
-        )
+        return Layout(live, gather, xp.zeros((count, 1), np.int32), stations, None)
+
+
+class _TiledPart(eqx.Module):
+    layout: Layout
+    medium: Array
+    plan: Plan = eqx.field(static=True)
+    merges: bool = eqx.field(static=True)
+
+    def adjoint(self, y: Array) -> Float[Array, "gather tile x z"]:
+        twins = Twins.of(self.layout, self.merges)
+        return primitive.migrate(self.plan, twins.layout, self.medium, twins.added(y))
+
+
+@hasty_jit
+def _spare_tiles(operator: KirchhoffTime, spare: int, dtype: np.dtype) -> tuple[Any, Array]:
+    """With so many more, which no trace reaches."""
+    tiles, medium = operator._tiles(dtype)
+
+    def lengthened(values: Array) -> Array:
+        return jnp.pad(values, [(0, spare), *[(0, 0)] * (values.ndim - 1)], constant_values=_FAR)
+
+    return jax.tree.map(lengthened, tiles), jax.vmap(lengthened)(medium)
+
+
+@hasty_jit
+def _without_spare(operator: KirchhoffTime, tiles: Float[Array, "gather tile x z"]) -> Array:
+    return operator._joined(tiles[: operator._plan.gathers, : math.prod(operator._tiling.counts)])

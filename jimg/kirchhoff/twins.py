@@ -16,8 +16,10 @@ class Twins(NamedTuple):
     """Which of those stands for each trace; None if each stands for itself."""
 
     @classmethod
-    def of(cls, layout: Layout) -> "Twins":
+    def of(cls, layout: Layout, merged: bool) -> "Twins":
         """For straight rays. The stations' fields hold the two ends on their last axis, but for `spacing`."""
+        if not merged:
+            return cls(layout, None)
         ends = {name: values for name, values in layout.traces._asdict().items() if name != "spacing"}
         reverse = jnp.zeros_like(layout.live)
         for values in reversed(ends.values()):

@@ -20,7 +20,7 @@ from jimg.velocity import splines
 
 
 class Measuring(NamedTuple):
-    offsets: Axis
+    offsets: Float[Array, " offset"]
     time: Axis
     coarse: Axis
     """The spectra's times."""
@@ -45,7 +45,7 @@ class _Sums(NamedTuple):
 def measure_gathers(classes: Classes, given: Measuring) -> tuple[None, tuple[Array, Array | None]]:
     """The `Parts` of the spectra, stacked, and the image if it is asked for."""
     dtype, across = classes.downward.dtype, tuple(range(2, classes.lateral.ndim))
-    offset = jnp.asarray(given.offsets.values, dtype)
+    offset = given.offsets.astype(dtype)
     full = full_fold(jnp.sum(classes.lateral.max(axis=across)[..., None] * classes.downward, axis=1))
     relative = classes._replace(downward=safe_divide(classes.downward, full))
     # Liveness is smooth, so what depends on it alone is found on the coarse columns.

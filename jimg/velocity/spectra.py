@@ -10,10 +10,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jimg.core.arrays import as_float, safe_divide
-from jimg.core.compiling import hasty_jit, small_jit
+from jimg.core.compiling import hasty_jit
 from jimg.core.errors import InputError
 from jimg.core.grid import Axis, Grid
+from jimg.core.rounding import lengthened
 from jimg.core.steps import step
+from jimg.core.trees import on_host
 from jimg.kirchhoff.band import Rows
 from jimg.kirchhoff.cube import VelocityCube
 from jimg.signal.filters import traced_frequency
@@ -181,12 +183,18 @@ def _parts(
         traces, cube.grid.with_axes([*cube.grid.lateral, times]), coarse, period
     )
     assert cube.offsets is not None
-    given = Measuring(cube.offsets, times, coarse.z, smoothing, peak if stacks else None)
-    parts, kept = cube._reduce(unit, measure_gathers, given, times)[1]
-    return parts.transpose(*range(1, parts.ndim), 0), *([kept] if stacks else [])
+    work = cube._binned(on_host(unit), rounded=True)
+    del unit
+    for axis, size in enumerate(work.columns):
+        smoothing[axis] = lengthened(smoothing[axis], math.ceil((size - 1) / _COLUMN_STEP) + 1, size)
+    offsets = lengthened(cube.offsets.values.astype(traces.dtype), work.gathers or 1, mode="edge")
+    given = Measuring(offsets, times, coarse.z, smoothing, peak if stacks else None)
+    parts, kept = cube._reduce(work, measure_gathers, given, times)[1]
+    parts = parts[:, :, *map(slice, coarse.shape)].transpose(*range(1, parts.ndim), 0)
+    return (parts, kept[..., *map(slice, cube.grid.shape[:-1])]) if stacks else (parts,)
 
 
-@small_jit()
+@hasty_jit
 def _prepared(traces: Array, grid: Grid, coarse: Grid, period: ArrayLike) -> tuple[Array, Array, list[Array]]:
     """Traces whose squares fit in float32, their divisor, and matrices that smooth onto the coarse grid."""
     widths = [*(axis.step / 2 for axis in coarse.lateral), jnp.maximum(0.4 * period, 0.7 * grid.z.step)]
