@@ -15,6 +15,11 @@ def rounded_count(count: int) -> int:
     return _next_multiple(count, 2 ** max(count.bit_length() - 3, 0))
 
 
+def power_of_two(count: int) -> int:
+    """For padding that is skipped, and so costs only memory."""
+    return 2 ** (count - 1).bit_length()
+
+
 def rounded_columns(count: int) -> int:
     """By a fixed step, not a share: empty columns cost time, and on a long line a compilation is little."""
     return _next_multiple(count, _COLUMNS)

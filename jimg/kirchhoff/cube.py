@@ -27,6 +27,7 @@ from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
 from jimg.core.labelled import Coordinates, Imager, coordinates_on
 from jimg.core.progress import Progress, silent
+from jimg.core.rounding import power_of_two
 from jimg.core.steps import driver
 from jimg.core.trees import Applicable, is_traced, on_host
 from jimg.core.velocity import check_velocity
@@ -158,8 +159,7 @@ def _blocks(velocities: tuple[float, ...]) -> np.ndarray:
         if not groups or velocity > groups[-1][0] * _BLOCK_RATIO or len(groups[-1]) == _BLOCK_SIZE:
             groups.append([])
         groups[-1].append(velocity)
-    # Members are a power of two, so that lines share the program; padding is skipped.
-    devices, members = jax.device_count(), min(2 ** (max(map(len, groups)) - 1).bit_length(), _BLOCK_SIZE)
+    devices, members = jax.device_count(), min(power_of_two(max(map(len, groups))), _BLOCK_SIZE)
     table = np.zeros((math.ceil(len(groups) / devices) * devices, members))
     for row, group in zip(table, groups, strict=False):
         row[: len(group)] = group

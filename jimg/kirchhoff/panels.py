@@ -18,7 +18,7 @@ from jimg.core.arrays import fast_length, in_memory, safe_sqrt
 from jimg.core.compiling import hasty_jit
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
-from jimg.core.rounding import lengthened, rounded_columns, rounded_count
+from jimg.core.rounding import lengthened, power_of_two, rounded_columns, rounded_count
 from jimg.kirchhoff.aperture import Aperture
 from jimg.kirchhoff.fold import Coverage, refine_classes
 from jimg.kirchhoff.stolt import dip_moveout, stolt, to_space, to_wavenumbers, wavenumbers
@@ -72,14 +72,16 @@ class Binned(eqx.Module):
     sectors: Int[Array, "sector batch trace"]
     """The traces of each azimuth. An index past the last marks padding."""
     directions: Float[Array, "sector axis"]
+    wavenumbers: Float[Array, "axis k"]
     filled: Bool[Array, " offset"]
     """The classes that hold traces."""
     coverage: Coverage
-    padded: Grid
-    """Its first column is the image's first; traces before that wrap around to the last."""
+    time: Axis
+    aperture: Aperture
+    padded: tuple[int, ...] = eqx.field(static=True)
+    """The bins along each axis. The first is the image's first; traces before it wrap around to the last."""
     columns: tuple[int, ...] = eqx.field(static=True)
     """The image's lateral shape."""
-    aperture: Aperture
     gathers: int | None = eqx.field(static=True)
     max_frequency: float | None = eqx.field(static=True)
 
@@ -98,100 +100,91 @@ class Binned(eqx.Module):
         rounded: bool,
     ) -> "Binned":
         """If `rounded`, empty traces, columns and gathers bring a line's sizes to those of similar lines."""
-        count, shape, gathers = len(traces), grid.shape[:-1], offsets.size if offsets else 1
-        classes, reach = refine_classes(geometry, offsets), fastest * geometry.time.end / 2
+        count, columns, gathers = len(traces), grid.shape[:-1], offsets.size if offsets else 1
+        classes = refine_classes(geometry, offsets)
         split = classes.size // gathers
         if rounded and not geometry.areal:
-            count, shape, gathers = rounded_count(count), (rounded_columns(*shape),), rounded_count(gathers)
-        member, inside = class_of(np.asarray(geometry.offset), classes)
-        bins, shares, lateral, columns = member[:, None], inside[:, None] * 1.0, [], []
-        for axis, size, midpoint in zip(
-            grid.lateral, shape, map(np.asarray, geometry.midpoints), strict=True
-        ):
-            wide, before, used = _padded(axis, size, midpoint, reach, 24 if geometry.areal else 64)
-            position = (midpoint - axis.start) / axis.step + before
-            left = np.clip(np.floor(position), 0, used - 2).astype(np.int32)
-            within = ((position > -1e-6) & (position < used - 1)) / axis.step
-            corners = (left, within * (1 - (position - left))), (left + 1, within * (position - left))
-            bins = np.hstack(
-                [bins * wide.size + (index[:, None] - before) % wide.size for index, _ in corners]
+            count, columns, gathers = (
+                power_of_two(count),
+                (rounded_columns(*columns),),
+                rounded_count(gathers),
             )
-            shares = np.hstack([shares * share[:, None] for _, share in corners])
-            lateral.append(wide)
-            columns.append((midpoint - axis.start) / axis.step)
-        time = _from_zero(grid.z, geometry.time)
-        heights = geometry.source[:, 2] + geometry.receiver[:, 2]
+        member, inside = class_of(np.asarray(geometry.offset), classes)
+        lateral, bins, shares = _bins(geometry, grid, columns, fastest * geometry.time.end / 2, member)
         sectors, directions = _sectors(geometry, count)
-        offset, heights, shares, directions = (
-            values.astype(traces.dtype) for values in (geometry.offset, heights, shares, directions)
+        heights = geometry.source[:, 2] + geometry.receiver[:, 2]
+        offset, heights, shares, directions, vectors = (
+            values.astype(traces.dtype)
+            for values in (
+                geometry.offset,
+                heights,
+                shares * inside[:, None],
+                directions,
+                wavenumbers(lateral),
+            )
         )
-        lift, shares = _on_datum(heights, columns, datum, shares, spacing)
-        coverage = Coverage.of(geometry, grid, classes, spacing, traces).widened(shape, gathers * split)
+        places = [
+            (np.asarray(x) - axis.start) / axis.step
+            for x, axis in zip(geometry.midpoints, grid.lateral, strict=True)
+        ]
+        lift, shares = _on_datum(heights, places, datum, shares, spacing)
         each = (lengthened(values, count) for values in (traces, offset, lift, bins, shares))
         filled = np.bincount(member, inside, gathers * split) > 0
-        arrays, padded = (
-            jax.device_put((*each, sectors, directions, filled)),
-            grid.with_axes([*lateral, time]),
-        )
         return cls(
-            *arrays,
-            coverage=coverage,
-            padded=padded,
-            columns=shape,
+            *jax.device_put((*each, sectors, directions, vectors, filled)),
+            coverage=Coverage.of(geometry, grid, classes, spacing, traces).widened(columns, gathers * split),
+            time=_from_zero(grid.z, geometry.time),
             aperture=aperture,
+            padded=tuple(axis.size for axis in lateral),
+            columns=columns,
             gathers=offsets and gathers,
             max_frequency=max_frequency,
         )
 
     def zero_offset_sections(self, velocity: Array) -> Array:
         """(offset class, time, wavenumber) after normal and dip moveout."""
-        record, time, dtype = self.coverage.record, self.padded.z, self.traces.dtype
-        vertical, lateral = jnp.asarray(time.values, dtype), self.padded.lateral
+        record, time, dtype = self.coverage.record, self.time, self.traces.dtype
+        vertical, cells = jnp.asarray(time.values, dtype), len(self.filled) * math.prod(self.padded)
 
-        def add(sections: Array, rows: Array) -> tuple[Array, None]:
-            traces, offset, lift, bins, shares = (
-                values.at[rows].get(mode="clip")
-                for values in (self.traces, self.offset, self.lift, self.bins, self.shares)
+        def moved_out(rows: Array) -> Array:
+            traces, offset, lift = (
+                v.at[rows].get(mode="clip") for v in (self.traces, self.offset, self.lift)
             )
             down = vertical + lift[:, None] / velocity
             recorded = jnp.sqrt(down**2 + (offset[:, None] / velocity) ** 2)
-            flat = (down >= 0) * sample_traces(traces, (recorded - record.start) / record.step)
-            shares *= rows[:, None] < len(self.traces)
-            return sections.at[bins].add(shares[..., None] * flat[:, None]), None
+            return (down >= 0) * sample_traces(traces, (recorded - record.start) / record.step)
+
+        def add(sections: Array, rows: Array) -> tuple[Array, None]:
+            real = rows < len(self.traces)
+            flat = in_memory(real[0], lambda: moved_out(rows))
+            bins, shares = (values.at[rows].get(mode="clip") for values in (self.bins, self.shares))
+            into = sections.at[jnp.where(real[:, None], bins, cells)]
+            return into.add(shares[..., None] * flat[:, None], mode="drop"), None
 
         def of_sector(rows: Array, direction: Array) -> Array:
-            empty = jnp.zeros((len(self.coverage.offset) * self.padded.size // time.size, time.size), dtype)
-            sections = lax.scan(add, empty, rows)[0].reshape(-1, *self.padded.shape)
-            along = jnp.sum(direction[:, None] * wavenumbers(lateral, dtype), axis=0)
+            sections = lax.scan(add, jnp.zeros((cells, time.size), dtype), rows)[0]
+            along = jnp.sum(direction[:, None] * self.wavenumbers, axis=0)
 
-            def move(inputs: tuple[Array, ...]) -> Array:
-                section, offset, filled = inputs
-                return in_memory(
-                    filled,
-                    lambda: dip_moveout(
-                        to_wavenumbers(section, lateral), time, along, offset / 2, self.max_frequency
-                    ),
+            def moved(section: Array, offset: Array) -> Array:
+                return dip_moveout(
+                    to_wavenumbers(section, self.padded), time, along, offset / 2, self.max_frequency
                 )
 
-            return lax.map(move, (sections, self.coverage.offset.astype(dtype), self.filled))
+            each = sections.reshape(-1, *self.padded, time.size), self.coverage.offset.astype(dtype)
+            return lax.map(lambda own: in_memory(own[0], lambda: moved(*own[1])), (self.filled, each))
 
         if len(self.sectors) == 1:
             return of_sector(self.sectors[0], self.directions[0])
-        shape = (len(self.coverage.offset), time.size, 2 * wavenumbers(lateral, dtype).shape[1])
+        shape = (len(self.filled), time.size, 2 * self.wavenumbers.shape[1])
         empty, sectors = jnp.zeros(shape, dtype), (self.sectors, self.directions)
         return lax.scan(lambda total, sector: (total + of_sector(*sector), None), empty, sectors)[0]
 
     def migrated(self, sections: Array, reference: Array, velocity: Array, z: Axis) -> Classes:
         """The migration at `velocity`, and at the times `z`, of sections moved out at `reference`."""
-        given, time, lateral = self.padded.z, _from_zero(z, self.coverage.record), self.padded.lateral
+        given, time = self.time, _from_zero(z, self.coverage.record)
         vertical = jnp.asarray(np.maximum(time.values, 1e-6), velocity.dtype)
-        migrate = stolt(
-            time,
-            jnp.linalg.norm(wavenumbers(lateral, velocity.dtype), axis=0),
-            velocity,
-            self.aperture,
-            self.max_frequency,
-        )
+        wavenumber = jnp.linalg.norm(self.wavenumbers, axis=0)
+        migrate = stolt(time, wavenumber, velocity, self.aperture, self.max_frequency)
         # Dip moveout moves events only up, so classes end with the record, or a datum shift after it.
         latest = self.coverage.record.end + 4 * given.step + jnp.abs(self.lift).max() / reference
         top, window = round((z.start - time.start) / z.step), [slice(size) for size in self.columns]
@@ -215,8 +208,8 @@ class Binned(eqx.Module):
         def image(inputs: tuple[Array, ...]) -> Array:
             empty = jnp.zeros((time.size, sections.shape[-1]), sections.dtype)
             stacked = lax.scan(add_class, empty, inputs)[0]
-            whole = to_space(migrate(stacked), lateral)[:, *window]
-            return jnp.pad(whole, [(max(-top, 0), 0), *[(0, 0)] * len(lateral)])[max(top, 0) :][: z.size]
+            whole = to_space(migrate(stacked), self.padded)[:, *window]
+            return jnp.pad(whole, [(max(-top, 0), 0), *[(0, 0)] * len(window)])[max(top, 0) :][: z.size]
 
         each = (
             jnp.moveaxis(self.coverage.lateral, -1, 0).astype(velocity.dtype),
@@ -242,6 +235,23 @@ def _on_datum(heights: Any, columns: list, datum: Array, shares: Any, spacing: A
 def _from_zero(z: Axis, record: Axis) -> Axis:
     """The samples of `z`, carried on to time zero and to the record's end."""
     return Axis.covering((z.start / z.step + 1e-6) % 1 * z.step, max(z.end, record.end), z.step)
+
+
+def _bins(
+    geometry: Geometry, grid: Grid, columns: tuple[int, ...], reach: float, member: np.ndarray
+) -> tuple[list[Axis], np.ndarray, np.ndarray]:
+    """The padded axes, and each trace's bins and shares."""
+    lateral, bins, shares = [], member[:, None], np.ones((len(member), 1))
+    for axis, size, midpoint in zip(grid.lateral, columns, map(np.asarray, geometry.midpoints), strict=True):
+        wide, before, used = _padded(axis, size, midpoint, reach, 24 if geometry.areal else 64)
+        position = (midpoint - axis.start) / axis.step + before
+        left = np.clip(np.floor(position), 0, used - 2).astype(np.int32)
+        within = ((position > -1e-6) & (position < used - 1)) / axis.step
+        corners = (left, within * (1 - (position - left))), (left + 1, within * (position - left))
+        bins = np.hstack([bins * wide.size + (index[:, None] - before) % wide.size for index, _ in corners])
+        shares = np.hstack([shares * share[:, None] for _, share in corners])
+        lateral.append(wide)
+    return lateral, bins, shares
 
 
 def _padded(

@@ -27,21 +27,20 @@ _EARLIEST = 1 / 25
 _LATE_BAND = 0.8
 
 
-def wavenumbers(lateral: Sequence[Axis], dtype: jnp.dtype) -> Float[Array, "axis k"]:
+def wavenumbers(lateral: Sequence[Axis]) -> Float[np.ndarray, "axis k"]:
     """The vectors that go with `to_wavenumbers`."""
     *first, last = lateral
     each = [*(np.fft.fftfreq(axis.size, axis.step) for axis in first), np.fft.rfftfreq(last.size, last.step)]
-    return jnp.asarray(2 * np.pi * np.reshape(np.meshgrid(*each, indexing="ij"), (len(each), -1)), dtype)
+    return 2 * np.pi * np.reshape(np.meshgrid(*each, indexing="ij"), (len(each), -1))
 
 
-def to_wavenumbers(values: Float[Array, "*x time"], lateral: Sequence[Axis]) -> Section:
-    """Zeros pad the values to the lateral axes' sizes."""
-    spectra = jnp.fft.rfftn(jnp.moveaxis(values, -1, 0), [axis.size for axis in lateral])
+def to_wavenumbers(values: Float[Array, "*x time"], sizes: Sequence[int]) -> Section:
+    """Zeros pad the values to these lateral sizes."""
+    spectra = jnp.fft.rfftn(jnp.moveaxis(values, -1, 0), sizes)
     return _section(spectra.reshape(values.shape[-1], -1))
 
 
-def to_space(image: Complex[Array, "k time"], lateral: Sequence[Axis]) -> Float[Array, "time *x"]:
-    sizes = [axis.size for axis in lateral]
+def to_space(image: Complex[Array, "k time"], sizes: Sequence[int]) -> Float[Array, "time *x"]:
     return jnp.fft.irfftn(image.T.reshape(image.shape[1], *sizes[:-1], -1), sizes)
 
 

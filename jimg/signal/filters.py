@@ -73,7 +73,7 @@ def highest_frequency(traces: Any, dt: float, most: int = 256) -> float | None:
     """Above which lies 1 % of the rms of a sample of the traces; None where it shows nothing.
 
     A gain first evens the traces, or ground roll would hide weak reflections that are higher. The result
-    is rounded up to a semitone, so that similar lines share their compiled kernels.
+    is rounded up, so that similar lines share their kernels; more finely where the run outweighs those.
     """
     chosen = np.asarray(traces[np.unique(np.linspace(0, len(traces) - 1, most).astype(int))], np.float64)
     size = chosen.shape[1]
@@ -82,7 +82,9 @@ def highest_frequency(traces: Any, dt: float, most: int = 256) -> float | None:
     above = np.cumsum(np.sum(np.abs(np.asarray(rfft(even * end_taper(size)))) ** 2, axis=0)[::-1])[::-1]
     if not above[0] > 0:
         return None
-    return float(2 ** (np.ceil(12 * np.log2(np.count_nonzero(above > 1e-4 * above[0]) / (size * dt))) / 12))
+    highest = np.count_nonzero(above > 1e-4 * above[0]) / (size * dt)
+    in_an_octave = 4 if len(traces) * size < 2**24 else 12
+    return float(2 ** (np.ceil(in_an_octave * np.log2(highest)) / in_an_octave))
 
 
 def dominant_frequency(frequency: np.ndarray, amplitude: np.ndarray) -> float:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jimg.core.arrays import in_memory, safe_divide, safe_sqrt
@@ -22,8 +21,8 @@ from jimg.velocity import splines
 class Measuring(NamedTuple):
     offsets: Float[Array, " offset"]
     time: Axis
-    coarse: Axis
-    """The spectra's times."""
+    coarse: Float[Array, " time"]
+    """The spectra's times, none under their step."""
     smoothing: list[Array]
     """For each axis of the image, the matrix that takes it to the spectra's."""
     scale: Array | None
@@ -109,7 +108,7 @@ def _leverage(
     )
     first, second, third = moments[1:] / (moments[0] + 1e-3)
     scatter = jax.nn.relu(second - first**2) + 1e-7
-    vertical = jnp.asarray(np.maximum(given.coarse.values, given.coarse.step), live.dtype)
+    vertical = given.coarse.astype(live.dtype)
     farthest = (offset[-1] / velocity / vertical) ** 2
     reach = jnp.clip(farthest * (third - first * second) / scatter, 0, 3)
     return jnp.stack([jnp.sqrt(scatter) * farthest * vertical, reach])

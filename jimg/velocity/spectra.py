@@ -185,10 +185,20 @@ def _parts(
     assert cube.offsets is not None
     work = cube._binned(on_host(unit), rounded=True)
     del unit
-    for axis, size in enumerate(work.columns):
-        smoothing[axis] = lengthened(smoothing[axis], math.ceil((size - 1) / _COLUMN_STEP) + 1, size)
-    offsets = lengthened(cube.offsets.values.astype(traces.dtype), work.gathers or 1, mode="edge")
-    given = Measuring(offsets, times, coarse.z, smoothing, peak if stacks else None)
+    # The band sets the count of rows, and the spectra mostly have about half as many times.
+    sizes = [math.ceil((size - 1) / _COLUMN_STEP) + 1 for size in work.columns]
+    sizes.append(max(coarse.z.size, math.ceil(0.6 * times.size)))
+    smoothing = [
+        lengthened(*each) for each in zip(smoothing, sizes, (*work.columns, times.size), strict=True)
+    ]
+    offsets, vertical = (
+        lengthened(values.astype(traces.dtype), size, mode="edge")
+        for values, size in (
+            (cube.offsets.values, work.gathers or 1),
+            (coarse.z.values.clip(coarse.z.step), sizes[-1]),
+        )
+    )
+    given = Measuring(offsets, times, vertical, smoothing, peak if stacks else None)
     parts, kept = cube._reduce(work, measure_gathers, given, times)[1]
     parts = parts[:, :, *map(slice, coarse.shape)].transpose(*range(1, parts.ndim), 0)
     return (parts, kept[..., *map(slice, cube.grid.shape[:-1])]) if stacks else (parts,)

@@ -50,9 +50,10 @@ def image_of(spectrum: Array, grid: Grid) -> Image:
 def migrate(section: Image, grid: Grid, velocity: Array) -> Image:
     """Stolt migration, of all dips."""
     lateral = _padded(grid)
-    wavenumber = jnp.linalg.norm(wavenumbers(lateral, section.dtype), axis=0)
-    image = stolt(grid.z, wavenumber, velocity, Aperture(None, None), None)(to_wavenumbers(section, lateral))
-    return jnp.moveaxis(to_space(image, lateral), 0, -1)[tuple(map(slice, grid.shape))]
+    wavenumber = jnp.asarray(np.linalg.norm(wavenumbers(lateral), axis=0), section.dtype)
+    sizes = [axis.size for axis in lateral]
+    image = stolt(grid.z, wavenumber, velocity, Aperture(None, None), None)(to_wavenumbers(section, sizes))
+    return jnp.moveaxis(to_space(image, sizes), 0, -1)[tuple(map(slice, grid.shape))]
 
 
 @partial(jax.jit, static_argnames="inverse")
