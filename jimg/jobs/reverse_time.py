@@ -152,7 +152,7 @@ def estimated_seconds(
 ) -> float:
     """A rough time on CPU cores for so many of each for every shot."""
     scheme, clock, lags = solver.scheme, solver.clock, lags or Lags()
-    cells = math.prod(scheme.active.shape) + 2.5 * sum(math.prod(one.box.shape) for one in strips(scheme))
+    cells = math.prod(scheme.active.shape) + 2 * sum(math.prod(one.box.shape) for one in strips(scheme))
     # A volume's stencil is longer, and its fields leave the cache.
     updates = (
         cells * clock.steps.size * (1.6 if scheme.variable_density else 1) * (2.5 if solver.grid.y else 1)

@@ -43,10 +43,10 @@ class Damping(NamedTuple):
 
 
 def strips(scheme: Scheme) -> list[Strip]:
-    active, width = scheme.active, scheme.layer
+    active = scheme.active
     return [
         Strip(axis, far, active.resized(axis, active.start[axis] + far * (active.shape[axis] - width), width))
-        for axis in scheme.axes
+        for axis, width in enumerate(scheme.strip_widths)
         for far in (False, True)
         if far or axis > 0 or not scheme.free_surface
     ]
@@ -59,9 +59,9 @@ def correction_order(scheme: Scheme) -> int:
 
 def damping(scheme: Scheme, strip: Strip, velocity: Array, frequency: Array) -> Damping:
     """Filters that absorb waves as fast as `velocity`, with frequencies around `frequency`."""
-    axis, width = strip.axis, scheme.layer
+    axis, width = strip.axis, strip.box.shape[strip.axis]
     # The inner cells stay undamped, so that the correction's stencil ends within the strip.
-    thickness = width - correction_order(scheme) // 2
+    thickness = scheme.layer - correction_order(scheme) // 2
     strongest = _ATTENUATION * (_POWER + 1) / 2 * velocity / scheme.spacing[axis]
     alpha = 0.3 * frequency
 

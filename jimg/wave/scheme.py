@@ -49,6 +49,12 @@ class Scheme:
         return (*[self.halo for _ in self.shape[1:]], _VECTOR)
 
     @property
+    def strip_widths(self) -> tuple[int, ...]:
+        """Of the strips that hold the layers. Rows of under two vectors would compile to scalar code."""
+        along_rows = max(self.layer + -self.layer % _VECTOR, 2 * _VECTOR)
+        return (*[self.layer for _ in self.shape[1:]], min(along_rows, self.active.shape[-1]))
+
+    @property
     def window(self) -> Box:
         start = [cells + self.layer + _MARGIN for cells in self.border]
         if self.free_surface:

@@ -114,7 +114,9 @@ def plain_step(scheme: Scheme, medium: Medium, state: State, forced: bool = Fals
         first = inner.update(first, between.gain * gradient, between.decay)
         stretch = derivative_before(first, inner, axis, low_order, spacing[axis])
         second = inner.update(second, cells.gain * (curvature(box, axis) + stretch), cells.decay)
-        after = box.update(after, box.of(medium.stiffness) * (stretch + inner.of(second)))
+        # Found again, in a form that XLA takes for another: to share it would cost a pass through memory.
+        negated = derivative_before(first, inner, axis, low_order, -spacing[axis])
+        after = box.update(after, box.of(medium.stiffness) * (inner.of(second) - negated))
         memory.append((first, second))
     if scheme.free_surface:
         after = boundaries.mirror(scheme, after)
