@@ -70,6 +70,8 @@ def _own_the_process() -> None:
     """Settings that a program which calls `main` would not want."""
     if "prefer_vector_width" not in os.environ.get("XLA_FLAGS", ""):
         os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {WIDE_VECTORS}".strip()
+    # OpenBLAS's idle threads would spin, on the cores that JAX needs.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "12")
     # Importing and tracing make a million objects that stay: looking for garbage among them takes seconds.
     gc.set_threshold(20_000)
     atexit.register(gc.freeze)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jimg.core.limits import check_memory
 from jimg.core.processes import joined_rows
-from jimg.core.rounding import rounded_count
+from jimg.core.rounding import power_of_two
 
 # A device's share of a batch: enough work to hide a batch's fixed costs.
 _SAMPLES_EACH = 2**19
@@ -72,7 +72,7 @@ def batch_size(shape: tuple[int, ...]) -> int:
     """Traces in a batch: whole eights for every device, and the same share for each process."""
     unit = 8 * jax.device_count() * jax.process_count()
     most = max(_SAMPLES_EACH * jax.device_count() // (shape[1] * unit), 1)
-    return unit * min(most, rounded_count(-(-shape[0] // unit)))
+    return unit * min(most, power_of_two(-(-shape[0] // unit)))
 
 
 def padded(rows: np.ndarray, size: int) -> np.ndarray:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -102,7 +103,7 @@ def plan_job(
         picked["partial_stacks"] = len(stacks.geometry)
     held = stacks or whole
     limits = datum, aperture, offsets, measured.spacing, velocities, profile, frequency
-    traces, measured = jnp.asarray(np.asarray(held.traces)), replace(measured, trend=trend)
+    traces, measured = jax.device_put(np.asarray(held.traces)), replace(measured, trend=trend)
     return ImagingJob(traces, held.geometry, grid, *limits, picked, stacks and whole, measured, guide)
 
 

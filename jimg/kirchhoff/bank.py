@@ -124,7 +124,7 @@ class Bank:
         own, change = stored(lambda: (at_nodes(0), at_nodes(len(_SPLINE))))
         copies = stored(lambda: own - change + jnp.pad(change[:, :-1], ((0, 0), (1, 0), (0, 0))))
         traces = jax.ShapeDtypeStruct((len(sums), self.time.size), sums.dtype)
-        return jax.linear_transpose(self._copies, traces)(copies)[0]
+        return stored(lambda: jax.linear_transpose(self._copies, traces)(copies)[0])
 
     def locate(self, time: Array, moveout: tuple[Array, Array | float]) -> tuple[Array, Array]:
         """An arrival's fractional position and level; `moveout` is an `Arrival`'s."""

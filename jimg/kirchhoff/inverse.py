@@ -83,8 +83,8 @@ def inverse_migration(operator: KirchhoffTime, image: Array) -> Array:
     aperture = operator.aperture if operator.offsets is None else replace(operator.aperture, stretch=None)
     rays = (AreaRays if grid.y else StraightRays)(aperture, plan.bank.support)
     medium, images = jnp.concatenate([slowness, trend[None]]), operator._cut(_with_mute(operator, image))
-    traces = primitive.demigrate(replace(plan, rays=_InverseRays(rays)), layout, medium, images)
-    return twins.copied(traces) * (grid.z.step / operator.geometry.time.step)
+    traces = primitive.demigrate(replace(plan, rays=_InverseRays(rays)), layout, medium, images, twins.twin)
+    return traces * (grid.z.step / operator.geometry.time.step)
 
 
 def _with_mute(operator: KirchhoffTime, gathers: Array) -> Array:

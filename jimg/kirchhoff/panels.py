@@ -265,7 +265,7 @@ def _padded(
     used = before + axis.size + math.ceil(np.clip(midpoint.max() - axis.end, 0, reach) / axis.step) + 1
     # Only steep, over-migrated energy travels farther than the padding and wraps around.
     span = max(used, columns + 2)
-    padding = min(rounded_count(math.ceil(reach / axis.step)), max(span / 3, least))
+    padding = min(rounded_columns(math.ceil(reach / axis.step)), max(span / 3, least))
     return Axis(2 * fast_length(math.ceil((span + padding) / 2)), axis.step), before, used
 
 

@@ -17,7 +17,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from jimg.core.arrays import pad_to_multiple
-from jimg.core.devices import map_devices, sum_devices
+from jimg.core.devices import map_devices, replicated, sum_devices
 from jimg.core.errors import InputError
 from jimg.kirchhoff.bank import Bank
 from jimg.kirchhoff.summation import (
@@ -54,14 +54,22 @@ def migrate(plan: Plan, layout: Layout, medium: Array, traces: Array) -> Array:
     return sum_devices(on_device, parts, (layout.tiles, medium))
 
 
-def demigrate(plan: Plan, layout: Layout, medium: Array, image: Array) -> Array:
-    """The transpose of `migrate`."""
+def demigrate(plan: Plan, layout: Layout, medium: Array, image: Array, rows: Array | None = None) -> Array:
+    """The transpose of `migrate`, or these rows of it."""
 
     def on_device(part: Layout, shared: tuple[Any, Array, Array]) -> Array:
         return _bind(plan, _DEMIGRATION, part._replace(tiles=shared[0]), shared[1], [shared[2]])
 
     dealt = map_devices(on_device, _deal(plan, layout._replace(tiles=None)), (layout.tiles, medium, image))
-    return dealt.swapaxes(0, 1).reshape(-1, dealt.shape[-1])[: layout.live.size]
+    if rows is None:
+        return dealt.swapaxes(0, 1).reshape(-1, dealt.shape[-1])[: layout.live.size]
+    devices, each, samples = dealt.shape
+    return (
+        replicated(dealt)
+        .reshape(-1, samples)
+        .at[rows % devices * each + rows // devices]
+        .get(mode="promise_in_bounds")
+    )
 
 
 def _deal(plan: Plan, per_trace: Any) -> Any:

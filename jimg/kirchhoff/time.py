@@ -59,7 +59,7 @@ class KirchhoffTime(Kirchhoff):
 
     def forward(self, x: Array) -> Array:
         plan, twins, medium = self._summation(x.dtype)
-        return twins.copied(primitive.demigrate(plan, twins.layout, medium, self._cut(x)))
+        return primitive.demigrate(plan, twins.layout, medium, self._cut(x), twins.twin)
 
     def adjoint(self, y: Array) -> Array:
         plan, twins, medium = self._summation(y.dtype)

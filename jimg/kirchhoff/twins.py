@@ -39,7 +39,3 @@ class Twins(NamedTuple):
 
     def added(self, traces: Float[Array, "trace time"]) -> Float[Array, "trace time"]:
         return traces if self.twin is None else jnp.zeros_like(traces).at[self.twin].add(traces)
-
-    def copied(self, traces: Float[Array, "trace time"]) -> Float[Array, "trace time"]:
-        """The transpose of `added`."""
-        return traces if self.twin is None else traces[self.twin]

@@ -8,12 +8,12 @@ from jaxtyping import Array, Float, Int
 
 def lagrange_taps(position: Array, size: int, taps: int) -> list[tuple[Int[Array, "..."], Array]]:
     """Indices and weights of polynomial interpolation at fractional indices; zero beyond the ends."""
-    whole = jnp.floor(position)
-    nodes = range(1 - taps // 2, 1 + taps // 2)
-    result = []
+    whole, nodes = jnp.floor(position), range(1 - taps // 2, 1 + taps // 2)
+    first, fraction, result = whole.astype(jnp.int32), position - whole, []
+    factors = {node: fraction - node for node in nodes}
     for node in nodes:
-        index = whole.astype(jnp.int32) + node
-        weight = math.prod((position - whole - other) / (node - other) for other in nodes if other != node)
+        index, others = first + node, [other for other in nodes if other != node]
+        weight = math.prod((factors[k] for k in others), start=1 / math.prod(node - k for k in others))
         result.append((index.clip(0, size - 1), jnp.where((index >= 0) & (index < size), weight, 0)))
     return result
 

@@ -5,15 +5,15 @@ tends upward. The forward-backward recursion sums all paths exactly. A lone brig
 gets next to no weight, because no likely path passes through both it and the other events.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 from scipy.linalg import expm
-
-from jimg.core.compiling import hasty_jit
 
 # The walk's clock is the logarithm of time, so it does not depend on the record's length or the line's
 # size. In a unit of it, log velocity wanders by this much, and jumps upward so often and by so much.
@@ -22,6 +22,7 @@ _WANDER, _JUMPS, _JUMP = 0.14, 1.2, 0.18
 _HEAD_START = 6
 # The cost of a fall, in nats for each unit of log velocity: rms velocities seldom fall.
 _FALL = 25.0
+_exact_product = partial(jnp.matmul, precision="highest")
 
 
 class Steps(NamedTuple):
@@ -52,50 +53,63 @@ def transitions(velocities: ArrayLike, times: np.ndarray, period: float) -> Step
     return Steps(np.array(matrices, np.float32), kind)
 
 
-@hasty_jit
-def path_weights(evidence: Float[Array, "*x time v"], steps: Steps) -> Float[Array, "*x time v"]:
-    """The share of all paths' weight that passes each velocity at each time. `evidence` is in nats."""
+def path_weights(evidence: Float[Array | np.ndarray, "*x time v"], steps: Steps) -> Any:
+    """The share of all paths' weight that passes each velocity at each time. `evidence` is in nats.
+
+    NumPy arrays stay on the host, here and below: a first look would spend longer compiling than summing.
+    """
+    host = isinstance(evidence, np.ndarray)
+    xp: Any = np if host else jnp
     # The peak cancels. Its derivative is 0 / 0 where the compiler rounds two copies of the evidence apart.
-    peak = jax.lax.stop_gradient(evidence).max(axis=-1, keepdims=True)
-    likelihood = jnp.moveaxis(jnp.exp(evidence - peak), -2, 0)
-    matrices = jnp.asarray(steps.matrices, evidence.dtype)
+    peak = (evidence if host else jax.lax.stop_gradient(evidence)).max(axis=-1, keepdims=True)
+    likelihood = xp.moveaxis(xp.exp(evidence - peak), -2, 0)
+    matrices, product = xp.asarray(steps.matrices, evidence.dtype), np.matmul if host else _exact_product
 
-    def sweep(matrices: Array, kinds: ArrayLike, reverse: bool) -> Array:
-        def advance(arriving: Array, here: tuple[Array, ArrayLike]) -> tuple[Array, Array]:
-            leaving = jnp.matmul(_shares(arriving * here[0]), matrices[here[1]], precision="highest")
-            return _shares(leaving), arriving
+    def sweep(matrices: Array, kinds: Any, reverse: bool) -> Array:
+        def advance(arriving: Array, here: tuple[Array, Any]) -> tuple[Array, Array]:
+            return _shares(product(_shares(arriving * here[0]), matrices[here[1]])), arriving
 
-        return jax.lax.scan(advance, jnp.ones_like(likelihood[0]), (likelihood, kinds), reverse=reverse)[1]
+        scan: Any = _scan_on_host if host else jax.lax.scan
+        return scan(advance, xp.ones_like(likelihood[0]), (likelihood, kinds), reverse=reverse)[1]
 
-    down, up = sweep(matrices, steps.kind, False), sweep(matrices.mT, jnp.roll(steps.kind, 1), True)
-    return jnp.moveaxis(_shares(_shares(down * likelihood) * up), 0, -2)
+    down, up = sweep(matrices, steps.kind, False), sweep(matrices.mT, xp.roll(steps.kind, 1), True)
+    return xp.moveaxis(_shares(_shares(down * likelihood) * up), 0, -2)
 
 
-def _shares(weights: Array) -> Array:
+def _scan_on_host(
+    body: Callable, carry: Any, inputs: tuple[np.ndarray, ...], reverse: bool
+) -> tuple[Any, Any]:
+    order, outputs = slice(None, None, -1 if reverse else 1), []
+    for each in zip(*(values[order] for values in inputs), strict=True):
+        carry, output = body(carry, each)
+        outputs.append(output)
+    return carry, np.stack(outputs[order])
+
+
+def _shares(weights: Any) -> Any:
     # The floor keeps products of shares, and their gradients, within float32.
     return weights / weights.sum(axis=-1, keepdims=True) + 1e-12
 
 
-def mean_and_spread(weights: Array, velocities: ArrayLike) -> tuple[Array, Array]:
+def mean_and_spread(weights: Any, velocities: ArrayLike) -> tuple[Any, Any]:
     """The log velocity at the centre of weights along the last axis, and their standard deviation."""
-    levels = jnp.log(jnp.asarray(velocities, weights.dtype))
+    xp: Any = np if isinstance(weights, np.ndarray) else jnp
+    levels = xp.log(xp.asarray(velocities, weights.dtype))
     # A peak is symmetric in moveout, or slowness squared; in log velocity it leans to the fast side.
-    moveout = jnp.exp(2 * (levels[0] - levels))
-    mean = (
-        levels[0] - jnp.log(jnp.sum(weights * moveout**2, axis=-1) / jnp.sum(weights * moveout, axis=-1)) / 2
-    )
-    return mean, jnp.sqrt(jnp.sum(weights * (levels - mean[..., None]) ** 2, axis=-1))
+    moveout = xp.exp(2 * (levels[0] - levels))
+    mean = levels[0] - xp.log(xp.sum(weights * moveout**2, axis=-1) / xp.sum(weights * moveout, axis=-1)) / 2
+    return mean, xp.sqrt(xp.sum(weights * (levels - mean[..., None]) ** 2, axis=-1))
 
 
-@hasty_jit
-def peak_centre(spectrum: Array, weights: Array, velocities: ArrayLike, sure: Array) -> Array:
+def peak_centre(spectrum: Any, weights: Any, velocities: ArrayLike, sure: Any) -> Any:
     """The log velocity at the top of the peak that the paths chose, free of their leaning toward fast ones.
 
     Where `sure` falls from one to zero there is no peak, and it is the paths' own.
     """
+    xp: Any = np if isinstance(weights, np.ndarray) else jnp
     level, spread = mean_and_spread(weights, velocities)
-    apart = jnp.log(jnp.asarray(velocities, level.dtype)) - level[..., None]
-    near = jnp.exp(-((apart / (0.04 + 4 * spread[..., None])) ** 4))
-    height = jax.nn.relu(jnp.sum(weights * spectrum, axis=-1, keepdims=True))
-    top = (jax.nn.relu(spectrum - 0.7 * height) ** 2 + 1e-9) * near
+    apart = xp.log(xp.asarray(velocities, level.dtype)) - level[..., None]
+    near = xp.exp(-xp.square((apart / (0.04 + 4 * spread[..., None])) ** 2))
+    height = xp.sum(weights * spectrum, axis=-1, keepdims=True).clip(0)
+    top = ((spectrum - 0.7 * height).clip(0) ** 2 + 1e-9) * near
     return level + sure * (mean_and_spread(top / top.sum(axis=-1, keepdims=True), velocities)[0] - level)

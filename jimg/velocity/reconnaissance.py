@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.fft import fft, rfftfreq
@@ -148,10 +147,9 @@ class Look:
         # One supergather is too noisy to stand alone; the whole line has most of the say.
         whole = evidence(line[0]) + gaussian_filter1d(evidence(near).mean(axis=0), 1, axis=1)
         trials = np.concatenate([evidence(near) + whole, evidence(line[1:, 0])])
-        weights, halves = np.split(np.asarray(path_weights(jax.device_put(trials), steps)), [len(near)])
+        weights, halves = np.split(path_weights(trials, steps), [len(near)])
         support = np.tanh(((np.sum(weights * np.maximum(near, line[0]), axis=-1) - _CHANCE) / 4).clip(0))
-        spectrum, paths, sure = jax.device_put((gaussian_filter1d(bent[0], 1.2, axis=0), weights, support))
-        velocity = np.exp(np.array(peak_centre(spectrum, paths, velocities, sure)))
+        velocity = np.exp(peak_centre(gaussian_filter1d(bent[0], 1.2, axis=0), weights, velocities, support))
         curved, straight = (curvedness(gathers, times, velocity, self.stretch) - 1).clip(1e-3)
         # Where the moveout is slight, no wave along the surface is fast enough to pass for a reflection.
         slight = (0.5 - self.layout.offset[-1] / velocity / times) / 0.2
