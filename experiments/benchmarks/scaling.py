@@ -1,9 +1,8 @@
-"""How whole commands grow with the survey, and how they share two processes.
+"""Whole commands on large surveys: as two processes, under a memory cap, and with many velocities.
 
-    python -m experiments.benchmarks.scaling DATA FOLDER [traces] [image] [processes] [cap] [velocities]
+    python -m experiments.benchmarks.scaling DATA FOLDER [processes] [cap] [velocities]
 
-Each figure is a command run from start to end; `traces` and `image` first fill the kernel cache,
-and the others compile all their kernels.
+Each figure is a command run from start to end, which compiles all its kernels.
 
 The larger surveys repeat FORGE 301 (Utah FORGE, DOI 10.15121/1452746) with fresh noise. It needs Linux.
 """
@@ -20,7 +19,7 @@ from pathlib import Path
 import numpy as np
 
 import jimg
-from experiments.scoring import FORGE, forge_velocities
+from experiments.scoring import FORGE
 
 MIGRATE = ("--velocity", "2200", "--overwrite")
 CAP = 1_000_000_000
@@ -69,28 +68,6 @@ def run(
     if any(child.returncode for child in children):
         sys.exit(f"failed: {commands}")
     return time.perf_counter() - began, peak / 1e6
-
-
-def growth(data: Path, folder: Path, name: str, *options: object) -> None:
-    small, large = ([name, repeated(data, folder, times), *options] for times in (1, 10))
-    if not (folder / f"{name}.warm").exists():
-        run(small, cached=True), run(large, cached=True)
-        (folder / f"{name}.warm").touch()
-    (seconds, memory), (more_seconds, more_memory) = run(small, cached=True), run(large, cached=True)
-    print(
-        f"{name}: {seconds:.1f} s and {memory:.2f} GB; ten times the traces take "
-        f"{more_seconds / seconds:.1f} times the time and {more_memory / memory:.2f} times the memory",
-        flush=True,
-    )
-
-
-def traces(data: Path, folder: Path) -> None:
-    growth(data, folder, "migrate", *MIGRATE, "-o", folder / "migrated.sgy")
-
-
-def image(data: Path, folder: Path) -> None:
-    growth(data, folder, "image", "--prepare", "none", "--overwrite", "-o", folder / "image")
-    print("its velocities:", np.round(forge_velocities(jimg.read_section(folder / "image" / "velocity.sgy"))))
 
 
 def pinned(data: Path, folder: Path, count: int, times: int = 10, step: float = 12.5) -> float:
@@ -149,7 +126,7 @@ def velocities(data: Path, folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (traces, image, processes, cap, velocities)}
+    parts = {part.__name__: part for part in (processes, cap, velocities)}
     if len(sys.argv) < 3 or not set(sys.argv[3:]) <= set(parts):
         sys.exit(__doc__)
     Path(sys.argv[2]).mkdir(parents=True, exist_ok=True)

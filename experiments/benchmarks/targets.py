@@ -25,7 +25,7 @@ from experiments.scoring import FORGE
 from jimg.synthetic import DEMO_MODEL, split_spread
 
 RELEASE, ROOT = "e68650e", Path(__file__).resolve().parents[2]
-ROUNDS = 3
+ROUNDS, LINES = 3, 8
 Times = dict[str, float]
 
 
@@ -126,6 +126,27 @@ def small_line(data: Path, folder: Path) -> None:
     compare_imaging(path, folder, ("`image` of 600 traces", "at least 4", []))
 
 
+def next_line(data: Path, folder: Path) -> None:
+    """Stretches of FORGE 301 stand for the lines of a survey, which are imaged in turn with one cache."""
+    survey, ratios, options = jimg.read(data / FORGE), [], ("--prepare", "none")
+    ends = np.sort([survey.geometry.source[:, 0], survey.geometry.receiver[:, 0]], axis=0)
+    with tempfile.TemporaryDirectory() as scratch:
+        variables = source_of("jimg", folder) | {"JAX_COMPILATION_CACHE_DIR": "", "XDG_CACHE_HOME": scratch}
+        for number, (before, after) in enumerate(np.random.default_rng(0).uniform(0, 400, (LINES, 2))):
+            rows, path = (ends[0] > ends.min() + before) & (ends[1] < ends.max() - after), folder / "next.sgy"
+            part = jimg.Survey(survey.traces[rows], survey.geometry[rows])
+            path.unlink(missing_ok=True)
+            jimg.write_traces(path, part.traces, part)
+            command = ["image", path, *options, "-o", Path(scratch) / str(number)]
+            seconds = scaling.run(command, cached=True, variables=variables)[0]
+            ratios.append(imaging_time(path, folder, "jimg", *options)["empty"] / seconds)
+        scans, sums = (
+            len(list(Path(scratch).glob(f"jimg/jit_{name}-*-cache"))) for name in ("_round", "_with_batch")
+        )
+    detail = f"{min(ratios[1:]):.2f} at worst; {LINES} lines compile {scans} scans and {sums} migrations"
+    show("the next line, speed over an empty cache", float(np.median(ratios[1:])), "none", detail)
+
+
 def memory(name: str, data: Path, folder: Path) -> None:
     small, large = (scaling.run(growth.COMMANDS[name](data, folder, times))[1] for times in (1, 10))
     detail = f"{large:.2f} GB against {small:.2f} GB"
@@ -157,7 +178,7 @@ def processes(data: Path, folder: Path) -> None:
 
 
 ROWS: dict[str, Callable[[Path, Path], None]] = {
-    **{row.__name__: row for row in (kirchhoff, image, small_line, waves, processes)},
+    **{row.__name__: row for row in (kirchhoff, image, small_line, next_line, waves, processes)},
     **{f"memory_{name}": partial(memory, name) for name in growth.COMMANDS},
 }
 

@@ -59,8 +59,8 @@ class Coverage(eqx.Module):
     """The fold of each offset class, as a lateral factor times a factor in recorded time."""
 
     lateral: Float[Array, "*x offset"]
-    unmuted: Float[Array | np.ndarray, "offset time"]
-    offset: Float[Array | np.ndarray, " offset"]
+    unmuted: Float[Array, "offset time"]
+    offset: Float[Array, " offset"]
     """The rms offset of each class's traces."""
     record: Axis
 
@@ -70,7 +70,8 @@ class Coverage(eqx.Module):
     ) -> "Coverage":
         member, shares = class_shares(geometry, classes)
         squares = np.bincount(member, shares * np.square(geometry.offset), classes.size)
-        offset = np.where(np.bincount(member, shares, classes.size) > 0, np.sqrt(squares), classes.values)
+        filled = np.bincount(member, shares, classes.size) > 0
+        offset = np.where(filled, np.sqrt(squares), classes.values)
         cell, on_grid = bin_of([np.asarray(values) for values in geometry.midpoints], grid.lateral)
         hits = np.bincount(
             cell * classes.size + member, on_grid & (shares > 0), grid.size // grid.z.size * classes.size
@@ -79,18 +80,18 @@ class Coverage(eqx.Module):
         # Migration draws on a Fresnel zone, and so bridges the bins that a class misses.
         steps = np.array([axis.step for axis in grid.lateral], np.float32)
         widths = np.maximum(gather_spacing(geometry) / steps, 2)
-        unmuted = unmuted_shares(
-            member, shares, np.ones((len(member), 1)) if traces is None else traces, classes.size
-        )
-        unmuted = (unmuted * np.ones(geometry.time.size, np.float32)).astype(np.float32)
-        return cls(
-            _lateral_fold(hits, widths, spacing, steps), unmuted, offset.astype(np.float32), geometry.time
-        )
+        if traces is None:
+            unmuted = np.outer(filled, np.ones(geometry.time.size, np.float32))
+        else:
+            unmuted = unmuted_shares(member, shares, traces, classes.size)
+        lateral = _lateral_fold(hits, widths, spacing, steps)
+        return cls(lateral, *jax.device_put((unmuted, offset.astype(np.float32))), geometry.time)
 
     def widened(self, columns: tuple[int, ...], classes: int) -> "Coverage":
         """With empty columns and classes after its own."""
         lateral, unmuted = lengthened(self.lateral, *columns, classes), lengthened(self.unmuted, classes)
-        return Coverage(lateral, unmuted, lengthened(self.offset, classes, mode="edge"), self.record)
+        offset = lengthened(self.offset, classes, mode="edge")
+        return jax.device_put(Coverage(lateral, unmuted, offset, self.record))
 
     @jax.jit
     def fold(self, time: Axis, velocity: Array, aperture: Aperture) -> Float[Array, "*x offset time"]:
@@ -111,9 +112,7 @@ class Coverage(eqx.Module):
         position = (recorded - self.record.start) / self.record.step
         left = jnp.clip(jnp.floor(position), 0, max(self.record.size - 2, 0))
         first, second = (
-            jnp.asarray(self.unmuted)
-            .at[np.arange(len(self.offset))[:, None], left.astype(jnp.int32) + k]
-            .get(mode="clip")
+            self.unmuted.at[np.arange(len(self.offset))[:, None], left.astype(jnp.int32) + k].get(mode="clip")
             for k in (0, 1)
         )
         inside = (position >= 0) & (position <= self.record.size - 1)

@@ -22,14 +22,15 @@ from jimg.velocity.splines import spline_smooth
 TIME = Axis(100, 0.008)
 
 
-def test_path_weights_equal_the_sum_over_every_path():
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_path_weights_equal_the_sum_over_every_path(xp):
     random = np.random.default_rng(0)
     evidence, steps = random.uniform(0, 3, (4, 3)), random.uniform(0.1, 1, (3, 3))
     expected = np.zeros((4, 3))
     for path in itertools.product(range(3), repeat=4):
         expected[range(4), path] += np.exp(evidence[range(4), path].sum()) * steps[path[:-1], path[1:]].prod()
     np.testing.assert_allclose(
-        path_weights(evidence, Steps(steps[None], np.zeros(4, int))),
+        path_weights(xp.asarray(evidence), Steps(steps[None], np.zeros(4, int))),
         expected / expected.sum(axis=1)[:, None],
         rtol=1e-4,
     )
