@@ -85,7 +85,8 @@ class Coverage(eqx.Module):
         else:
             unmuted = unmuted_shares(member, shares, traces, classes.size)
         lateral = _lateral_fold(hits, widths, spacing, steps)
-        return cls(lateral, *jax.device_put((unmuted, offset.astype(np.float32))), geometry.time)
+        unmuted, offset = jax.device_put((unmuted, offset.astype(np.float32)))
+        return cls(lateral, unmuted, offset, geometry.time)
 
     def widened(self, columns: tuple[int, ...], classes: int) -> "Coverage":
         """With empty columns and classes after its own."""
