@@ -104,25 +104,14 @@ class Binned(eqx.Module):
         classes = refine_classes(geometry, offsets)
         split = classes.size // gathers
         if rounded and not geometry.areal:
-            count, columns, gathers = (
-                power_of_two(count),
-                (rounded_columns(*columns),),
-                rounded_count(gathers),
-            )
+            count, gathers = power_of_two(count), rounded_count(gathers)
+            columns = (rounded_columns(grid.x.size),)
         member, inside = class_of(np.asarray(geometry.offset), classes)
         lateral, bins, shares = _bins(geometry, grid, columns, fastest * geometry.time.end / 2, member)
         sectors, directions = _sectors(geometry, count)
         heights = geometry.source[:, 2] + geometry.receiver[:, 2]
-        offset, heights, shares, directions, vectors = (
-            values.astype(traces.dtype)
-            for values in (
-                geometry.offset,
-                heights,
-                shares * inside[:, None],
-                directions,
-                wavenumbers(lateral),
-            )
-        )
+        floats = geometry.offset, heights, shares * inside[:, None], directions, wavenumbers(lateral)
+        offset, heights, shares, directions, vectors = (values.astype(traces.dtype) for values in floats)
         places = [
             (np.asarray(x) - axis.start) / axis.step
             for x, axis in zip(geometry.midpoints, grid.lateral, strict=True)
@@ -263,8 +252,9 @@ def _padded(
     """
     before = math.ceil(np.clip(axis.start - midpoint.min(), 0, reach) / axis.step)
     used = before + axis.size + math.ceil(np.clip(midpoint.max() - axis.end, 0, reach) / axis.step) + 1
-    # Only steep, over-migrated energy travels farther than the padding and wraps around.
+    # Whether a trace lies just outside the image must not change the size.
     span = max(used, columns + 2)
+    # Only steep, over-migrated energy travels farther than the padding and wraps around.
     padding = min(rounded_columns(math.ceil(reach / axis.step)), max(span / 3, least))
     return Axis(2 * fast_length(math.ceil((span + padding) / 2)), axis.step), before, used
 

@@ -42,9 +42,8 @@ class Tiling:
     @property
     def spare_tiles(self) -> int:
         """Those that would follow a section's last, if its columns were rounded."""
-        return (
-            math.ceil(rounded_columns(self.image_shape[0]) / self.block[0]) - self.counts[0]
-        ) * self.counts[1]
+        across, down = self.counts
+        return (math.ceil(rounded_columns(self.image_shape[0]) / self.block[0]) - across) * down
 
     def cut(self, images: Float[Array, "..."], mode: str = "constant") -> Float[Array, "*n tile x z"]:
         return _cut(images, self.block, mode)

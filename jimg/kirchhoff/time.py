@@ -74,9 +74,9 @@ class KirchhoffTime(Kirchhoff):
 
     def _in_parts(self, dtype: np.dtype) -> Parts:
         """The sums stay in tiles, and the program holds nothing of the line but its rounded sizes."""
-        tiling, one = self._tiling, self._part(np.arange(1))
-        spare = 0 if self.geometry.areal else tiling.spare_tiles
-        plan = replace(self._plan, gathers=rounded_count(self._plan.gathers))
+        one, plan, spare = self._part(np.arange(1)), self._plan, 0
+        if not self.geometry.areal:
+            plan, spare = replace(plan, gathers=rounded_count(plan.gathers)), self._tiling.spare_tiles
         tiles, medium = _spare_tiles(one, spare, np.dtype(dtype))
 
         def of_rows(rows: np.ndarray) -> _TiledPart:
@@ -142,10 +142,10 @@ def _spare_tiles(operator: KirchhoffTime, spare: int, dtype: np.dtype) -> tuple[
     """With so many more, which no trace reaches."""
     tiles, medium = operator._tiles(dtype)
 
-    def lengthened(values: Array) -> Array:
+    def with_spare(values: Array) -> Array:
         return jnp.pad(values, [(0, spare), *[(0, 0)] * (values.ndim - 1)], constant_values=_FAR)
 
-    return jax.tree.map(lengthened, tiles), jax.vmap(lengthened)(medium)
+    return jax.tree.map(with_spare, tiles), jax.vmap(with_spare)(medium)
 
 
 @hasty_jit

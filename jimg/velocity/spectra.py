@@ -18,6 +18,7 @@ from jimg.core.steps import step
 from jimg.core.trees import on_host
 from jimg.kirchhoff.band import Rows
 from jimg.kirchhoff.cube import VelocityCube
+from jimg.kirchhoff.panels import Binned
 from jimg.signal.filters import traced_frequency
 from jimg.signal.smoothing import gaussian_matrix
 from jimg.velocity import splines
@@ -182,26 +183,27 @@ def _parts(
     unit, peak, smoothing = _prepared(
         traces, cube.grid.with_axes([*cube.grid.lateral, times]), coarse, period
     )
-    assert cube.offsets is not None
     work = cube._binned(on_host(unit), rounded=True)
     del unit
-    # The band sets the count of rows, and the spectra mostly have about half as many times.
-    sizes = [math.ceil((size - 1) / _COLUMN_STEP) + 1 for size in work.columns]
-    sizes.append(max(coarse.z.size, math.ceil(0.6 * times.size)))
-    smoothing = [
-        lengthened(*each) for each in zip(smoothing, sizes, (*work.columns, times.size), strict=True)
-    ]
-    offsets, vertical = (
-        lengthened(values.astype(traces.dtype), size, mode="edge")
-        for values, size in (
-            (cube.offsets.values, work.gathers or 1),
-            (coarse.z.values.clip(coarse.z.step), sizes[-1]),
-        )
-    )
-    given = Measuring(offsets, times, vertical, smoothing, peak if stacks else None)
+    given = _measuring(cube, work, coarse, smoothing)._replace(scale=peak if stacks else None)
     parts, kept = cube._reduce(work, measure_gathers, given, times)[1]
     parts = parts[:, :, *map(slice, coarse.shape)].transpose(*range(1, parts.ndim), 0)
     return (parts, kept[..., *map(slice, cube.grid.shape[:-1])]) if stacks else (parts,)
+
+
+def _measuring(cube: VelocityCube, work: Binned, coarse: Grid, smoothing: list[Array]) -> Measuring:
+    """For the rounded sizes of `work`."""
+    assert cube.offsets is not None and work.gathers is not None
+    times, dtype = _rows(cube).axis, work.traces.dtype
+    # The band sets the count of rows, and a line's spectra mostly have about half as many times.
+    count = coarse.z.size if cube.geometry.areal else max(coarse.z.size, math.ceil(0.6 * times.size))
+    shapes = [(math.ceil((size - 1) / _COLUMN_STEP) + 1, size) for size in work.columns] + [
+        (count, times.size)
+    ]
+    matrices = [lengthened(matrix, *shape) for matrix, shape in zip(smoothing, shapes, strict=True)]
+    offsets = lengthened(cube.offsets.values.astype(dtype), work.gathers, mode="edge")
+    vertical = lengthened(coarse.z.values.clip(coarse.z.step).astype(dtype), count, mode="edge")
+    return Measuring(offsets, times, vertical, matrices, None)
 
 
 @hasty_jit

@@ -30,13 +30,13 @@ def test_lazy_traces_are_those_of_a_whole_read(tmp_path, small_batches):
     assert fingerprint(jimg.read(tmp_path / "other.sgy", lazy=True)) != fingerprint(lazy)
 
 
-@pytest.mark.parametrize("domain", ["time", "depth"])
-def test_batches_give_the_operator_s_results(domain, tmp_path, small_batches, monkeypatch):
+@pytest.mark.parametrize("domain, offsets", [("time", None), ("time", jimg.Axis(9, 70.0)), ("depth", None)])
+def test_batches_give_the_operator_s_results(domain, offsets, tmp_path, small_batches, monkeypatch):
     monkeypatch.setattr(depth_tables, "_POINTS_AT_ONCE", 30 * 41 * 64)
     survey = jimg.read(write_line(tmp_path / "line.sgy"), lazy=True)
     grid = jimg.Grid(jimg.Axis(41, 25.0), jimg.Axis(64, 0.008 if domain == "time" else 10.0), domain)
     operator = (jimg.KirchhoffTime if domain == "time" else jimg.KirchhoffDepth)(
-        survey.geometry, grid, 1900.0
+        survey.geometry, grid, 1900.0, offsets=offsets
     )
     image = operator.migrate(made_line().traces)
     assert_same(operator.migrate(survey.traces), image)
