@@ -119,8 +119,10 @@ class Binned(eqx.Module):
         lift, shares = _on_datum(heights, places, datum, shares, spacing)
         each = (lengthened(values, count) for values in (traces, offset, lift, bins, shares))
         filled = np.bincount(member, inside, gathers * split) > 0
+        # One by one: together they would all get tangents, and the length of wavenumber zero has no slope.
+        arrays = [jax.device_put(values) for values in (*each, sectors, directions, vectors, filled)]
         return cls(
-            *jax.device_put((*each, sectors, directions, vectors, filled)),
+            *arrays,
             coverage=Coverage.of(geometry, grid, classes, spacing, traces).widened(columns, gathers * split),
             time=_from_zero(grid.z, geometry.time),
             aperture=aperture,

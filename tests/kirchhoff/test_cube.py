@@ -74,6 +74,12 @@ def test_reducing_equals_summing_the_whole_cube(survey):
     assert steps[-1] == (5, 5)
 
 
+def test_a_linear_cube_is_its_own_forward_derivative(survey):
+    cube = VelocityCube(survey.geometry, Grid(Axis(81, 12.5), TIME), VELOCITIES[:2])
+    value, change = jax.jvp(cube, (survey.traces,), (survey.traces,))
+    np.testing.assert_allclose(change, value, atol=1e-5 * float(jnp.abs(value).max()))
+
+
 def test_the_cube_lowers_for_accelerators(survey):
     cube = VelocityCube(survey.geometry, Grid(Axis(81, 12.5), TIME), VELOCITIES[:2])
     gradient = jax.jit(jax.grad(lambda traces: jnp.sum(cube(traces) ** 2)))
