@@ -185,25 +185,26 @@ def _parts(
     )
     work = cube._binned(on_host(unit), rounded=True)
     del unit
-    given = _measuring(cube, work, coarse, smoothing)._replace(scale=peak if stacks else None)
+    given = _measuring(cube, work, coarse, smoothing, peak if stacks else None)
     parts, kept = cube._reduce(work, measure_gathers, given, times)[1]
     parts = parts[:, :, *map(slice, coarse.shape)].transpose(*range(1, parts.ndim), 0)
     return (parts, kept[..., *map(slice, cube.grid.shape[:-1])]) if stacks else (parts,)
 
 
-def _measuring(cube: VelocityCube, work: Binned, coarse: Grid, smoothing: list[Array]) -> Measuring:
+def _measuring(
+    cube: VelocityCube, work: Binned, coarse: Grid, smoothing: list[Array], scale: Array | None
+) -> Measuring:
     """For the rounded sizes of `work`."""
     assert cube.offsets is not None and work.gathers is not None
     times, dtype = _rows(cube).axis, work.traces.dtype
     # The band sets the count of rows, and a line's spectra mostly have about half as many times.
     count = coarse.z.size if cube.geometry.areal else max(coarse.z.size, math.ceil(0.6 * times.size))
-    shapes = [(math.ceil((size - 1) / _COLUMN_STEP) + 1, size) for size in work.columns] + [
-        (count, times.size)
-    ]
+    shapes = [(math.ceil((size - 1) / _COLUMN_STEP) + 1, size) for size in work.columns]
+    shapes.append((count, times.size))
     matrices = [lengthened(matrix, *shape) for matrix, shape in zip(smoothing, shapes, strict=True)]
     offsets = lengthened(cube.offsets.values.astype(dtype), work.gathers, mode="edge")
     vertical = lengthened(coarse.z.values.clip(coarse.z.step).astype(dtype), count, mode="edge")
-    return Measuring(offsets, times, vertical, matrices, None)
+    return Measuring(offsets, times, vertical, matrices, scale)
 
 
 @hasty_jit
