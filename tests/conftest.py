@@ -86,7 +86,7 @@ def launch():
         variables |= {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
         # A shell's background job ignores SIGINT, and so would its children.
         script = "import signal as s, jimg.cli.app as a; s.signal(2, s.default_int_handler)"
-        script += f"; {first}; exit(a.main())"
+        script += f"; {first}; exit(a.program())"
         command = [sys.executable, "-c", script, *map(str, arguments)]
         children.append(
             subprocess.Popen(command, env=os.environ | variables, stderr=subprocess.PIPE, text=True)

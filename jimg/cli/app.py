@@ -9,6 +9,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from importlib import import_module
 
@@ -108,5 +109,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
+def program() -> int:
+    """The `jimg` executable. After a failure it skips Python's shutdown, for the outputs are tidied already.
+
+    XLA may still be compiling or computing then, and can crash if its libraries are torn down under it.
+    """
+    if code := main():
+        for stream in (sys.stdout, sys.stderr):
+            with suppress(OSError):
+                stream.flush()
+        os._exit(code)
+    return 0
+
+
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(program())
