@@ -12,6 +12,7 @@ import pytest
 import jimg
 from jimg.cli.app import _build_app
 from jimg.cli.cluster import split_cluster_options
+from tests.compiled import compilations, outside_jit
 from tests.manual_inputs import COMMANDS, MAKERS
 from tests.release import interface
 from tests.test_docs import PAGES, ROOT
@@ -61,9 +62,11 @@ def brief_inversion(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(commands_of, PAGES)), ids=lambda page: page.name)
-def test_the_commands_run(page, cli, results, tmp_path, monkeypatch, no_figures, brief_inversion):
+def test_the_commands_run_with_no_operation_outside_jit(
+    page, cli, results, tmp_path, monkeypatch, no_figures, brief_inversion
+):
     monkeypatch.chdir(tmp_path)
-    made = set()
+    made, strays = set(), []
 
     def provide(path):
         if path.name in MAKERS:
@@ -89,7 +92,9 @@ def test_the_commands_run(page, cli, results, tmp_path, monkeypatch, no_figures,
             shutil.copytree(results[rest], output[0], dirs_exist_ok=True)
             return
         # A page's commands may be alternatives, with one name for their output.
-        code, _, said = cli(*words, *["--overwrite"] * len(output))
+        with compilations() as compiled:
+            code, _, said = cli(*words, *["--overwrite"] * len(output))
+        strays.extend(outside_jit(compiled))
         assert code == 0, f"jimg {shlex.join(words)}\n{said}"
         assert all(map(Path.exists, output))
         if repeatable and any(map(Path.is_dir, output)):
@@ -97,6 +102,7 @@ def test_the_commands_run(page, cli, results, tmp_path, monkeypatch, no_figures,
 
     for command in commands_of(page):
         run(command)
+    assert not strays, "\n".join(map(str, strays))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -8,15 +8,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 from scipy.fft import next_fast_len
 from scipy.sparse import csr_array
 
+from jimg.core.trees import is_tracing
+
+
+def as_array(values: Any, dtype: DTypeLike | None = None, shape: tuple[int, ...] | None = None) -> Array:
+    """`jnp.asarray`, broadcast to `shape`. Outside `jit` NumPy does it, since JAX would compile each step."""
+    if is_tracing(values):
+        array = jnp.asarray(values, dtype)
+        return array if shape is None else jnp.broadcast_to(array, shape)
+    typed = isinstance(values, jax.Array) and (
+        dtype is None or (dtype == values.dtype and not values.weak_type)
+    )
+    if typed and shape in (None, values.shape):
+        return values
+    # A copy: on a CPU, JAX shares aligned memory with NumPy, even under `may_alias=False`.
+    known = np.array(values, dtype)
+    return jax.device_put(known if shape is None else np.broadcast_to(known, shape))
+
 
 def as_float(values: ArrayLike) -> Array:
     """A float32 array, or float64 where the input is and JAX allows it."""
-    array = jnp.asarray(values)
-    return array if array.dtype in (jnp.float32, jnp.float64) else array.astype(jnp.float32)
+    array = as_array(values) if isinstance(values, np.ndarray) else jnp.asarray(values)
+    return array if array.dtype in (jnp.float32, jnp.float64) else as_array(array, jnp.float32)
 
 
 def concrete(values: Any) -> np.ndarray | None:

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jimg.core.trees import is_traced
+from jimg.core.trees import is_tracing
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -29,8 +29,7 @@ _compiling_only = ContextVar("compiling_only", default=False)
 
 def _is_direct(arguments: Any) -> bool:
     """Whether a call with these is the outermost program, on a CPU. Only that takes the options here."""
-    # Inside another program, even a constant comes back traced.
-    return jax.default_backend() == "cpu" and not is_traced((jax.device_put(0), arguments))
+    return jax.default_backend() == "cpu" and not is_tracing(arguments)
 
 
 def _values(tree: Any) -> int:

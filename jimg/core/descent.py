@@ -13,6 +13,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
+from jimg.core.arrays import as_array
 from jimg.core.errors import InputError, JimgWarning
 from jimg.core.trees import hide, reveal
 
@@ -61,7 +62,7 @@ def descend(
     model, problem = OfParameters.split(loss, start)
     history, steps = [], 0
     for stage in checked_stages(stages):
-        state, count = alike(optimiser.init(model)), len(stage.batches)
+        state, count = alike(_begin(optimiser, model)), len(stage.batches)
         best, losses, passes, known, trouble = model, [], [], None, None
         for iteration in range(stage.iterations + 1):
             batch = traceable(stage.batches[iteration % count])
@@ -132,7 +133,7 @@ class OfParameters(eqx.Module):
 
 def alike(tree: Any) -> Any:
     """The arrays with plain types, and bound to no device: a change in either would compile a step anew."""
-    return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf, jnp.result_type(leaf))), tree)
+    return jax.tree.map(lambda leaf: as_array(np.asarray(leaf, jnp.result_type(leaf))), tree)
 
 
 def _all_finite(tree: Any) -> bool:
@@ -146,6 +147,11 @@ def _from_line_search(state: Any) -> tuple[Array, Any] | None:
         if isinstance(search, optax.ScaleByZoomLinesearchState) and np.isfinite(search.value):
             return jnp.asarray(search.value), search.grad
     return None
+
+
+@partial(jax.jit, static_argnums=0)
+def _begin(optimiser: Any, model: Any) -> Any:
+    return optimiser.init(model)
 
 
 @jax.jit

@@ -2,10 +2,7 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
-
-from jimg.core.trees import is_traced
+from jimg.core.trees import numpy_for
 
 _COLUMNS = 64
 
@@ -32,7 +29,7 @@ def lengthened(values: Any, *shape: int, mode: Any = "constant") -> Any:
     ]
     if not any(after for _, after in widths):
         return values
-    return jnp.pad(values, widths, mode) if is_traced(values) else np.pad(values, widths, mode)
+    return numpy_for(values).pad(values, widths, mode)
 
 
 def _next_multiple(count: int, unit: int) -> int:

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jimg.core.arrays import as_float, safe_divide, safe_sqrt
+from jimg.core.arrays import as_array, as_float, safe_divide, safe_sqrt
 from jimg.core.errors import InputError
 from jimg.core.operator import LinearOperator, check_shape
 
@@ -15,6 +16,22 @@ class Solution(NamedTuple):
     x: Array
     history: Array
     """|A x - b| / |b| at the start and after each iteration."""
+
+
+class Iterate(NamedTuple):
+    x: Array
+    residual: Array
+    downhill: Array
+    """Minus the misfit's gradient, before the last step."""
+    direction: Array
+    slope: Array
+    """How fast the misfit fell along that direction."""
+
+    @classmethod
+    def at(cls, x: Array, residual: Array) -> "Iterate":
+        """Before any step."""
+        zero = as_array(0, x.dtype, x.shape)
+        return cls(x, residual, zero, zero, as_array(0, x.dtype))
 
 
 def conjugate_gradients(
@@ -64,37 +81,55 @@ def _descend(
         raise InputError(f"The number of iterations is {iterations}; give 0 or more.")
     data = as_float(data)
     check_shape("As its data, this operator", data, operator.out_shape)
-    x = jnp.zeros(operator.in_shape, data.dtype) if start is None else as_float(start).astype(data.dtype)
-    residual = data if start is None else data - operator(x)
-    norms = [norm(residual)]
-    previous = None
+    if start is None:
+        state = Iterate.at(as_array(0, data.dtype, operator.in_shape), data)
+    else:
+        x = as_array(as_float(start), data.dtype)
+        state = Iterate.at(x, less(data, 1.0, operator(x)))
+    history = [share(state.residual, data)]
     for iteration in range(1, iterations + 1):
-        downhill = operator.T(residual) - damping**2 * x
+        downhill = less(operator.T(state.residual), damping**2, state.x)
         direction = downhill if preconditioner is None else preconditioner(downhill)
-        # Unit directions keep every square in float32's range, whatever the amplitudes.
-        direction = _unit(direction)
-        if conjugate and previous is not None:
-            last_direction, last_downhill, last_slope = previous
-            # Polak-Ribière: equal to plain CG in exact arithmetic, and it forgives an inexact preconditioner.
-            turn = safe_divide(jnp.sum(direction * (downhill - last_downhill)), last_slope)
-            direction = _unit(direction + turn * last_direction)
-        slope = jnp.sum(direction * downhill)
-        previous = (direction, downhill, slope)
-        change = operator(direction)
-        size = norm(jnp.stack([norm(change), jnp.asarray(damping, data.dtype)]))
-        step = safe_divide(safe_divide(slope, size), size)
-        x, residual = x + step * direction, residual - step * change
-        norms.append(norm(residual))
+        direction = turned(direction, downhill, state if conjugate else None)
+        state = stepped(state, downhill, direction, operator(direction), damping)
+        history.append(share(state.residual, data))
         if callback is not None:
-            callback(iteration, x)
-    return Solution(x, safe_divide(jnp.stack(norms), norm(data)))
+            callback(iteration, state.x)
+    return Solution(state.x, as_array(history))
 
 
+@jax.jit
+def less(values: Array, factor: ArrayLike, others: Array) -> Array:
+    return values - factor * others
+
+
+@jax.jit
+def turned(direction: Array, downhill: Array, last: Iterate | None) -> Array:
+    """The conjugate direction, of unit length so that its squares fit in float32 whatever the amplitudes.
+
+    Polak-Ribière's: equal to plain CG in exact arithmetic, and it forgives an inexact preconditioner.
+    """
+    direction = safe_divide(direction, norm(direction))
+    if last is not None:
+        direction += safe_divide(jnp.sum(direction * (downhill - last.downhill)), last.slope) * last.direction
+    return safe_divide(direction, norm(direction))
+
+
+@jax.jit
+def stepped(last: Iterate, downhill: Array, direction: Array, change: Array, damping: float = 0.0) -> Iterate:
+    """The exact line search of a quadratic; `change` is what the direction adds to the modelled data."""
+    slope, size = jnp.sum(direction * downhill), norm(jnp.append(norm(change), damping).astype(change.dtype))
+    length = safe_divide(safe_divide(slope, size), size)
+    return Iterate(last.x + length * direction, last.residual - length * change, downhill, direction, slope)
+
+
+@jax.jit
+def share(part: Array, whole: Array) -> Array:
+    return safe_divide(norm(part), norm(whole))
+
+
+@jax.jit
 def norm(values: Array) -> Array:
     """The Euclidean norm, even where the squares would not fit in float32."""
     peak = jnp.max(jnp.abs(values))
     return peak * safe_sqrt(jnp.sum(safe_divide(values, peak) ** 2))
-
-
-def _unit(values: Array) -> Array:
-    return safe_divide(values, norm(values))

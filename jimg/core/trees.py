@@ -7,6 +7,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.core
+import jax.numpy as jnp
+import numpy as np
 
 
 class Applicable(eqx.Module):
@@ -31,9 +33,24 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_tracing(tree: Any = None) -> bool:
+    """Whether what JAX computes from the tree would be traced. Inside `jit`, even a constant is."""
+    return is_traced((jax.device_put(0), tree))
+
+
+def numpy_for(*trees: Any) -> Any:
+    """NumPy, which compiles nothing; or `jax.numpy` if a leaf is traced."""
+    return jnp if is_traced(trees) else np
+
+
 def on_host(tree: Any) -> Any:
     """As NumPy, unless traced. An array that is bound to devices would compile the next step anew."""
     return tree if is_traced(tree) else jax.device_get(tree)
+
+
+@jax.jit
+def added(first: Any, second: Any) -> Any:
+    return jax.tree.map(jnp.add, first, second)
 
 
 def _is_hidden(node: Any) -> bool:

@@ -1,10 +1,9 @@
 """The check that every operator runs on the velocity it is given."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jimg.core.arrays import as_float, concrete
+from jimg.core.arrays import as_array, as_float, concrete
 from jimg.core.errors import InputError
 from jimg.core.grid import Grid
 
@@ -39,4 +38,4 @@ def velocity_on(grid: Grid, velocity: ArrayLike) -> Array:
             else f"give a number, a profile of {grid.z.size} values, or a section on the grid"
         )
         raise InputError(f"The velocity has shape {values.shape} but the grid has {grid.shape}; {cure}.")
-    return jnp.broadcast_to(values, grid.shape)
+    return as_array(values, shape=grid.shape)

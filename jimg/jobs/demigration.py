@@ -9,16 +9,16 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike
 
-from jimg.core.arrays import safe_divide
+from jimg.core.arrays import as_array, safe_divide
 from jimg.core.descent import Stage, descend
 from jimg.core.errors import InputError
 from jimg.core.progress import Progress, silent
-from jimg.core.solvers import Solution, norm
+from jimg.core.solvers import Iterate, Solution, norm
 from jimg.core.steps import driven
 from jimg.core.survey import Survey
-from jimg.core.trees import is_traced
+from jimg.core.trees import is_tracing
 from jimg.methods.reverse_time import demigration, multiples
-from jimg.methods.reverse_time.fitting import Iterate, Problem, scanned
+from jimg.methods.reverse_time.fitting import Problem, scanned
 from jimg.methods.reverse_time.least_squares import fit_gathers
 from jimg.wave.batches import Generations, Passes, Store, Wavefields, collect, take
 from jimg.wave.reverse_time import ReverseTime
@@ -171,8 +171,7 @@ def plan_passes(operator: ReverseTime, wavefields: Wavefields | Passes) -> Passe
 def _traced(iterations: int, arguments: Any, **impure: Any) -> bool:
     if iterations < 0:
         raise InputError(f"The number of iterations is {iterations}; give 0 or more.")
-    # Under jit, what is computed from constants is traced too.
-    traced = is_traced((arguments, jnp.negative(0)))
+    traced = is_tracing(arguments)
     if traced and (given := [name for name, value in impure.items() if value is not None]):
         raise InputError(f"This `{given[0]}` cannot be used under jit, vmap or grad; leave it out.")
     return traced
@@ -201,8 +200,8 @@ def _in_batches(
         if store is not None:
             _save(saved, done + 1, state, history, passes)
         if done and callback is not None:
-            callback(done, Solution(problem.scale * state.x, jnp.asarray(history)))
-    return Solution(problem.scale * state.x, jnp.asarray(history))
+            callback(done, Solution(problem.answer(state), as_array(history)))
+    return Solution(problem.answer(state), as_array(history))
 
 
 # A demigration's traces are stored a batch of shots to an array, under these names.
@@ -222,12 +221,12 @@ def _save(saved: Generations, number: int, state: Iterate, history: list, passes
 def _restored(saved: Generations, problem: Problem) -> tuple[Iterate, list]:
     def read(field: str) -> Array:
         if saved.last == 1 and field not in ("x", "residual"):  # No step has been taken.
-            return jnp.zeros(() if field == "slope" else problem.shape, problem.data.dtype)
+            return as_array(0, problem.data.dtype, () if field == "slope" else problem.shape)
         if saved.name == "demigration" and field in _BY_BATCH:
             solver, batches = problem.waves.operator.solver, problem.waves.batches
             parts = (saved[saved.last, f"{_BY_BATCH[field]} {index}"] for index in range(len(batches)))
             return jnp.asarray(collect(solver, batches, parts))
-        return jnp.asarray(saved[saved.last, field], problem.data.dtype)
+        return as_array(saved[saved.last, field], problem.data.dtype)
 
     return Iterate(*map(read, Iterate._fields)), list(saved[saved.last, "history"])
 

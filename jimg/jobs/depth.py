@@ -4,11 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-import jax.numpy as jnp
 import numpy as np
 
 from jimg.core.acquisition import floating_datum
-from jimg.core.arrays import safe_sqrt
 from jimg.core.errors import InputError
 from jimg.core.grid import Axis
 from jimg.core.progress import Progress, silent
@@ -18,9 +16,9 @@ from jimg.jobs.depth_judging import judge, widened
 from jimg.jobs.depth_planning import DepthJob
 from jimg.jobs.depth_rtm import reverse_time_image
 from jimg.jobs.depth_waveforms import WaveformPlan, inverted
+from jimg.jobs.job import balanced_stack
 from jimg.jobs.quality import Check, Quality
 from jimg.kirchhoff.depth import KirchhoffDepth
-from jimg.kirchhoff.fold import liveness, normalise
 from jimg.kirchhoff.streaming import migrate_batches
 from jimg.methods.depth.angles import offset_to_angle
 from jimg.methods.depth.appraisal import DepthVelocity
@@ -88,13 +86,10 @@ def kirchhoff_image(
         job.whole.geometry, job.grid, velocity, offsets=job.offsets, datum=job.datum, aperture=job.aperture
     )
     gathers, fold = migrate_batches(operator, job.whole.traces, progress, checkpoint, "depth migration")
-    total = jnp.sum(fold, axis=1)
-    # After a gain, the fold's root evens the noise.
-    image = normalise(gathers.sum(axis=1), safe_sqrt(total * total.max()) if job.picked.get("agc") else total)
+    image, level = balanced_stack(gathers, fold, bool(job.picked.get("agc")))
     angles = Axis(
         int(min(np.degrees(job.aperture.incidence_angle), _WIDEST_ANGLE) / _ANGLE_STEP) + 1, _ANGLE_STEP
     )
     surface = job.datum - floating_datum(job.geometry, job.grid.x)
-    level = normalise(gathers, fold) * liveness(fold)
     by_angle = offset_to_angle(level, job.grid, job.offsets, velocity, angles, surface=surface)
     return job.section(image), job.section(by_angle, angles)

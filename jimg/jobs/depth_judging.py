@@ -91,7 +91,7 @@ class _Judge:
         found, chosen = self.found, int(self.found.chosen)
         yield _check(
             "held_out_flatness",
-            float(found.flatness[chosen]),
+            float(np.asarray(found.flatness)[chosen]),
             (0.05, 0.005),
             "semblance across offset of the shots that the fit has not seen",
             "The shots that were held out hardly line up with this velocity; try --prepare all.",

@@ -4,12 +4,15 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 from scipy.ndimage import gaussian_filter
 
+from jimg.core.compiling import hasty_jit
 from jimg.core.errors import InputError, JimgWarning
 from jimg.core.grid import Axis, Grid
 from jimg.core.streaming import processed
 from jimg.core.survey import Survey
+from jimg.core.trees import on_host
 from jimg.jobs.depth_planning import DepthJob
 from jimg.jobs.quality import Check
 from jimg.kirchhoff.depth import KirchhoffDepth
@@ -70,15 +73,17 @@ def inverted(job: DepthJob, plan: WaveformPlan, tomography: DepthVelocity) -> In
     line = plan.records.traces, plan.records.geometry, Grid(job.grid.x, lit, "depth")
     water = fitting_water(*line, start[:, : lit.size], job.fixed, plan.band, job.datum, plan.free_surface)
     with warnings.catch_warnings(action="ignore", category=JimgWarning):  # The checks say the same.
-        found = waveform_inversion(
-            *line,
-            water.start,
-            lowest=plan.band[0],
-            highest=plan.band[1],
-            held=water.held,
-            density=water.density,
-            datum=job.datum,
-            free_surface=plan.free_surface,
+        found = on_host(
+            waveform_inversion(
+                *line,
+                water.start,
+                lowest=plan.band[0],
+                highest=plan.band[1],
+                held=water.held,
+                density=water.density,
+                datum=job.datum,
+                free_surface=plan.free_surface,
+            )
         )
     # The change fades out over the last tenth of the depth, to meet the velocity under it.
     share, velocity = np.minimum(np.linspace(10, 0, lit.size), 1) if lit != job.grid.z else 1, start.copy()
@@ -106,7 +111,12 @@ def _flatness(job: DepthJob, velocity: np.ndarray) -> float:
         job.geometry, job.grid, velocity, offsets=job.offsets, datum=job.datum, aperture=job.aperture
     )
     gathers, fold = migrate_batches(operator, np.asarray(job.traces))
-    return 1 - float(gather_semblance(normalise(gathers, fold), liveness(fold)))
+    return float(_semblance(gathers, fold))
+
+
+@hasty_jit
+def _semblance(gathers: Array, fold: Array) -> Array:
+    return 1 - gather_semblance(normalise(gathers, fold), liveness(fold))
 
 
 def _checks(found: WaveformInversion, flatness: float) -> tuple[Check, ...]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jimg.core.arrays import as_array
 from jimg.core.grid import Axis
 from jimg.core.progress import Progress, silent
 from jimg.core.section import Section
@@ -57,12 +58,12 @@ def icube(
             **job.settings(gathers=True),
         )
     zero_offset, principal = job.section(found.zero_offset), job.section(found.image)
-    picks, interval = found.picks, found.interval_velocity
+    picks, interval = found.picks, np.asarray(found.interval_velocity)
     imaginary = np.asarray(imaginary_at(picks.velocity, time))
     # The depth axis follows the velocity, so the auxiliary image is no part of the pure function.
     progress("depth image", 0, 1)
     step = float(f"{float(np.min(interval)) * time.step / 2:.1g}")
-    depth = Axis.covering(0, float(np.max(depths(interval, time))), step)
+    depth = Axis.covering(0, float(np.asarray(depths(interval, time)).max()), step)
     model = time_to_depth(interval, interval, time, depth, hold=True)
     notes = _doubts(job, picks, imaginary)
     if job.geometry.areal:
@@ -97,10 +98,11 @@ def shaped(job: ImagingJob, event: float, peak_frequency: float | None = None) -
     wavelet = extract_wavelet(np.asarray(job.traces)[chosen], time, event, _WAVELET_PERIODS / job.frequency)
     frequency = job.frequency if peak_frequency is None else peak_frequency
     # The reflection's own sign is unknown: the data keep theirs.
-    sign = np.sign(wavelet.samples[np.abs(wavelet.samples).argmax()])
-    traces = sign * shape_wavelet(job.traces, time.step, wavelet, Wavelet.ricker(frequency))
+    sign = np.sign(max(np.asarray(wavelet.samples), key=abs))
+    traces = np.asarray(shape_wavelet(job.traces, time.step, wavelet, Wavelet.ricker(frequency)))
     picked = {**job.picked, "wavelet_event": event, "ricker": frequency}
-    return replace(job, traces=traces * (job.traces != 0), frequency=frequency, picked=picked, whole=None)
+    traces = as_array(sign * traces * (np.asarray(job.traces) != 0))
+    return replace(job, traces=traces, frequency=frequency, picked=picked, whole=None)
 
 
 def _doubts(job: ImagingJob, picks: Picks, imaginary: np.ndarray) -> tuple[str, ...]:

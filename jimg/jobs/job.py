@@ -113,7 +113,9 @@ class ImagingJob:
         operator = self._of_all(velocity)
         traces = self.whole.traces if self.whole else np.asarray(self.traces)
         gathers, fold = migrate_batches(operator, traces, progress, checkpoint, "final migration")
-        image, gathers = map(np.asarray, _stacked(gathers, fold, bool(self.picked.get("agc")), self._windows))
+        image, gathers = map(
+            np.asarray, balanced_stack(gathers, fold, bool(self.picked.get("agc")), self._windows)
+        )
         return self.section(image * self._fading(image, np.asarray(fold))), self.section(gathers)
 
     def rehearse_migration(self) -> None:
@@ -159,12 +161,16 @@ class ImagingJob:
         )
 
 
+@hasty_jit
 def _balanced(stack: Array, fold: Array, gained: bool) -> Array:
     return normalise(stack, safe_sqrt(fold * fold.max()) if gained else fold)
 
 
 @hasty_jit
-def _stacked(gathers: Array, fold: Array, gained: bool, windows: np.ndarray | None) -> tuple[Array, Array]:
+def balanced_stack(
+    gathers: Array, fold: Array, gained: bool, windows: np.ndarray | None = None
+) -> tuple[Array, Array]:
+    """The image, as `ImagingJob.balanced` gives it, and gathers that fade in the mute."""
     weight = offset_weights(gathers, windows[0], windows[1]) if gained and windows is not None else 1
     image = _balanced(jnp.sum(weight * gathers, axis=-2), jnp.sum(weight**2 * fold, axis=-2), gained)
     return image, normalise(gathers, fold) * liveness(fold)

@@ -8,6 +8,7 @@ from scipy.interpolate import make_interp_spline
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from jimg.core.grid import Grid
+from jimg.core.trees import on_host
 from jimg.jobs.job import ImagingJob, ImagingResult
 from jimg.jobs.quality import Check, Place, Quality, Verdict
 from jimg.methods.path_integral.extraction import Extraction
@@ -25,6 +26,7 @@ _RESOLVED = 0.14
 
 def judged(job: ImagingJob, result: ImagingResult, spectra: Spectra, found: Extraction) -> ImagingResult:
     """The result with its verdict and uncertainty. `found` is the path integral's reading of the spectra."""
+    found = on_host(found)
     velocity, earth = result.velocity.values, found.earth
     quality = Quality(tuple(_Judge(job, velocity, spectra, found).checks()))
     # A velocity is as uncertain as the best fit is, and as it is far from that.

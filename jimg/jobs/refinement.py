@@ -34,7 +34,7 @@ def refine(
     It takes up to `iterations` steps in each of two coarse stages, and three times that in the fine one.
     `stiffness` scales the smoothing.
     """
-    start = velocity_on(job.grid, start)
+    start = np.asarray(velocity_on(job.grid, start))
     bounds = 0.6 * min(float(start.min()), job.velocities[0]), 2 * max(float(start.max()), job.velocities[-1])
     with driven(progress, checkpoint):
         velocity, interval, history, (began, reached) = descent_velocity(
@@ -50,7 +50,7 @@ def refine(
         for number, losses in enumerate(history, 1)
         if np.isinf(losses[-1])
     ]
-    if CLEARLY * reached < began:
+    if CLEARLY * float(reached) < float(began):
         notes.append(
             "The gathers were flatter with the starting velocity; lower --stiffness, or keep that one."
         )

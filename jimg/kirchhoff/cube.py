@@ -29,7 +29,7 @@ from jimg.core.labelled import Coordinates, Imager, coordinates_on
 from jimg.core.progress import Progress, silent
 from jimg.core.rounding import power_of_two
 from jimg.core.steps import driver
-from jimg.core.trees import Applicable, is_traced, on_host
+from jimg.core.trees import Applicable, added, numpy_for, on_host
 from jimg.core.velocity import check_velocity
 from jimg.kirchhoff.aperture import Aperture
 from jimg.kirchhoff.band import checked_frequency
@@ -138,14 +138,13 @@ class VelocityCube(Applicable, Imager):
         # Each round gives one block of velocities to each device.
         for blocks in _blocks(self.velocities):
             summed, each = _round(summary, blocks.astype(work.traces.dtype), work, parameters, times)
-            total = summed if total is None else _add(total, summed)
+            total = summed if total is None else added(total, summed)
             kept.append(jax.tree.map(itemgetter(blocks > 0), on_host(each)))
             done += int(np.count_nonzero(blocks))
             if progress is not silent:
                 jax.block_until_ready(total)
                 progress(name, done, len(self.velocities))
-        join = jnp.concatenate if is_traced(kept) else np.concatenate
-        return total, jax.tree.map(lambda *parts: join(parts), *kept)
+        return total, jax.tree.map(lambda *parts: numpy_for(parts).concatenate(parts), *kept)
 
 
 def _keep_image(panel: Panel, parameters: None) -> tuple[None, Array]:
@@ -164,11 +163,6 @@ def _blocks(velocities: tuple[float, ...]) -> np.ndarray:
     for row, group in zip(table, groups, strict=False):
         row[: len(group)] = group
     return table.reshape(-1, devices, members)
-
-
-@jax.jit
-def _add(first: Any, second: Any) -> Any:
-    return jax.tree.map(jnp.add, first, second)
 
 
 @partial(hasty_jit, most=0, otherwise=BRISK, jit=partial(jax.jit, static_argnums=0))

@@ -11,9 +11,11 @@ from jax import lax
 from jaxtyping import Array, Int
 
 from jimg.core.acquisition import class_of, floating_datum
+from jimg.core.arrays import as_array
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Grid
+from jimg.core.trees import on_host
 from jimg.kirchhoff import primitive
 from jimg.kirchhoff.depth_rays import Ends, Points, TabledRays
 from jimg.kirchhoff.depth_tables import Rounds, Tables, stations_of
@@ -57,13 +59,14 @@ class KirchhoffDepth(Kirchhoff):
 
     def _prepare(self) -> None:
         geometry = self.geometry.unshifted
-        self._surface = self.datum - floating_datum(geometry, self.grid.x).astype(self.datum.dtype)
+        self._surface = as_array(
+            on_host(self.datum) - floating_datum(geometry, self.grid.x), self.datum.dtype
+        )
         tables, self._table_of = Tables.of(geometry, self.grid, self.velocity, self.datum, self.aperture)
         rounds = Rounds.of(self._table_of, np.asarray(geometry.midpoint), tables)
         self._tables, self._rounds = tables, rounds
-        self._tiled = (
-            tables.tiled(rounds.tables[0], rounds.start[0], rounds.wide) if len(rounds.tables) == 1 else None
-        )
+        chosen, start = on_host((rounds.tables, rounds.start))
+        self._tiled = tables.tiled(chosen[0], start[0], rounds.wide) if len(chosen) == 1 else None
 
     def _part(self, rows: np.ndarray) -> Self:
         table = np.asarray(self._table_of)[rows]
@@ -72,7 +75,7 @@ class KirchhoffDepth(Kirchhoff):
                 table, np.asarray(self.geometry.unshifted.midpoint)[rows], self._tables, standard=True
             )
         else:
-            every, ends = (jnp.asarray(values[None], jnp.int32) for values in (np.arange(len(rows)), table))
+            every, ends = (as_array(values[None], jnp.int32) for values in (np.arange(len(rows)), table))
             rounds = replace(self._rounds, traces=every, ends=ends)
         return eqx.tree_at(lambda part: (part._table_of, part._rounds), super()._part(rows), (table, rounds))
 

@@ -17,7 +17,7 @@ from jax import lax
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Float, Int
 
-from jimg.core.arrays import concrete
+from jimg.core.arrays import as_array, concrete
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
@@ -84,8 +84,8 @@ class Tables(eqx.Module):
         below = (top - known).astype(velocity.dtype)
         medium = _levelled(grid, coarse, velocity, below), np.interp(coarse.x.values, grid.x.values, below)
         window = Grid(Axis(width, across), coarse.z, "depth")
-        layers = _solved(grid, window, starts, *(jnp.asarray(v, velocity.dtype) for v in (stations, *medium)))
-        starts = jnp.asarray(np.repeat(starts, stations.shape[1]))
+        layers = _solved(grid, window, starts, *(as_array(v, velocity.dtype) for v in (stations, *medium)))
+        starts = as_array(np.repeat(starts, stations.shape[1]))
         return cls(layers, starts, coarse.x, grid, aperture), table.reshape(-1, 2)
 
     @partial(jax.jit, static_argnums=3)

@@ -131,6 +131,7 @@ def full_fold(fold: Array) -> Array:
     return jnp.maximum(_LOW_FOLD * fold.max(axis=across), _LOW_FOLD**2 * fold.max())
 
 
+@hasty_jit
 def liveness(fold: Array) -> Array:
     """From 0, where nothing is recorded or all is muted, to 1 at full fold."""
     return jnp.minimum(safe_divide(fold, full_fold(fold)), 1)

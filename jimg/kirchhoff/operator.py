@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jimg.core.acquisition import flat_datum, floating_datum, midpoint_spacing
-from jimg.core.arrays import as_float, concrete
+from jimg.core.arrays import as_array, as_float, concrete
 from jimg.core.compiling import BRISK, hasty_jit
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
@@ -160,7 +160,7 @@ def datum_on(geometry: Geometry, grid: Grid, datum: ArrayLike | None) -> Array:
     known = concrete(values)
     if known is not None and not np.isfinite(known).all():
         raise InputError("The datum is NaN or infinite; give elevations in metres.")
-    return jnp.broadcast_to(values, shape)
+    return as_array(values, shape=shape)
 
 
 def spacing_of(geometry: Geometry, grid: Grid, spacing: ArrayLike | None) -> Array:
@@ -171,4 +171,4 @@ def spacing_of(geometry: Geometry, grid: Grid, spacing: ArrayLike | None) -> Arr
         raise InputError(
             f"The trace spacing is {spacing}; give a positive distance in metres, or in 3-D two."
         )
-    return jnp.broadcast_to(value, shape)
+    return as_array(value, shape=shape)

@@ -1,6 +1,7 @@
 """Source wavelets."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,8 +15,12 @@ from jimg.core.grid import Axis
 
 def ricker(times: ArrayLike, peak_frequency: ArrayLike) -> Array:
     """The zero-phase Ricker wavelet, 1 at time 0, at `times` in seconds; `peak_frequency` is in Hz."""
-    phase = (jnp.pi * as_float(times) * peak_frequency) ** 2
-    return (1 - 2 * phase) * jnp.exp(-phase)
+    return _ricker(jnp, as_float(times) * peak_frequency)
+
+
+def _ricker(xp: Any, cycles: Any) -> Any:
+    phase = (np.pi * cycles) ** 2
+    return (1 - 2 * phase) * xp.exp(-phase)
 
 
 class Wavelet(eqx.Module):
@@ -40,7 +45,7 @@ class Wavelet(eqx.Module):
         if not 0 < peak_frequency < math.inf:
             raise InputError(f"The peak frequency is {peak_frequency}; give a positive number of hertz.")
         time = Axis(29, 0.1 / peak_frequency, -1.4 / peak_frequency)
-        return cls(ricker(time.values, peak_frequency), time)
+        return cls(_ricker(np, time.values * peak_frequency), time)
 
     @classmethod
     def of_line_source(cls, peak_frequency: float) -> "Wavelet":

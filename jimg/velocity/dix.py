@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jimg.core.arrays import as_float, concrete, symmetric_solve
+from jimg.core.arrays import as_array, as_float, concrete, symmetric_solve
+from jimg.core.compiling import hasty_jit
 from jimg.core.errors import InputError
 from jimg.core.grid import Axis
 from jimg.core.velocity import check_velocity
@@ -38,7 +39,7 @@ def dix(rms: ArrayLike, time: Axis, *, weights: ArrayLike | None = None, smoothi
     """
     check_velocity(rms)
     rms = as_float(rms)
-    weights = jnp.ones_like(rms) if weights is None else as_float(weights).astype(rms.dtype)
+    weights = as_array(1, rms.dtype, rms.shape) if weights is None else as_array(weights, rms.dtype)
     if rms.shape[-1:] != (time.size,) or weights.shape != rms.shape or time.size < 2 or time.end <= 0:
         raise InputError(
             f"The rms velocity has shape {rms.shape} and its weights {weights.shape}; give both with the "
@@ -88,6 +89,7 @@ def _dix(rms: Array, time: Axis, weights: Array, smoothing: float) -> Interval:
     return Interval(velocity.reshape(rms.shape), imaginary_at(rms, time))
 
 
+@hasty_jit
 def imaginary_at(rms: Array, time: Axis) -> Bool[Array, "*x time"]:
     moment = rms**2 * jnp.asarray(np.maximum(time.values, 1e-3 * time.step), rms.dtype)
     return jnp.diff(moment, prepend=0 * moment[..., :1]) < 0

@@ -108,6 +108,8 @@ def fit_earth(picks: EventPicks, setting: Setting, stiffness: ArrayLike = 1.0) -
     reference = jnp.sum((weight + 1e-4) * level) / jnp.sum(weight + 1e-4)
     wet = _wetness(setting, coarse, dtype).reshape(-1, time.size)
     vague = 2 / level.size / _VAGUE**2
+    # For all the modes at once, a product is much faster than XLA's cumulative sum.
+    averaging = _running_mean(jnp.eye(time.size, dtype=dtype), time)
 
     def over_wavelet(values: Array) -> Array:
         """(x, any, time) means over each event: its flanks want a fall in velocity that is not real."""
@@ -128,9 +130,8 @@ def fit_earth(picks: EventPicks, setting: Setting, stiffness: ArrayLike = 1.0) -
         square = _with_water(dry, wet, setting.water) ** 2
         mean_square = _running_mean(square, time)
         residual = level - jnp.log(mean_square) / 2 - _bending(square, reach, setting) - swung(model)
-        change = (
-            _running_mean(((1 - wet) * slope * dry**2)[:, None] * vertical.T, time) / mean_square[:, None]
-        )
+        change = ((1 - wet) * slope * dry**2)[:, None] * vertical.T
+        change = _einsum("xjs,st->xjt", change, averaging) / mean_square[:, None]
         every = over_wavelet(jnp.concatenate([change, swing, residual[:, None]], axis=1))
         change, residual = every[:, :modes], every[:, -1]
         variance = least + (scatter * resolution) ** 2

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jimg.core.compiling import hasty_jit
 from jimg.core.errors import InputError
 from jimg.core.grid import Axis, Grid
 from jimg.core.velocity import check_velocity, velocity_on
@@ -39,12 +40,8 @@ class SplineVelocity(eqx.Module):
                 f"Give bounds as (lowest, highest) and positive spacings, not {bounds} and {spacing}."
             )
         values = cls._spline_values(velocity_on(grid, velocity), grid)
-        share = jnp.log(jnp.clip(values, *bounds) / bounds[0]) / float(np.log(bounds[1] / bounds[0]))
-        free = jax.scipy.special.logit(jnp.clip(share, _MARGIN, 1 - _MARGIN))
-        coefficients = jax.jit(splines.fit)(free, jnp.ones_like(free), splines.bases(grid, spacing), 1e-4)
-        return cls(
-            coefficients, grid, (float(spacing[0]), float(spacing[1])), (float(bounds[0]), float(bounds[1]))
-        )
+        spacing, bounds = ((float(first), float(second)) for first, second in (spacing, bounds))
+        return cls(_fitted(values, grid, spacing, bounds), grid, spacing, bounds)
 
     @staticmethod
     def _spline_values(velocity: Array, grid: Grid) -> Array:
@@ -55,6 +52,7 @@ class SplineVelocity(eqx.Module):
         free = splines.evaluate(self.coefficients, across, splines.basis(self.grid.z, self.spacing[1], z))
         return jnp.power(self.bounds[1] / self.bounds[0], jax.nn.sigmoid(free)) * self.bounds[0]
 
+    @hasty_jit
     def __call__(self, grid: Grid | None = None) -> Float[Array, "x z"]:
         grid = grid or self.grid
         return self._surface(grid.x, grid.z.values)
@@ -85,9 +83,17 @@ class IntervalVelocity(SplineVelocity):
     def interval(self, grid: Grid | None = None) -> Float[Array, "x time"]:
         return super().__call__(grid)
 
+    @hasty_jit
     def __call__(self, grid: Grid | None = None) -> Float[Array, "x time"]:
         grid = grid or self.grid
         edges = np.concatenate([[0], np.maximum(grid.z.values, 0) + 1e-9 * np.arange(1, grid.z.size + 1)])
         squares = self._surface(grid.x, (edges[1:] + edges[:-1]) / 2) ** 2
         steps, times = (jnp.asarray(values, squares.dtype) for values in (np.diff(edges), edges[1:]))
         return jnp.sqrt(jnp.cumsum(squares * steps, axis=1) / times)
+
+
+@hasty_jit
+def _fitted(values: Array, grid: Grid, spacing: tuple[float, float], bounds: tuple[float, float]) -> Array:
+    share = jnp.log(jnp.clip(values, *bounds) / bounds[0]) / float(np.log(bounds[1] / bounds[0]))
+    free = jax.scipy.special.logit(jnp.clip(share, _MARGIN, 1 - _MARGIN))
+    return splines.fit(free, jnp.ones_like(free), splines.bases(grid, spacing), 1e-4)

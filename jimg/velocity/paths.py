@@ -58,8 +58,8 @@ def path_weights(evidence: Float[Array | np.ndarray, "*x time v"], steps: Steps)
 
     NumPy arrays stay on the host, here and below: a first look would spend longer compiling than summing.
     """
-    host = isinstance(evidence, np.ndarray)
-    xp: Any = np if host else jnp
+    xp = _library_of(evidence)
+    host = xp is np
     # The peak cancels. Its derivative is 0 / 0 where the compiler rounds two copies of the evidence apart.
     peak = (evidence if host else jax.lax.stop_gradient(evidence)).max(axis=-1, keepdims=True)
     likelihood = xp.moveaxis(xp.exp(evidence - peak), -2, 0)
@@ -74,6 +74,10 @@ def path_weights(evidence: Float[Array | np.ndarray, "*x time v"], steps: Steps)
 
     down, up = sweep(matrices, steps.kind, False), sweep(matrices.mT, xp.roll(steps.kind, 1), True)
     return xp.moveaxis(_shares(_shares(down * likelihood) * up), 0, -2)
+
+
+def _library_of(values: Any) -> Any:
+    return np if isinstance(values, np.ndarray) else jnp
 
 
 def _scan_on_host(
@@ -93,7 +97,7 @@ def _shares(weights: Any) -> Any:
 
 def mean_and_spread(weights: Any, velocities: ArrayLike) -> tuple[Any, Any]:
     """The log velocity at the centre of weights along the last axis, and their standard deviation."""
-    xp: Any = np if isinstance(weights, np.ndarray) else jnp
+    xp = _library_of(weights)
     levels = xp.log(xp.asarray(velocities, weights.dtype))
     # A peak is symmetric in moveout, or slowness squared; in log velocity it leans to the fast side.
     moveout = xp.exp(2 * (levels[0] - levels))
@@ -106,7 +110,7 @@ def peak_centre(spectrum: Any, weights: Any, velocities: ArrayLike, sure: Any) -
 
     Where `sure` falls from one to zero there is no peak, and it is the paths' own.
     """
-    xp: Any = np if isinstance(weights, np.ndarray) else jnp
+    xp = _library_of(weights)
     level, spread = mean_and_spread(weights, velocities)
     apart = xp.log(xp.asarray(velocities, level.dtype)) - level[..., None]
     near = xp.exp(-xp.square((apart / (0.04 + 4 * spread[..., None])) ** 2))

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jimg.core.arrays import as_float
+from jimg.core.compiling import hasty_jit
 from jimg.core.errors import InputError
 from jimg.core.grid import Axis, Grid
 from jimg.core.velocity import check_velocity, velocity_on
@@ -39,6 +40,11 @@ def time_to_depth(
             f"The values have shape {values.shape} and the velocity {interval.shape}; give the {time.size} "
             "times along the last axis, and one velocity, a profile, or one for each value."
         )
+    return _stretched(values, interval, time, depth, bool(hold))
+
+
+@hasty_jit
+def _stretched(values: Array, interval: Array, time: Axis, depth: Axis, hold: bool) -> Array:
     known = depths(jnp.broadcast_to(interval, values.shape), time)
     wanted, samples = jnp.asarray(depth.values, known.dtype), jnp.arange(time.size, dtype=known.dtype)
     beyond = None if hold else -3.0

@@ -16,6 +16,7 @@ from jimg.core.progress import Progress, silent
 from jimg.core.steps import counted
 from jimg.core.stopping import SaveClock
 from jimg.core.streaming import Traces, prefetched
+from jimg.core.trees import added
 from jimg.wave import limits
 from jimg.wave.reverse_time import ReverseTime
 from jimg.wave.shots import Shots
@@ -160,12 +161,12 @@ class Passes:
                 f"The traces have shape {traces.shape}; give {self.operator.out_shape}, as the solver has."
             )
         saved = Generations({} if checkpoint is None else checkpoint, "migration")
-        totals = [saved[saved.last, name] if saved.last else 0 for name in ("band", "energy")]
+        totals: Any = tuple(saved[saved.last, name] for name in ("band", "energy")) if saved.last else None
         clock = SaveClock(0.0, _SAVING_SHARE, checkpoint is not None)
         for index, records in enumerate(clock.over(stream(self.batches[saved.last :], traces)), saved.last):
             progress("Migrating", index, len(self.batches))
             parts = self.operator.image(self.batches[index], records, self._wavefields(index))
-            totals = jax.block_until_ready([part + total for part, total in zip(parts, totals, strict=True)])
+            totals = jax.block_until_ready(tuple(parts) if totals is None else added(tuple(parts), totals))
             self._tick()
             if clock.is_due(totals):
                 saved[index + 1, "band"], saved[index + 1, "energy"] = totals

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jimg.core.arrays import as_float, safe_divide
+from jimg.core.compiling import hasty_jit
 from jimg.core.geometry import Geometry
 from jimg.signal.mutes import top_mute
 from jimg.wave.solver import WaveSolver
@@ -47,6 +48,7 @@ def depth_derivative(image: ArrayLike, step: float) -> Array:
     return jnp.asarray(sum(terms)) / step
 
 
+@hasty_jit
 def reflectivity(gathers: ArrayLike, illumination: ArrayLike | None, step: float) -> Array:
     """Gathers, (x, lags..., z), as they are looked at: zero-phase, positive where impedance rises downward.
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jimg.core.arrays import concrete
+from jimg.core.arrays import as_array, concrete
 from jimg.core.compiling import wide_jit
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
@@ -142,7 +142,7 @@ class WaveSolver(eqx.Module):
         self.shots = place(spread, self.scheme, corner, self.velocity.dtype)
         if geometry.is_shifted:
             self.shots = self._moved(geometry)
-        self.absorbed = jnp.asarray([fastest, self.wavelet.frequency_at(1.0)], self.velocity.dtype)
+        self.absorbed = as_array([fastest, self.wavelet.frequency_at(1.0)], self.velocity.dtype)
         limits.check_fits(self.memory, "Modelling", "give a coarser spacing or a smaller aperture")
         if free_surface:
             checks.check_below_surface(spread)

@@ -1,8 +1,5 @@
 """What a job compiles, and what the next line of the survey need not compile again."""
 
-from contextlib import contextmanager
-
-import jax
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
@@ -11,24 +8,10 @@ from jimg.core.rounding import power_of_two, rounded_columns, rounded_count
 from jimg.jobs.path_integral import path_integral
 from jimg.jobs.planning import plan_job
 from jimg.synthetic.gradient_line import GradientModel, split_spread
+from tests.compiled import compilations, outside_jit
 from tests.made_line import made_line
 
-COSTLY = {"jit(_round)", "jit(_with_batch)"}
-
-
-@contextmanager
-def compilations():
-    names = []
-
-    def note(event, seconds, fun_name="", **others):
-        if event.endswith("backend_compile_duration"):
-            names.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
-        yield names
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)
+COSTLY = {"_round", "_with_batch"}
 
 
 def test_the_next_line_reuses_the_scan_and_the_migration_and_is_imaged_right():
@@ -39,11 +22,11 @@ def test_the_next_line_reuses_the_scan_and_the_migration_and_is_imaged_right():
     line = split_spread(5000 + 48 * np.arange(24), 48 * np.arange(-12, 13), made_line().geometry.time)
     second = plan_job(earth.record(line, 15.0))
     assert len(second.geometry) != len(first.geometry) and second.grid.shape != first.grid.shape
-    with compilations() as names:
+    with compilations() as compiled:
         result = path_integral(second)
-    assert "jit(extract)" in names and not COSTLY & set(names)
-    # What runs outside `jit` compiles too, a program for each operation; `stage` is a copy to the device.
-    assert len([name for name in names if name != "jit(stage)"]) <= 10, names
+    names = [name for name, *_ in compiled if name != "stage"]
+    assert "extract" in names and not COSTLY & set(names) and len(names) <= 10, names
+    assert not outside_jit(compiled)
     time = 2 / 0.4 * np.log(1 + 0.4 * 280 / 1950)
     truth = 1950 * np.sqrt(np.expm1(0.4 * time) / (0.4 * time))
     found = np.median(result.velocity.values[:, round(time / second.grid.z.step)])

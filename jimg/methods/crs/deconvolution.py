@@ -173,7 +173,7 @@ def deconvolved_image(line: Prestack, velocity: ArrayLike, period: float | None,
     image = deconvolve(_recording(line.traces) @ kirchhoff, line.traces, _FIELD_DAMPING, period).image
     # The inverse Hessian divides out the whole fold, which raises the noise where the fold is low.
     fold = kirchhoff.fold(line.traces)
-    return balance(jax.jit(jnp.multiply)(image, fold), fold)
+    return balance(on_host(image) * on_host(fold), fold)
 
 
 @jax.jit

@@ -5,14 +5,12 @@ from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, Unpack
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Grid
 from jimg.core.steps import step
-from jimg.core.trees import is_traced, on_host
+from jimg.core.trees import numpy_for, on_host
 from jimg.core.velocity import check_velocity
 from jimg.kirchhoff.fold import normalise
 from jimg.methods.crs.deconvolution import deconvolved_image
@@ -104,6 +102,6 @@ def _stacked_step(name: str, compute: Callable[..., Any], *arguments: Any) -> tu
 
     def stacked() -> Any:
         parts = jax.tree.leaves(compute(*arguments))
-        return (jnp if is_traced(parts) else np).stack(parts)
+        return numpy_for(parts).stack(parts)
 
     return tuple(step(name, stacked))

@@ -17,7 +17,7 @@ from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
 from jimg.core.steps import counted
-from jimg.core.trees import is_traced, on_host
+from jimg.core.trees import is_traced, numpy_for, on_host
 from jimg.methods.crs.peaks import optimise_block
 from jimg.methods.crs.scan import coarse_scan
 from jimg.methods.crs.semblance import (
@@ -162,7 +162,7 @@ def _optimise(
     rows = np.array([np.pad(each, (0, room - len(each))) for each in chosen])
     plan = rows, np.array([len(each) for each in chosen], np.int32), columns
     plan = tuple(values.reshape(rounds, devices, *values.shape[1:]) for values in plan)
-    xp = jnp if is_traced((line, start)) else np
+    xp = numpy_for(line, start)
 
     def one_round(blocks: tuple[Any, ...]) -> tuple[Moveout, Measure]:
         rows, count, columns = blocks

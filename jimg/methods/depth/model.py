@@ -29,7 +29,7 @@ class Model(NamedTuple):
                 raise InputError(
                     f"`{name}` has shape {np.shape(depth)}; give one depth, or {len(start)}: one for each x."
                 )
-        return _model(start, as_float(fixed)[..., None], as_float(trusted)[..., None], lattice)
+        return _model(start, as_float(fixed), as_float(trusted), lattice)
 
     @jax.jit
     def velocity(self, change: Float[Array, "knot knot"]) -> Float[Array, "x z"]:
@@ -39,7 +39,7 @@ class Model(NamedTuple):
 
 @jax.jit
 def _model(start: Array, fixed: Array, trusted: Array, lattice: Lattice) -> Model:
-    z, dtype = lattice.grid.z, start.dtype
+    z, dtype, fixed, trusted = lattice.grid.z, start.dtype, fixed[..., None], trusted[..., None]
     depth, trusted = jnp.broadcast_to(jnp.asarray(z.values, dtype), start.shape), jnp.maximum(trusted, fixed)
     free = jnp.where(fixed > z.start, jnp.clip((depth - fixed) / z.step, 0, 1), 1)
     below = jnp.clip((jnp.maximum(depth, trusted + 2 * z.step) - z.start) / z.step, 0, z.size - 1)

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jimg.core.acquisition import class_of, flat_datum, floating_datum, offset_classes
-from jimg.core.arrays import concrete
+from jimg.core.arrays import as_array, concrete
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
+from jimg.core.trees import on_host
 from jimg.kirchhoff.aperture import Aperture
 from jimg.kirchhoff.depth import KirchhoffDepth
 from jimg.kirchhoff.depth_tables import Rounds
@@ -62,11 +63,11 @@ class Shots:
         return cls(
             traces,
             geometry,
-            jnp.asarray(_held_out(geometry)),
+            as_array(_held_out(geometry)),
             Lattice.of(grid, spread_of(geometry)),
             offsets,
-            jnp.asarray(ends, traces.dtype),
-            jnp.asarray(datum - floating_datum(geometry, grid.x), traces.dtype),
+            as_array(ends, traces.dtype),
+            as_array(datum - floating_datum(geometry, grid.x), traces.dtype),
             Axis.covering(0, geometry.time.end, 1 / frequency / PER_PERIOD),
             datum,
             aperture,
@@ -80,10 +81,11 @@ class Shots:
             self.geometry, self.lattice.grid, velocity, offsets=both, datum=self.datum, aperture=self.aperture
         )
         sets = _migrate(eqx.tree_at(lambda own: own.held, operator, self.held), self.traces)
-        fold = operator.fold(self.traces)[:, :count]
+        fold = operator.fold(self.traces)
         # By way of the host, or every device would repeat all that follows.
-        sets, fold = (values if (known := concrete(values)) is None else known for values in (sets, fold))
-        return supergathers(sets, fold, velocity, self.surface, self.lattice, self.time)
+        return supergathers(
+            on_host(sets), on_host(fold)[:, :count], velocity, self.surface, self.lattice, self.time
+        )
 
 
 class _BySet(KirchhoffDepth):
@@ -95,7 +97,7 @@ class _BySet(KirchhoffDepth):
 
     def _prepare(self) -> None:
         super()._prepare()
-        self.held = jnp.zeros(len(self.geometry), bool)
+        self.held = as_array(False, shape=(len(self.geometry),))
 
     def _summation(self, group: Rounds, dtype: jnp.dtype) -> tuple[Plan, Layout, Array]:
         plan, layout, tables = super()._summation(group, dtype)

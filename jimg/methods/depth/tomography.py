@@ -1,13 +1,13 @@
 """Reflection tomography with nothing picked by hand: migrate, read the moveout, update, and again."""
 
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jimg.core.arrays import as_float, concrete
+from jimg.core.arrays import as_array, as_float, concrete
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Grid
 from jimg.core.steps import counted, step
+from jimg.core.trees import on_host
 from jimg.core.velocity import velocity_on
 from jimg.kirchhoff.aperture import Aperture
 from jimg.methods.depth.appraisal import DepthVelocity, flattest, is_settled
@@ -56,13 +56,13 @@ def depth_tomography(
             "frequency in Hz, below Nyquist."
         )
     shots = Shots.of(traces, geometry, grid, frequency, datum, aperture)
-    model = Model.of(velocity_on(grid, start).astype(traces.dtype), fixed, trusted, shots.lattice)
+    model = Model.of(as_array(velocity_on(grid, start), traces.dtype), fixed, trusted, shots.lattice)
 
     def one_round(estimate: Estimate, fine: float) -> tuple[Array, ...]:
         # 1. Migrate into offset gathers, and judge the velocity on the shots that are held out.
         velocity = model.velocity(estimate.change)
         gathers = shots.migrated(velocity)
-        score = flatness(gathers.traces[1], gathers.live)
+        score = flatness(on_host(gathers.traces)[1], gathers.live)
         # 2. Read each event's delay at each offset.
         events = pick_events(gathers, shots.offsets, _REACH[0] * (_REACH[1] / _REACH[0]) ** fine)
         # 3. Follow its rays, for the derivatives of those delays in the velocity.
@@ -82,6 +82,8 @@ def depth_tomography(
             score, *parts = step(f"depth round {k} of {rounds}", one_round, estimates[-1], fine)
         estimates.append(Estimate(*parts))
         scores.append(score)
-        settled.append(settled[-1] | (k >= _COARSE_ROUNDS) & is_settled(*estimates[-2:], model.lattice))
+        settled.append(
+            settled[-1] | (k >= _COARSE_ROUNDS) & on_host(is_settled(*estimates[-2:], model.lattice))
+        )
     # 5. Keep the velocity that leaves the held-out shots flattest.
-    return flattest(model, estimates, scores, jnp.array(settled[:-1]))
+    return flattest(model, estimates, scores, as_array(settled[:-1]))

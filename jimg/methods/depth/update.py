@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jimg.core.arrays import safe_divide, safe_sqrt, smoothstep
+from jimg.core.arrays import as_array, safe_divide, safe_sqrt, smoothstep
 from jimg.core.grid import Axis
 from jimg.methods.depth.banded import Banded
 from jimg.methods.depth.lattice import KNOTS_DOWN, WINDOW, Lattice, cubic
@@ -50,12 +50,10 @@ class Estimate(NamedTuple):
 
     @classmethod
     def none(cls, lattice: Lattice, dtype: jnp.dtype) -> "Estimate":
-        shape, gathers = (lattice.knots.size, KNOTS_DOWN), jnp.zeros(lattice.gathers.size, dtype)
-        roughness = jnp.asarray(np.sqrt(_SMOOTHEST * _ROUGHEST), dtype)
-        events = jnp.zeros((len(gathers), lattice.levels.size), dtype)
-        return cls(
-            jnp.zeros(shape, dtype), roughness, jnp.zeros((*shape, KNOTS_DOWN), dtype), gathers, events
-        )
+        knots, gathers = (lattice.knots.size, KNOTS_DOWN), lattice.gathers.size
+        shapes = knots, (*knots, KNOTS_DOWN), (gathers,), (gathers, lattice.levels.size)
+        change, *others = (as_array(0, dtype, shape) for shape in shapes)
+        return cls(change, as_array(np.sqrt(_SMOOTHEST * _ROUGHEST), dtype), *others)
 
 
 class Equations(NamedTuple):

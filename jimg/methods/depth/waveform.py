@@ -2,14 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jimg.core.arrays import as_array
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Grid
 from jimg.core.steps import counted, step
 from jimg.core.streaming import LazyTraces
+from jimg.core.trees import on_host
 from jimg.methods.depth import waveform_checks as checks
 from jimg.methods.depth.waveform_bands import chosen_band, widening_bands
 from jimg.methods.depth.waveform_descent import Stage
@@ -98,7 +99,7 @@ def waveform_inversion(
         rounds = -(-count // _ON_A_BATCH) if stage.batch_size < stage.shot_count else 1
         for number in counted(name, range(rounds)):
             batch = stage.batch(records, geometry, len(history))
-            adaptive = _apart(stage.compare(velocity, batch)) if aligning else np.False_
+            adaptive = _apart(on_host(stage.compare(velocity, batch))) if aligning else np.False_
             given = velocity, batch, adaptive, -(-count // rounds)
             velocity, misfits = step(f"{name}, batch {number}", stage.descend, *given)
             history.append(misfits)
@@ -106,13 +107,13 @@ def waveform_inversion(
     # Judge the result on the next batch, which is of other shots where there are enough.
     last = stages[-1]
     batch = last.batch(records, geometry, len(history))
-    before, after = (last.compare(model, batch) for model in (start, velocity))
-    correlation = 1 - jnp.stack([before.waveform, after.waveform])
+    before, after = (on_host(last.compare(model, batch)) for model in (start, velocity))
+    correlation = as_array([1 - before.waveform, 1 - after.waveform])
     checks.warn(checks.skips_cycles, after.skipped)
     checks.warn(checks.fits_badly, correlation)
     wavelet = shaped_wavelet(last.solver.wavelet, after.shaping, last.solver.clock.record.step, last.band)
     return WaveformInversion(
-        jnp.asarray(velocity), wavelet, jnp.asarray(bands), history, correlation, after.skipped, tolerated
+        as_array(velocity), wavelet, as_array(bands), history, correlation, as_array(after.skipped), tolerated
     )
 
 
@@ -123,4 +124,4 @@ def _apart(found: Comparison) -> Array:
 
 def _tolerated_error(band: Band, geometry: Geometry, velocity: Any) -> Array:
     """A wave that is modelled over half a period early or late is fitted to the wrong cycle."""
-    return jnp.asarray(velocity / (sum(band) * float(np.quantile(np.abs(geometry.offset), 0.9))))
+    return as_array(velocity / (sum(band) * float(np.quantile(np.abs(geometry.offset), 0.9))))

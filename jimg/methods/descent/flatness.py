@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jimg.core.arrays import safe_divide
+from jimg.core.arrays import as_array, safe_divide
+from jimg.core.compiling import hasty_jit
 from jimg.core.grid import Axis, Grid
 from jimg.core.trees import on_host
 from jimg.kirchhoff.aperture import Aperture
@@ -63,12 +64,12 @@ class Flatness(eqx.Module):
             aperture.stretch and 1.25 * aperture.stretch,
             aperture.distance,
         )
-        options = line.options | {"aperture": wide, "datum": line.options["datum"][::across]}
+        options = line.options | {"aperture": wide, "datum": on_host(line.options["datum"])[::across]}
         # Aliasing noise is not flat at any velocity, so the descent can do without the costly filters.
         operator = KirchhoffTime(
             line.geometry,
             grid,
-            jnp.asarray(velocity)[::across, ::down],
+            on_host(velocity)[::across, ::down],
             offsets=line.offsets,
             antialias=False,
             **options,
@@ -82,7 +83,7 @@ class Flatness(eqx.Module):
         flatness = cls(operator, passed, jnp.asarray(fold), liveness(muted), *map(traces.dtype.type, numbers))
         energy = on_host(_windows(flatness, operator.velocity)[1])
         return eqx.tree_at(
-            lambda old: old.floor, flatness, jnp.asarray(_FAINT * energy.mean() + 1e-30, traces.dtype)
+            lambda old: old.floor, flatness, as_array(_FAINT * energy.mean() + 1e-30, traces.dtype)
         )
 
     def sampled(self, velocity: Any, grid: Grid) -> Array:
@@ -96,8 +97,13 @@ class Flatness(eqx.Module):
         Without the levelling a high velocity would gain by dimming noise; without the ratio, by stretching.
         """
         coherent, total = _windows(self, velocity)
-        weight = 1 / (total + self.floor)
-        return 1 - safe_divide(jnp.sum(weight * coherent), jnp.sum(weight * total))
+        return _unflat(coherent, total, self.floor)
+
+
+@hasty_jit
+def _unflat(coherent: Array, total: Array, floor: Array) -> Array:
+    weight = 1 / (total + floor)
+    return 1 - safe_divide(jnp.sum(weight * coherent), jnp.sum(weight * total))
 
 
 @jax.jit

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jimg.core.arrays import concrete
+from jimg.core.arrays import as_array, as_float, concrete
+from jimg.core.compiling import hasty_jit
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Grid
 from jimg.core.steps import step
-from jimg.core.trees import on_host
+from jimg.core.trees import numpy_for, on_host
 from jimg.methods.descent.flatness import Flatness, knots
 from jimg.methods.descent.stages import SCALES, flattened
 from jimg.methods.prestack import Migration, Prestack
@@ -65,7 +66,8 @@ def descent_velocity(
     judge, history = lax.stop_gradient(Flatness.of(line, start)), []
 
     def semblance(velocity: Array) -> Array:
-        return jnp.maximum(1 - on_host(judge(judge.sampled(on_host(lax.stop_gradient(velocity)), grid))), 0)
+        unflat = on_host(judge(judge.sampled(on_host(lax.stop_gradient(velocity)), grid)))
+        return numpy_for(unflat).maximum(1 - unflat, 0)
 
     # 1. Describe the start by a bounded spline of interval velocity.
     model = IntervalVelocity.fit(start, grid, knots(line), bounds)
@@ -79,9 +81,11 @@ def descent_velocity(
         # 3. Undo a stage unless it raises the whole band's semblance; a coarse one can follow noise.
         better = semblance(_with(model, found)()) > scale.gain * semblance(model())
         model = _with(model, on_host(_chosen(better, found, model.coefficients)))
-    return Refined(model(), model.interval(), history, (semblance(jnp.asarray(start)), semblance(model())))
+    began, reached = (as_array(semblance(velocity)) for velocity in (as_float(start), model()))
+    return Refined(model(), model.interval(), history, (began, reached))
 
 
+@hasty_jit
 def _chosen(better: Array, found: Array, before: Array) -> Array:
     """A stage that gains nothing began at its minimum, so the derivative is the stage's either way."""
     return lax.stop_gradient(jnp.where(better, found, before)) + (found - lax.stop_gradient(found))

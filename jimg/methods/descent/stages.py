@@ -14,6 +14,8 @@ from jax import lax
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, ArrayLike
 
+from jimg.core.arrays import as_array
+from jimg.core.compiling import hasty_jit
 from jimg.core.descent import LBFGS, Stage, descend
 from jimg.core.steps import driver
 from jimg.core.trees import is_traced
@@ -56,6 +58,7 @@ class _Batch(NamedTuple):
     """The two shape a step, so that long wavelengths converge first, and single events last."""
     stiffness: Array
 
+    @hasty_jit
     def model(self, step: Array) -> IntervalVelocity:
         change = splines.evaluate(step, self.across, self.down)
         return eqx.tree_at(lambda model: model.coefficients, self.origin, self.origin.coefficients + change)
@@ -86,7 +89,7 @@ def flattened(
     """The coefficients of the least loss, and the loss at each step."""
     model, (columns, rows), iterations = lax.stop_gradient(model), first.shape, scale.length * iterations
     down = _event_by_event(rows) if scale is FINE else _smoother(rows, math.sqrt(scale.width))
-    shaping = (jnp.asarray(each, first.dtype) for each in (_smoother(columns, scale.width), down, stiffness))
+    shaping = (as_array(each, first.dtype) for each in (_smoother(columns, scale.width), down, stiffness))
     batch = _Batch(Flatness.of(line, model(), scale.top, scale.reach), model, first, *shaping)
     # Where the last minimum lies does not depend on the way to it.
     batch, start = batch if scale is FINE else lax.stop_gradient(batch), np.zeros(first.shape, first.dtype)

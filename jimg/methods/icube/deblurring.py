@@ -10,10 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jimg.core.arrays import fast_length, safe_divide, safe_sqrt
+from jimg.core.arrays import as_array, fast_length, safe_divide, safe_sqrt
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
 from jimg.core.steps import counted, driven, step
+from jimg.core.trees import on_host
 from jimg.kirchhoff.aperture import Aperture
 from jimg.kirchhoff.cube import Panel
 from jimg.kirchhoff.fold import liveness, normalise
@@ -68,39 +69,47 @@ def fit_deblurring(line: Prestack, trials: np.ndarray, picked: Array, recipe: Re
     size = (_SPAN[0], 2 * min(math.ceil(_SPAN[1] * period / 2), 10) + 1)
     points, spacing = _scatterers(grid, apart), (2 * apart[0], 2 * apart[1])
     # With random signs nothing stacks, and noise migrates as before.
-    noise = line.traces * np.random.default_rng(0).choice(
-        np.array([-1, 1], np.float32), (len(line.traces), 1)
-    )
+    signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (len(line.traces), 1))
+    recorded = on_host(line.traces)
+    noise = recorded * signs
 
     def fit(anchor: Any, noise_image: Array, wavelet: Spectrum, level: Array) -> Array:
-        sharp = _band_limited(points, grid, anchor, wavelet, line.aperture)
-        gain = safe_divide(_LEVEL * level, sharp.std())
+        sharp, gain = _reference(points, grid, anchor, wavelet, line.aperture, level)
         if recipe.reference == "prestack":
-            traces = _record(points, grid, anchor, wavelet, line.geometry, line.options["datum"])
+            traces = on_host(_record(points, grid, anchor, wavelet, line.geometry, line.options["datum"]))
             with driven():  # One panel is no scan to report.
-                blurred = line.cube(np.array([anchor])).reduce(
-                    gain * traces * (line.traces != 0) + noise, _normalised
-                )[0]
+                cube = line.cube(np.array([anchor]))
+                blurred = cube.reduce(on_host(gain) * traces * (recorded != 0) + noise, _normalised)[0]
         else:
-            blurred = (
-                gain * migrate(unmigrate(sharp, grid, anchor, inverse=False), grid, anchor) + noise_image
-            )
-        # No filter brings back a scatterer in the mute, and trying to would overdrive the events near it.
-        seen = liveness(line.operator(anchor).fold(line.traces)) ** 2
-        return fit_matching_filters(
-            blurred, gain * sharp - blurred, size=size, spacing=spacing, damping=recipe.damping, weights=seen
-        ).coefficients
+            blurred = _remigrated(sharp, grid, anchor, noise_image)
+        sharp, blurred, fold = on_host((sharp, blurred, line.operator(anchor).fold(line.traces)))
+        return on_host(_bank(sharp, blurred, fold, size, spacing, recipe.damping))
 
     def banks() -> Array:
         operator = line.operator(picked)
         fold = operator.fold(line.traces)
         image, noise_image = (normalise(operator.T(traces), fold) for traces in (line.traces, noise))
         signal = _signal(image, noise_image, grid.z, line.frequency)
-        return jnp.stack(
+        return as_array(
             [fit(anchor, noise_image, *signal) for anchor in counted("deblurring filters", list(anchors))]
         )
 
-    return Deblurring(jnp.asarray(anchors), step("deblurring", banks), spacing)
+    return Deblurring(as_array(anchors), step("deblurring", banks), spacing)
+
+
+@jax.jit
+def _remigrated(sharp: Array, grid: Grid, velocity: Array, noise: Array) -> Array:
+    return migrate(unmigrate(sharp, grid, velocity, inverse=False), grid, velocity) + noise
+
+
+@eqx.filter_jit
+def _bank(
+    sharp: Array, blurred: Array, fold: Array, size: tuple[int, int], spacing: tuple[int, int], damping: float
+) -> Array:
+    # No filter brings back a scatterer in the mute, and trying to would overdrive the events near it.
+    return fit_matching_filters(
+        blurred, sharp - blurred, size=size, spacing=spacing, damping=damping, weights=liveness(fold) ** 2
+    ).coefficients
 
 
 @jax.jit
@@ -129,13 +138,17 @@ def _scatterers(grid: Grid, apart: tuple[int, int]) -> np.ndarray:
 
 
 @jax.jit
-def _band_limited(points: Array, grid: Grid, velocity: Array, wavelet: Spectrum, aperture: Aperture) -> Array:
-    """The scatterers as the data's band and the dip limit allow them to be seen."""
+def _reference(
+    points: Array, grid: Grid, velocity: Array, wavelet: Spectrum, aperture: Aperture, level: Array
+) -> tuple[Array, Array]:
+    """The scatterers as the data's band and the dip limit allow them to be seen, and their strength."""
     spikes = jnp.zeros(grid.shape, velocity.dtype).at[points[:, 0], points[:, 1]].set(1)
     spectrum, frequency, cosine = spectrum_of(spikes, grid, velocity)
-    return image_of(
+    sharp = image_of(
         spectrum * jnp.interp(frequency, *wavelet, right=0) * aperture.dip_weight(2 * cosine**2 - 1), grid
     )
+    gain = safe_divide(_LEVEL * level, sharp.std())
+    return gain * sharp, gain
 
 
 @jax.jit

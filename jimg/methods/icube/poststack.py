@@ -53,6 +53,6 @@ def migrate_section(
     operator = kind(geometry, grid, velocity, datum=datum, aperture=aperture, trace_spacing=np.squeeze(steps))
     return replace(
         section,
-        values=on_host(operator.T(jnp.reshape(jnp.asarray(section.values), geometry.shape))),
+        values=on_host(operator.T(on_host(section.values).reshape(geometry.shape))),
         grid=grid,
     )

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jimg.core.arrays import safe_divide
+from jimg.core.compiling import hasty_jit
 from jimg.core.grid import Grid
 from jimg.core.trees import on_host
 from jimg.kirchhoff.cube import Panel
@@ -27,6 +28,7 @@ from jimg.velocity.spectra import Spectra
 
 # Half the path integral's own: velocities that are nearly as good as the best stay in the sum.
 _SHARPNESS = 4.0
+_quotient = hasty_jit(safe_divide)
 
 
 class _Given(NamedTuple):
@@ -44,8 +46,8 @@ class _Given(NamedTuple):
 
 
 @jax.jit
-def _path_weights(spectra: Spectra) -> Array:
-    return sum_paths(spectra, evidence_of(spectra, PathWeight().lateral), PathWeight(_SHARPNESS))
+def _path_weights(spectra: Spectra, sharers: Array) -> Array:
+    return sum_paths(spectra, evidence_of(spectra, PathWeight().lateral), PathWeight(_SHARPNESS)) / sharers
 
 
 def synthesise(
@@ -63,7 +65,7 @@ def synthesise(
     if recipe.summation == "path":
         # Panels that lie closer than the spectra's velocities share a weight.
         sharers = np.bincount(scanned, minlength=len(spectra.velocities)).clip(1)
-        weights = _path_weights(spectra) / sharers.astype(velocities.dtype)
+        weights = _path_weights(spectra, sharers.astype(velocities.dtype))
     given = _Given(recipe, line.grid, velocities, filters, spectra.coarse, weights, scanned, picked, shown)
     whole = recipe.radon or len(shown) == len(trials)
     summary = _keep_panel if whole else _sample_panel
@@ -73,7 +75,7 @@ def synthesise(
     section = (
         reported("Radon transform", _focused_sum, line, kept, given)
         if recipe.radon
-        else safe_divide(total, shares)
+        else _quotient(total, shares)
     )
     migrated = on_host(kept)[shown] if whole else migrated
     return on_host((section, migrated, _demigrated_cube(migrated, velocities[shown], given)))
@@ -82,10 +84,15 @@ def synthesise(
 def cleaned(section: Array, line: Prestack, picked: Array, recipe: Recipe, balance: Balance) -> Any:
     """The section balanced as a stack of its fold would be, and through the recipe's filters."""
     fold = line.operator(picked).fold(line.traces)
-    section = balance(section * jnp.maximum(fold, full_fold(fold)), fold)
+    section = balance(_unnormalised(section, fold), fold)
     if recipe.section_band:
         section = band_pass(section, line.grid.z.step, recipe.section_band)
     return on_host(cadzow(section, recipe.cadzow) if recipe.cadzow else section)
+
+
+@hasty_jit
+def _unnormalised(section: Array, fold: Array) -> Array:
+    return section * jnp.maximum(fold, full_fold(fold))
 
 
 def _summed(panel: Panel, given: _Given) -> tuple[Array, Array, Array]:
@@ -138,4 +145,9 @@ def _focused_sum(line: Prestack, migrated: Array, given: _Given) -> Array:
     events = focus_velocities(
         cube, line.grid.z, given.velocities, coverage, line.aperture, 1 / line.frequency
     )
+    return _along_corridor(events, given)
+
+
+@jax.jit
+def _along_corridor(events: Array, given: _Given) -> Array:
     return jnp.sum(events * _corridor(given.velocities[:, None, None], given), axis=0)

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jimg.core.arrays import as_float
+from jimg.core.arrays import as_array, as_float
 from jimg.core.errors import InputError
 from jimg.core.solvers import Solution
+from jimg.core.trees import on_host
 from jimg.methods.reverse_time.fitting import Problem, Solve, filtered, peak_of, scanned
 from jimg.wave.limits import require_plane
 from jimg.wave.reverse_time import ReverseTime
@@ -50,10 +51,10 @@ def reverse_time_demigration(
         migrate,
         downhill,
         partial(balanced, operator.solver, power=float(preconditioned)),
-        data=_slope(gathers / scale, dz),  # Eq. 4: what the migrated traces must match.
+        data=_slope(on_host(gathers) / scale, dz),  # Eq. 4: what the migrated traces must match.
         scale=scale,
         shape=operator.out_shape,
-        start=None if start is None else jnp.asarray(start, gathers.dtype) / scale,
+        start=None if start is None else as_array(on_host(as_array(start, gathers.dtype)) / scale),
         conjugate=conjugate,
     )
     return solve(problem, iterations)  # Eq. 5: step downhill, as far as a line search says.

@@ -9,23 +9,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jimg.core.arrays import concrete, safe_divide
+from jimg.core.arrays import as_array, concrete
 from jimg.core.errors import InputError
-from jimg.core.solvers import Solution, norm
+from jimg.core.solvers import Iterate, Solution, less, share, stepped, turned
+from jimg.core.trees import numpy_for, on_host
 from jimg.signal.resampling import fft_size
 
 # Rows filtered at once, so that their spectra are small beside the whole array.
 _ROWS = 4096
-
-
-class Iterate(NamedTuple):
-    x: Array
-    residual: Array
-    downhill: Array
-    """Minus the misfit's gradient, before the last step."""
-    direction: Array
-    slope: Array
-    """How fast the misfit fell along that direction."""
 
 
 class Problem(NamedTuple):
@@ -43,18 +34,20 @@ class Problem(NamedTuple):
     conjugate: bool = True
 
     def begin(self) -> Iterate:
-        zero, level = jnp.zeros(self.shape, self.data.dtype), jnp.zeros((), self.data.dtype)
         if self.start is None:
-            return Iterate(zero, self.data, zero, zero, level)
-        return Iterate(self.start, self.data - self.predict(self.waves, self.start), zero, zero, level)
+            return Iterate.at(as_array(0, self.data.dtype, self.shape), self.data)
+        return Iterate.at(self.start, less(self.data, 1.0, self.predict(self.waves, self.start)))
 
     def advance(self, last: Iterate) -> Iterate:
         downhill = self.transposed(self.waves, last.residual)
-        direction = _turned(self.precondition(downhill), downhill, last if self.conjugate else None)
-        return _stepped(last, downhill, direction, self.predict(self.waves, direction))
+        direction = turned(self.precondition(downhill), downhill, last if self.conjugate else None)
+        return stepped(last, downhill, direction, self.predict(self.waves, direction))
+
+    def answer(self, state: Iterate) -> Array:
+        return _scaled(state.x, self.scale)
 
     def unexplained(self, state: Iterate) -> Array:
-        return _share(state.residual, self.data)
+        return share(state.residual, self.data)
 
 
 Solve = Callable[[Problem, int], Solution]
@@ -71,37 +64,21 @@ def scanned(problem: Problem, iterations: int) -> Solution:
 
     first = problem.begin()
     last, history = lax.scan(iteration, first, length=iterations)
-    return Solution(problem.scale * last.x, jnp.append(problem.unexplained(first), history))
+    return Solution(problem.answer(last), jnp.append(problem.unexplained(first), history))
 
 
 @jax.jit
-def _turned(direction: Array, downhill: Array, last: Iterate | None) -> Array:
-    """The conjugate direction (Polak-Ribière), of unit length so that its squares fit in float32."""
-    direction = safe_divide(direction, norm(direction))
-    if last is not None:
-        direction += safe_divide(jnp.sum(direction * (downhill - last.downhill)), last.slope) * last.direction
-    return safe_divide(direction, norm(direction))
-
-
-@jax.jit
-def _stepped(last: Iterate, downhill: Array, direction: Array, change: Array) -> Iterate:
-    """The exact line search of a quadratic."""
-    slope, size = jnp.sum(direction * downhill), norm(change)
-    length = safe_divide(safe_divide(slope, size), size)
-    return Iterate(last.x + length * direction, last.residual - length * change, downhill, direction, slope)
-
-
-@jax.jit
-def _share(part: Array, whole: Array) -> Array:
-    return safe_divide(norm(part), norm(whole))
+def _scaled(values: Array, factor: Array) -> Array:
+    return values * factor
 
 
 def peak_of(values: Array, complaint: str) -> Array:
     """What to divide a problem's data by. The answer is in proportion, so this takes no gradient."""
     if (known := concrete(values)) is not None and not np.isfinite(known).all():
         raise InputError(complaint)
-    peak = lax.stop_gradient(jnp.abs(values).max())
-    return jnp.where(peak == 0, 1, peak)
+    xp = numpy_for(values)
+    peak = xp.abs(on_host(lax.stop_gradient(values))).max()
+    return xp.where(peak == 0, 1, peak)
 
 
 def filtered(values: Array, gain: Callable[[np.ndarray], Any], least: int) -> Array:

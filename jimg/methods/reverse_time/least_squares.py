@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jimg.core.arrays import concrete
+from jimg.core.arrays import as_array, concrete
 from jimg.core.errors import InputError
 from jimg.core.solvers import Solution
+from jimg.core.trees import on_host
 from jimg.methods.reverse_time.fitting import Problem, Solve, filtered, peak_of, scanned
 from jimg.wave.reverse_time import ReverseTime
 from jimg.wave.solver import WaveSolver
@@ -37,16 +38,15 @@ def fit_gathers(
     if np.shape(traces) != operator.out_shape:
         raise InputError(f"The traces have shape {np.shape(traces)}; give {operator.out_shape}.")
     kept = _weights("live", live, operator.out_shape, dtype)
-    allowed = _weights("mute", mute, operator.in_shape, dtype) * _spreading(operator)
-    data = jnp.where((kept == 0) & ~jnp.isfinite(traces), 0, jnp.asarray(traces, dtype)) * kept
+    mute, data = _weights("mute", mute, operator.in_shape, dtype), _live_part(as_array(traces, dtype), kept)
     scale = peak_of(data, "The traces hold NaN or infinite values; give those a `live` weight of zero.")
-    whitened, sharpened = partial(_whitened, solver, derivative), partial(_sharpened, derivative)
+    whitened = partial(_whitened, solver, derivative)
     problem = Problem(
         operator,
-        lambda waves, gathers: whitened(kept * waves(gathers)),
-        lambda waves, residual: waves.T(kept * whitened(residual)),
-        lambda gathers: allowed * sharpened(sharpened(allowed * gathers)),
-        data=whitened(data / scale),
+        lambda waves, gathers: whitened(waves(gathers), before=kept),
+        lambda waves, residual: waves.T(whitened(residual, after=kept)),
+        partial(_preconditioned, operator, derivative, mute),
+        data=whitened(on_host(data) / scale),
         scale=scale,
         shape=operator.in_shape,
     )
@@ -54,7 +54,7 @@ def fit_gathers(
 
 
 def _weights(name: str, values: ArrayLike, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    weights = jnp.asarray(values, dtype)
+    weights = as_array(values, dtype)
     if weights.ndim > len(shape) or any(
         size not in (1, wanted) for size, wanted in zip(weights.shape[::-1], shape[::-1], strict=False)
     ):
@@ -65,6 +65,16 @@ def _weights(name: str, values: ArrayLike, shape: tuple[int, ...], dtype: np.dty
 
 
 @jax.jit
+def _live_part(traces: Array, kept: Array) -> Array:
+    return jnp.where((kept == 0) & ~jnp.isfinite(traces), 0, traces) * kept
+
+
+@partial(jax.jit, static_argnums=1)
+def _preconditioned(operator: ReverseTime, order: float, mute: Array, gathers: Array) -> Array:
+    allowed = mute * _spreading(operator)
+    return allowed * _sharpened(order, _sharpened(order, allowed * gathers))
+
+
 def _spreading(operator: ReverseTime) -> Array:
     """Weights that make up for part of what illumination loses with depth, and in slow rock."""
     velocity = operator.solver.velocity
@@ -73,7 +83,6 @@ def _spreading(operator: ReverseTime) -> Array:
     return jnp.expand_dims(weights, tuple(range(1, 1 + len(operator.lags.shape))))
 
 
-@partial(jax.jit, static_argnums=0)
 def _sharpened(order: float, gathers: Array) -> Array:
     """A depth derivative with no phase."""
     return filtered(
@@ -82,7 +91,9 @@ def _sharpened(order: float, gathers: Array) -> Array:
 
 
 @partial(jax.jit, static_argnums=1)
-def _whitened(solver: WaveSolver, order: float, traces: Array) -> Array:
+def _whitened(
+    solver: WaveSolver, order: float, traces: Array, before: Array | float = 1.0, after: Array | float = 1.0
+) -> Array:
     """Undoes the colouring by the wavelet, and tilts the spectrum as the depth derivative does."""
 
     def gain(cycles: np.ndarray) -> Array:
@@ -92,4 +103,4 @@ def _whitened(solver: WaveSolver, order: float, traces: Array) -> Array:
         )
         return (power / power.max() + _WATER_LEVEL) ** -0.5
 
-    return filtered(traces, gain, 3 * traces.shape[-1] // 2)
+    return after * filtered(before * traces, gain, 3 * traces.shape[-1] // 2)

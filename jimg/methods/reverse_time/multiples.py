@@ -6,10 +6,11 @@ echo's share is the multiples of every order. Unlike a mute, this needs no diffe
 """
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from scipy import fft
 
+from jimg.core.arrays import as_array
+from jimg.core.compiling import hasty_jit
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
@@ -44,11 +45,14 @@ def surface_multiples(
         raise InputError("Predicting multiples takes one wavelet for all shots, and no simultaneous sources.")
     if survey.traces.shape != (solver.traces, solver.clock.record.size):
         raise InputError(f"The solver is not for traces of shape {survey.traces.shape}; build another.")
-    geometry, water = survey.geometry, float(np.mean(solver.velocity[:, 0]))
+    geometry, water = survey.geometry, float(np.asarray(solver.velocity)[:, 0].mean())
     depth = solver.datum - geometry.receiver[:, 2] - solver.grid.z.start
     if depth.min() <= 0:
         raise InputError("A receiver is on the free surface, where it hears nothing; leave such traces out.")
-    peak, wavelength = float(np.abs(survey.traces).max()) or 1.0, water / float(solver.absorbed[1])
+    peak, wavelength = (
+        float(np.abs(survey.traces).max()) or 1.0,
+        water / float(np.asarray(solver.absorbed)[1]),
+    )
     traces, distance = np.asarray(survey.traces) / peak, np.abs(geometry.offset)[:, None] / wavelength
     after_direct = mute_direct_wave(np.ones_like(traces), geometry, solver)
     # The ghost cancels the direct wave farther out, where a mute would cut the wide-angle reflections.
@@ -64,7 +68,7 @@ def surface_multiples(
     turned = _modelled("the echo", echo)
 
     lags = 1 + 2 * round(wavelength / 2 / both.grid.x.step) if lags is None else lags
-    operator = ReverseTime(both.replace(wavelet=strength * both.wavelet.samples), lags)
+    operator = ReverseTime(both.replace(wavelet=strength * np.asarray(both.wavelet.samples)), lags)
     # Near the stations the echo is not yet a wave, and the gathers could mimic any trace.
     mute = np.clip(2 * (both.grid.z.values - solver.grid.z.start) / wavelength - 1, 0, 1)
     mute *= np.arange(1, len(mute) + 1) ** 0.25  # With so few lags, deep events need more weight.
@@ -139,8 +143,8 @@ def _echoing(geometry: Geometry, solver: WaveSolver, emitted: np.ndarray) -> Wav
         weights = np.concatenate([real.weights[0], -ghost.weights[0]], axis=-1)
         return Stations((cells, real.cells[1]), (weights, real.weights[1]))
 
-    speed = float(np.mean(solver.velocity[:, 0]))
-    reach = 0.5 * speed / float(solver.absorbed[1]) / grid.x.step
+    speed = float(np.asarray(solver.velocity)[:, 0].mean())
+    reach = 0.5 * speed / float(np.asarray(solver.absorbed)[1]) / grid.x.step
     x, trace, width = _bounce_points(spread, corner[:, 1], scheme.shape[1], reach)
     # A trace that stands in for a missing one is moved out to that one's offset.
     excess = (geometry.offset[trace] ** 2 - (grid.x.step * (x - spread.source[:, :1, 1])) ** 2) / speed**2
@@ -148,10 +152,12 @@ def _echoing(geometry: Geometry, solver: WaveSolver, emitted: np.ndarray) -> Wav
     if (moved := np.abs(excess) > time.step**2).any():
         recorded = np.sqrt((time.values**2 + excess[moved, None]).clip(0))
         position = np.where(time.values > 0, recorded, time.values) - time.start
-        echoes[moved] = sample_traces(jnp.asarray(echoes[moved]), jnp.asarray(position / time.step, dtype))
+        echoes[moved] = hasty_jit(sample_traces)(
+            as_array(echoes[moved]), as_array(position / time.step, dtype)
+        )
     points = np.concatenate([spread.source, np.stack([np.full_like(x, surface), x], axis=-1)], axis=1)
     # The solver scales a source by the density, which is in the records already.
-    water = 1.0 if solver.density is None else float(np.mean(solver.density[:, 0])) / 1000
+    water = 1.0 if solver.density is None else float(np.asarray(solver.density)[:, 0].mean()) / 1000
     shots = solver.shots._replace(
         source=with_ghosts(points, np.ones(points.shape[:2], bool)),
         receivers=with_ghosts(spread.receivers, spread.live),

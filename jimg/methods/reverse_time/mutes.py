@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike
 from jimg.core.arrays import concrete
 from jimg.core.errors import InputError
 from jimg.core.grid import Axis, Grid
+from jimg.core.trees import numpy_for
 from jimg.wave.reverse_time import ReverseTime
 
 
@@ -66,7 +67,7 @@ def focusing_weights(operator: ReverseTime) -> np.ndarray:
     if "lag_x" not in operator.axes:
         return np.ones((), np.float32)
     solver, z = operator.solver, operator.solver.grid.z
-    wavelength = float(np.mean(solver.velocity[:, 0]) / solver.absorbed[1])
+    wavelength = float(np.asarray(solver.velocity)[:, 0].mean() / np.asarray(solver.absorbed)[1])
     width = 0.7 * wavelength + 0.3 * (z.values - z.start)
     tent = np.clip(1 - np.abs(operator.axes["lag_x"].values[:, None]) / width, 0, 1)
     return np.expand_dims(tent.astype(np.float32), tuple(range(1, len(operator.lags.shape))))
@@ -74,7 +75,7 @@ def focusing_weights(operator: ReverseTime) -> np.ndarray:
 
 def _between_picks(grid: Grid, x: ArrayLike, depth: ArrayLike, lags: Any) -> Any:
     known = concrete(lags)
-    xp: Any = jnp if known is None else np
+    xp = numpy_for(lags)
     columns = np.broadcast_arrays(x, depth, np.zeros(np.shape(lags)) if known is None else known)
     picks = np.column_stack(columns).astype(np.float64)
     if not (len(picks) and np.isfinite(picks).all()):

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,8 @@ from jax import lax
 from jaxtyping import Array, Float
 from scipy.ndimage import maximum_filter1d
 
+from jimg.core.arrays import as_array
+from jimg.core.compiling import hasty_jit
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
@@ -136,7 +138,7 @@ def refraction_tomography(
     window, shots, slots = _group_shots(geometry[used], (picks - detour)[used], grid, top, surface)
 
     parameters = np.zeros(frame.damping.shape, np.float32)
-    state = _ADAM.init(parameters)
+    state = hasty_jit(_ADAM.init)(parameters)
     for iteration in range(iterations):
         progress("tomography", iteration, iterations)
         # By way of the host, so that the small steps stay on one device and compile once.
@@ -187,7 +189,7 @@ def _lay_out(
     depth = (surface[:, None] - top + z.values) / dz
     air = top - z.values > maximum_filter1d(surface, 3)[:, None] + 1.01 * dz
     arrays = (
-        jnp.asarray(v, jnp.float32)
+        as_array(v, jnp.float32)
         for v in (np.log(profile), depth, air, *_scales(x.size, len(profile)), (least, _AIR * slowness[0]))
     )
     frame = _Frame(*arrays)
@@ -218,7 +220,8 @@ def _group_shots(
     width = min(int(np.max(column.max(axis=(0, 2, 3)) - first)) + 3, grid.x.size)
     first = first.clip(0, grid.x.size - width)
     points = np.stack([(column - first[:, None, None]) * grid.x.step, depth], axis=-1)
-    arrays = (jnp.asarray(v, jnp.float32) for v in (points[0, :, :, 0], points[1], picks[trace], weight))
+    # On the host, from which each device can be given its sources without a program that slices them.
+    arrays: Any = (v.astype(np.float32) for v in (points[0, :, :, 0], points[1], picks[trace], weight))
     return Grid(Axis(width, grid.x.step), grid.z, "depth"), _Shots(jnp.asarray(first), *arrays), slots
 
 
