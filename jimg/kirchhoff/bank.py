@@ -25,9 +25,10 @@ _LEVELS = 6
 # Nodes to a period of the highest frequency. The spline errs by 4 % there, and by 0.3 % an octave lower.
 _NODES_A_PERIOD = 4
 _TAPS = 3
-# The weights of a cell's three nodes, as polynomials in the fraction; a fourth only fills the vector.
-_SPLINE = np.array([[0.5, -1, 0.5], [-1, 1, 0.5], [0.5, 0, 0], [0, 0, 0]], np.float32)
-SHARES = 2 * len(_SPLINE)
+# The weights of a cell's three nodes, as polynomials in the fraction, from its square down.
+_SPLINE = np.array([[0.5, -1, 0.5], [-1, 1, 0.5], [0.5, 0, 0]], np.float32)
+# A cell sums a value times each of those powers; a fourth number only fills the vector.
+_MOMENTS = 4
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,20 @@ class Bank:
         return self._levels * self._cells
 
     @property
+    def moments(self) -> int:
+        """How many numbers the transpose of a lookup adds to its cell."""
+        return _MOMENTS * (2 if self.antialias else 1)
+
+    @property
+    def unfiltered(self) -> "Bank":
+        """The first level alone. It gives the same for moveouts up to `harmless_moveout`, for less."""
+        return replace(self, antialias=False)
+
+    @property
+    def harmless_moveout(self) -> float:
+        return (3 * _LEVELS / self._levels - 2) * self.time.step
+
+    @property
     def support(self) -> Axis:
         """The record, lengthened to within a sample of where lookups end."""
         beyond = (self._nodes.end + _TAPS / 2 * self._nodes.step - self.time.end) / self.time.step
@@ -109,22 +124,59 @@ class Bank:
         spreading = (2 * np.pi * np.maximum(nodes.values, 2 * self.time.step)) ** (-0.5 * self.lateral_axes)
         return copies * jnp.asarray(spreading, copies.dtype)
 
-    def build(self, traces: Float[Array, "trace time"], stored: Callable) -> Float[Array, " node"]:
-        """All the traces' nodes, each beside its change to the next level. `stored` evaluates into memory."""
-        nodes = stored(lambda: jnp.pad(self._copies(traces), ((0, 0), (0, 1), (_TAPS - 1, _TAPS))))
-        return stored(lambda: side_by_side([nodes[:, :-1], nodes[:, 1:] - nodes[:, :-1]])).ravel()
+    def build(self, traces: Float[Array, "trace time"], stored: Callable) -> Float[Array, "trace level cell"]:
+        """The copies, with zeros around them. `stored` evaluates into memory."""
+        return stored(lambda: jnp.pad(self._copies(traces), ((0, 0), (0, 1), (_TAPS - 1, _TAPS))))
 
-    def collapse(self, sums: Float[Array, "cell share"], stored: Callable) -> Float[Array, "trace time"]:
-        """From each cell's sum of `shares`: the transpose of `build`, `read` and `value_in`."""
-        size, sums = self._nodes.size, sums.reshape(-1, self._levels, self._cells, SHARES)
+    def laid_out(self, copies: Float[Array, "trace level cell"], stored: Callable) -> Float[Array, " node"]:
+        """For `read`: all the traces' nodes, each beside its change to the next level, if there is one."""
+        if not self.antialias:
+            return copies[:, 0].ravel()
+        return stored(lambda: side_by_side([copies[:, :-1], copies[:, 1:] - copies[:, :-1]])).ravel()
+
+    def read(self, nodes: Float[Array, " node"], cell: Int[Array, "..."]) -> Float[Array, "... node"]:
+        """The nodes over each cell. XLA clamps every index; an unsigned one needs only half of that."""
+        numbers, each = jax.lax.GatherDimensionNumbers((cell.ndim,), (), (0,)), 2 if self.antialias else 1
+        start = (each * cell).astype(jnp.uint32)[..., None]
+        return jax.lax.gather(nodes, start, numbers, (each * _TAPS,), mode="promise_in_bounds")
+
+    def value_in(self, nodes: Float[Array, "... node"], late: Array, coarse: Array) -> Array:
+        """Each cell's spline, at these fractions."""
+        if self.antialias:
+            a, b, c = (nodes[..., 2 * k] + coarse * nodes[..., 2 * k + 1] for k in range(_TAPS))
+        else:
+            a, b, c = (nodes[..., k] for k in range(_TAPS))
+        rise = b - a
+        return a + 0.5 * rise + late * (rise + late * (0.5 * (c - b - rise)))
+
+    def factors(self, values: Array, late: Array, coarse: Array) -> list[Array]:
+        """Of the transpose of `value_in`, for `moments`."""
+        return [late, values, values * coarse] if self.antialias else [late, values]
+
+    def in_copies(
+        self, sums: Float[Array, "cell moment"], stored: Callable
+    ) -> Float[Array, "trace level node"]:
+        """From each cell's sum of `moments`: the transpose of `laid_out`, `read` and `value_in`."""
+        size, sums = self._nodes.size, sums.reshape(-1, self._levels, self._cells, self.moments)
 
         def at_nodes(first: int) -> Array:
-            return jnp.asarray(sum(sums[..., 2 - tap : 2 - tap + size, first + tap] for tap in range(_TAPS)))
+            terms = ((tap, power, factor) for (tap, power), factor in np.ndenumerate(_SPLINE) if factor)
+            return jnp.asarray(sum(f * sums[..., 2 - k : 2 - k + size, first + p] for k, p, f in terms))
 
-        own, change = stored(lambda: (at_nodes(0), at_nodes(len(_SPLINE))))
-        copies = stored(lambda: own - change + jnp.pad(change[:, :-1], ((0, 0), (1, 0), (0, 0))))
-        traces = jax.ShapeDtypeStruct((len(sums), self.time.size), sums.dtype)
-        return stored(lambda: jax.linear_transpose(self._copies, traces)(copies)[0])
+        if not self.antialias:
+            return stored(lambda: at_nodes(0))
+        own, change = stored(lambda: (at_nodes(0), at_nodes(_MOMENTS)))
+        return stored(lambda: own - change + jnp.pad(change[:, :-1], ((0, 0), (1, 0), (0, 0))))
+
+    def collapse(self, parts: Sequence[Array], stored: Callable) -> Float[Array, "trace time"]:
+        """The transpose of `build`, for the sum of what this bank and its `unfiltered` have `in_copies`."""
+        traces = jax.ShapeDtypeStruct((len(parts[0]), self.time.size), parts[0].dtype)
+
+        def transposed() -> Array:
+            copies = sum(jnp.pad(part, ((0, 0), (0, self._levels - part.shape[1]), (0, 0))) for part in parts)
+            return jax.linear_transpose(self._copies, traces)(copies)[0]
+
+        return stored(transposed)
 
     def locate(self, time: Array, moveout: tuple[Array, Array | float]) -> tuple[Array, Array]:
         """An arrival's fractional position and level; `moveout` is an `Arrival`'s."""
@@ -160,31 +212,9 @@ def fractions(position: Array, level: Array) -> tuple[Array, Array]:
     return position - jnp.floor(position), coarse * coarse * (3 - 2 * coarse)
 
 
-def read(nodes: Float[Array, " node"], cell: Int[Array, "..."]) -> Float[Array, "... 6"]:
-    """The nodes over each cell. XLA clamps every index; an unsigned one needs only half of that."""
-    numbers = jax.lax.GatherDimensionNumbers((cell.ndim,), (), (0,))
-    start = (2 * cell).astype(jnp.uint32)[..., None]
-    return jax.lax.gather(nodes, start, numbers, (2 * _TAPS,), mode="promise_in_bounds")
-
-
-def value_in(nodes: Float[Array, "... 6"], late: Array, coarse: Array) -> Array:
-    """Each cell's spline, at these fractions."""
-    a, b, c = (nodes[..., 2 * k] + coarse * nodes[..., 2 * k + 1] for k in range(_TAPS))
-    rise = b - a
-    return a + 0.5 * rise + late * (rise + late * (0.5 * (c - b - rise)))
-
-
-def shares(values: Array, coarser: Array, late: Array) -> Float[Array, "... share"]:
-    """The transpose of `value_in`; `coarser` is the values times their fraction in level."""
-    (a, b, c), late = np.tile(_SPLINE.T, 2), late[..., None]
-    return jnp.where(np.arange(SHARES) < len(_SPLINE), values[..., None], coarser[..., None]) * (
-        (a * late + b) * late + c
-    )
-
-
-def shares_apart(values: Array, coarser: Array, late: Array) -> list[Array]:
-    """`shares` as a list, in which form their derivatives compile to vector instructions."""
-    return [part * ((a * late + b) * late + c) for part in (values, coarser) for a, b, c in _SPLINE]
+def moments(late: Array, *parts: Array) -> list[Array]:
+    """Each part times the powers of `late`. The spline's weights wait until these are summed."""
+    return [term for part in parts for term in (part * late * late, part * late, part, jnp.zeros_like(part))]
 
 
 def side_by_side(terms: Sequence[Array]) -> Float[Array, "... term"]:

@@ -1,13 +1,13 @@
 """The rays of time migration: straight, at the image point's rms velocity, from stations on topography."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from jimg.core.arrays import at_least
 from jimg.core.grid import Axis
@@ -71,15 +71,9 @@ class StraightRays:
 
     def reaches(self, trace: Stations, tiles: Points) -> Bool[Array, " tile"]:
         """By interval arithmetic on each ray's time and angle from the vertical."""
-        (left, right), (low, high), (top, bottom), slowness = tiles.ranges
-        earliest, least, most = 0.0, [], []
-        for end in (0, 1):
-            across = interval_product((trace.x[end] - right, trace.x[end] - left), slowness)
-            lift = interval_product((trace.elevation[end] - high, trace.elevation[end] - low), slowness)
-            down = jnp.maximum(top + lift[0], 0), jnp.maximum(bottom + lift[1], 0)
-            earliest += jnp.sqrt(_nearest_zero(*across) ** 2 + down[0] ** 2)
-            least.append(angle_from_vertical(across[0], jnp.where(across[0] < 0, *down)))
-            most.append(angle_from_vertical(across[1], jnp.where(across[1] > 0, *down)))
+        (left, right), rays = tiles.ranges[0], _bounds(trace, tiles)
+        earliest = sum(jnp.sqrt(_nearest_zero(*across) ** 2 + down[0] ** 2) for across, down in rays)
+        least, most = _extremes(angle_from_vertical, rays)
         dip = _nearest_zero(least[0] + least[1], most[0] + most[1]) / 2
         incidence = _nearest_zero(least[0] - most[1], most[0] - least[1]) / 2
         midpoint = (trace.x[0] + trace.x[1]) / 2
@@ -89,6 +83,31 @@ class StraightRays:
             & (incidence <= self.aperture.incidence_angle + ANGLE_ERROR)
             & (_nearest_zero(left - midpoint, right - midpoint) <= (self.aperture.distance or math.inf))
         )
+
+
+def steepest(trace: Stations, tiles: Points) -> Float[Array, " tile"]:
+    """No less than the moveout at any point of each tile."""
+    least, most = _extremes(lambda a, d: a / jnp.sqrt(a * a + d * d + 1e-24), _bounds(trace, tiles))
+    return jnp.maximum(-least[0] - least[1], most[0] + most[1]) * tiles.ranges[3][1] * trace.spacing
+
+
+def _bounds(trace: Stations, tiles: Points) -> list[tuple[Range, Range]]:
+    """Of the horizontal and the vertical time, for the source's rays and the receiver's."""
+    (left, right), (low, high), (top, bottom), slowness = tiles.ranges
+    rays = []
+    for end in (0, 1):
+        across = interval_product((trace.x[end] - right, trace.x[end] - left), slowness)
+        lift = interval_product((trace.elevation[end] - high, trace.elevation[end] - low), slowness)
+        rays.append((across, (jnp.maximum(top + lift[0], 0), jnp.maximum(bottom + lift[1], 0))))
+    return rays
+
+
+def _extremes(
+    rising: Callable[[Array, Array], Array], rays: list[tuple[Range, Range]]
+) -> tuple[list[Array], list[Array]]:
+    """For each end, the least and the most of a function that rises with the angle from the vertical."""
+    least = [rising(across[0], jnp.where(across[0] < 0, *down)) for across, down in rays]
+    return least, [rising(across[1], jnp.where(across[1] > 0, *down)) for across, down in rays]
 
 
 def vertical_times(trace: Any, tile: Any, slowness: Array) -> list[Array]:

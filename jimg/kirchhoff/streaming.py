@@ -14,11 +14,11 @@ from jimg.core.compiling import compile_only, hasty_jit
 from jimg.core.devices import on_all_devices
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
-from jimg.core.grid import Axis
+from jimg.core.grid import Axis, Grid
 from jimg.core.operator import Shape
 from jimg.core.progress import Progress, silent
 from jimg.core.stopping import SaveClock
-from jimg.core.streaming import Traces, batch_size, batches, padded
+from jimg.core.streaming import LazyTraces, Traces, batch_size, batches, padded
 from jimg.core.trees import on_host
 from jimg.kirchhoff.fold import Coverage, class_shares, refine_classes, unmuted_shares
 
@@ -44,6 +44,8 @@ class Divisible(Protocol):
     @property
     def geometry(self) -> Geometry: ...
     @property
+    def grid(self) -> Grid: ...
+    @property
     def offsets(self) -> Axis | None: ...
     @property
     def in_shape(self) -> Shape: ...
@@ -65,17 +67,20 @@ def migrate_batches(
     checkpoint: MutableMapping[str, np.ndarray] | None = None,
     stage: str = "migration",
 ) -> tuple[Array, Array]:
-    """`operator.T(traces)` and `operator.fold(traces)`. `checkpoint` keeps the partial sums under `stage`."""
+    """`operator.T(traces)` and `operator.fold(traces)`. `checkpoint` keeps the partial sums of `stage`."""
     if traces.shape != operator.out_shape:
         raise InputError(
             f"The traces have shape {traces.shape}; the geometry describes {operator.out_shape}."
         )
-    dtype = jax.dtypes.canonicalize_dtype(traces.dtype)
+    dtype, key = jax.dtypes.canonicalize_dtype(traces.dtype), stage
+    begun_in_file_order = checkpoint is not None and stage in checkpoint
+    if isinstance(traces, np.ndarray) and operator.grid.domain == "time" and not begun_in_file_order:
+        operator, traces, key = *_by_midpoint(operator, traces), f"{stage} by midpoint"
     parts, classes = operator._in_parts(dtype), refine_classes(operator.geometry.unshifted, operator.offsets)
     member, shares = class_shares(operator.geometry.unshifted, classes)
     earlier, unmuted, done = None, np.zeros((classes.size, traces.shape[1]), dtype), 0
-    if checkpoint is not None and stage in checkpoint:
-        saved = checkpoint[stage]
+    if checkpoint is not None and key in checkpoint:
+        saved = checkpoint[key]
         earlier, unmuted, done = saved["image"], saved["unmuted"], int(saved["done"])
 
     def image_of(sums: Array) -> Any:
@@ -94,11 +99,18 @@ def migrate_batches(
         if checkpoint is not None and clock.is_due(sums):
             image = image_of(sums)
             fields = [("image", dtype, image.shape), ("unmuted", dtype, unmuted.shape), ("done", np.int64)]
-            checkpoint[stage] = np.array((image, unmuted, rows[-1] + 1), fields)
+            checkpoint[key] = np.array((image, unmuted, rows[-1] + 1), fields)
     fold = _folding(operator, unmuted)()
     result = jax.block_until_ready((jax.device_put(image_of(sums)), fold))
     progress(stage, len(traces), len(traces))
     return result
+
+
+def _by_midpoint(operator: Operator, traces: np.ndarray) -> tuple[Operator, Traces]:
+    """In an order that puts twins in one batch, and keeps a batch in one part of the image."""
+    geometry = operator.geometry.unshifted
+    rows = np.lexsort([np.abs(geometry.offset), *geometry.midpoints[::-1]])
+    return operator._part(rows), LazyTraces(lambda at: traces[rows[at]], traces.shape, traces.dtype)
 
 
 def rehearse_migration(operator: Divisible, dtype: np.dtype) -> None:

@@ -13,7 +13,7 @@ banks at a time.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -26,7 +26,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from jimg.core.arrays import in_memory
-from jimg.kirchhoff.bank import SHARES, Bank, fractions, read, shares, shares_apart, side_by_side, value_in
+from jimg.kirchhoff.bank import Bank, fractions, moments, side_by_side
 
 TRACES, IMAGE, MEDIUM, STATIONS = range(4)
 """The kinds of F's arguments. The first two are also their positions; the directions u follow."""
@@ -79,6 +79,8 @@ class Plan:
     """In the tiles of one step: a CPU's cache holds a few thousand, and an accelerator wants millions."""
     staged: bool
     """Whether lookups go through memory, apart from the arithmetic, as a CPU needs."""
+    steepest: Callable[[Any, Any], Float[Array, " tile"]] | None = None
+    """A bound on a trace's moveout in each tile. With it, tiles that cannot alias get a loop of their own."""
 
 
 class Slots(NamedTuple):
@@ -108,6 +110,18 @@ class _Pairs(NamedTuple):
         return self.trace if kind in _BY_TRACE else self.image if kind == IMAGE else self.medium
 
 
+class _Loop(NamedTuple):
+    """The pairs of a batch that read one bank."""
+
+    plan: Plan
+    length: Array
+    pairs: _Pairs
+    nodes: Any
+    """None where the traces are the result."""
+    traces: Any
+    arguments: dict[int, Array]
+
+
 class _Local(NamedTuple):
     """What the sum needs for one pair."""
 
@@ -135,50 +149,53 @@ def contract(
 
     def add_batch(total: Any, inputs: tuple[Layout, dict[int, Array]]) -> tuple[Any, Any]:
         batch, own = inputs[0], inputs[1] | by_tile
-        reached = staging(batch.live.any())(
-            lambda: jax.vmap(plan.rays.reaches, (0, None))(batch.traces, layout.tiles) & batch.live[:, None]
-        )
-        count, pairs = _listed(reached, batch, width)
-        nodes: Any = None if result == TRACES else bank.build(own.pop(TRACES), staging(count > 0))
-        if result in _BY_TRACE:
-            total = jnp.zeros(
-                (plan.batch * bank.size, SHARES) if result == TRACES else (plan.batch, shape[1]), dtype
-            )
-
-        def add_pairs(step: Array, total: Any) -> Any:
-            # Stages also keep each list of kernels short, which XLA then runs in turn, with no scheduler.
-            stored = staging(step * width < count)
-
-            def chosen() -> _Pairs:
-                part = partial(lax.dynamic_slice_in_dim, slice_size=width, allow_negative_indices=False)
-                return _Pairs(*(part(values, step * width) for values in pairs))
-
-            def wanted() -> tuple[_Local, _Local]:
-                at = chosen()
-                rows = {k: at.rows(slots.kinds[k]) for k in own}
-                return _Local(batch.traces, layout.tiles, medium, own), _Local(
-                    at.trace, at.tile, at.medium, rows
-                )
-
-            local = _fetched(wanted, stored)
+        # With many kernels ready at once, XLA would hand some to threads that must wait for a core.
+        stored = staging(batch.live.any())
+        reached = _reached(plan, batch, layout.tiles, stored)
+        lists = [stored(partial(_listed, part, batch, width)) for part in reached]
+        stored, parts = staging(jnp.asarray(sum(length for length, _ in lists)) > 0), []
+        copies: Any = None if result == TRACES else bank.build(own.pop(TRACES), stored)
+        if result == STATIONS:
+            total = jnp.zeros((plan.batch, shape[1]), dtype)
+        for one, (length, pairs) in zip((bank, bank.unfiltered), lists, strict=False):
+            nodes = None if result == TRACES else one.laid_out(copies, stored)
+            loop = _Loop(replace(plan, bank=one), length, pairs, nodes, batch.traces, own)
             if result == TRACES:
-                where, parts = stored(
-                    lambda: jax.vmap(partial(_spread, plan, slots))(chosen().trace, local())
-                )
-                values = side_by_side(parts) if len(slots.kinds) > 2 else shares(*parts)
+                sums = add_loop(loop, jnp.zeros((plan.batch * one.size, one.moments), dtype))
+                parts.append(one.in_copies(sums, stored))
             else:
-                look_up = jax.vmap(partial(_look_up, plan, slots, stored, nodes))
-                where, values = chosen().rows(result), stored(lambda: look_up(chosen().trace, local()))
-            return jax.tree.map(
-                lambda own, more: own.at[where].add(more, mode="drop", wrap_negative_indices=False),
-                total,
-                values,
-            )
-
-        total = lax.fori_loop(np.int32(0), (count + width - 1) // width, add_pairs, total)
+                total = add_loop(loop, total)
         if result not in _BY_TRACE:
             return total, None
-        return None, bank.collapse(total, staging(count > 0)) if result == TRACES else total
+        return None, bank.collapse(parts, stored) if result == TRACES else total
+
+    def add_loop(loop: _Loop, total: Any) -> Any:
+        return lax.fori_loop(np.int32(0), (loop.length + width - 1) // width, partial(add_pairs, loop), total)
+
+    def add_pairs(loop: _Loop, step: Array, total: Any) -> Any:
+        plan, count, pairs, nodes, traces, own = loop
+        # Stages also keep each list of kernels short, which XLA then runs in turn, with no scheduler.
+        stored = staging(step * width < count)
+
+        def chosen() -> _Pairs:
+            part = partial(lax.dynamic_slice_in_dim, slice_size=width, allow_negative_indices=False)
+            return _Pairs(*(part(values, step * width) for values in pairs))
+
+        def wanted() -> tuple[_Local, _Local]:
+            at = chosen()
+            rows = {k: at.rows(slots.kinds[k]) for k in own}
+            return _Local(traces, layout.tiles, medium, own), _Local(at.trace, at.tile, at.medium, rows)
+
+        local = _fetched(wanted, stored)
+        if result == TRACES:
+            where, parts = stored(lambda: jax.vmap(partial(_spread, plan, slots))(chosen().trace, local()))
+            values = side_by_side(parts if len(slots.kinds) > 2 else moments(*parts))
+        else:
+            look_up = jax.vmap(partial(_look_up, plan, slots, stored, nodes))
+            where, values = chosen().rows(result), stored(lambda: look_up(chosen().trace, local()))
+        return jax.tree.map(
+            lambda own, more: own.at[where].add(more, mode="drop", wrap_negative_indices=False), total, values
+        )
 
     batches = jax.tree.map(
         lambda values: values.reshape(-1, plan.batch, *values.shape[1:]),
@@ -189,6 +206,19 @@ def contract(
         return jnp.stack(lax.scan(add_batch, (start, start), batches)[0]).reshape(2, *shape)
     total, each = lax.scan(add_batch, start, batches)
     return (each if total is None else total).reshape(shape)
+
+
+def _reached(plan: Plan, batch: Layout, tiles: Any, stored: Callable) -> list[Bool[Array, "trace tile"]]:
+    """The pairs that need the whole bank; and then, if the plan tells them apart, the rest."""
+
+    def of_pairs(function: Callable[[Any, Any], Array]) -> Array:
+        return stored(lambda: jax.vmap(function, (0, None))(batch.traces, tiles))
+
+    reached = of_pairs(plan.rays.reaches) & batch.live[:, None]
+    if plan.steepest is None:
+        return [reached]
+    gentle = of_pairs(plan.steepest) <= plan.bank.harmless_moveout
+    return [reached & ~gentle, reached & gentle]
 
 
 def _listed(reached: Bool[Array, "trace tile"], batch: Layout, spare: int) -> tuple[Array, _Pairs]:
@@ -227,32 +257,31 @@ class _Visit:
 
 
 def _spread(plan: Plan, slots: Slots, index: Array, local: _Local) -> tuple[Array, Sequence[Array]]:
-    """The bank's cells to which a tile contributes, and the factors of its `shares`, or their changes."""
+    """The bank's cells to which a tile contributes, and the factors of its `moments`, or their changes."""
     visit, bank = _Visit(plan, slots, local), plan.bank
 
-    def factors(at: Place) -> tuple[Array, Array, Array]:
+    def factors(at: Place) -> list[Array]:
         weight, *location = visit.lookup(at)
-        values, (late, coarse) = weight * local.arguments[IMAGE], fractions(*location)
-        return values, values * coarse, late
+        return bank.factors(weight * local.arguments[IMAGE], *fractions(*location))
 
     position, level = visit.lookup(visit.here)[1:]
     # Arrivals after the record are dropped: added to one cell, each would wait for the last.
     cell = jnp.where(bank.recorded(position), index * bank.size + bank.cell(position, level), -1)
     if not visit.directions:
         return cell, factors(visit.here)
-    return cell, visit.differentiated(lambda at: shares_apart(*factors(at)))(visit.here)
+    return cell, visit.differentiated(lambda at: moments(*factors(at)))(visit.here)
 
 
 def _look_up(plan: Plan, slots: Slots, stored: Callable, nodes: Array, index: Array, local: _Local) -> Any:
     """What a trace contributes to a tile of the image or of the medium's gradient, or to its stations'."""
     visit, image = _Visit(plan, slots, local), local.arguments.get(IMAGE)
     cell = index * plan.bank.size + plan.bank.cell(*visit.lookup(visit.here)[1:])
-    near = stored(lambda: read(nodes, cell))
+    near = stored(lambda: plan.bank.read(nodes, cell))
 
     @visit.differentiated
     def value(at: Place) -> Array:
         weight, *location = visit.lookup(at)
-        return weight * value_in(near, *fractions(*location))
+        return weight * plan.bank.value_in(near, *fractions(*location))
 
     if slots.sloped:
         return _with_derivative(value, MEDIUM, [jnp.ones_like(local.medium[0])], visit.here)

@@ -17,18 +17,22 @@ from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Grid
 from jimg.core.rounding import rounded_count
-from jimg.core.trees import is_traced
+from jimg.core.trees import numpy_for
 from jimg.kirchhoff import primitive
 from jimg.kirchhoff.area_rays import AreaPoints, AreaRays, AreaStations
 from jimg.kirchhoff.fold import Coverage
 from jimg.kirchhoff.operator import Kirchhoff, check_dimensions
-from jimg.kirchhoff.straight_rays import Points, Stations, StraightRays
+from jimg.kirchhoff.straight_rays import Points, Stations, StraightRays, steepest
 from jimg.kirchhoff.streaming import Parts
 from jimg.kirchhoff.summation import Layout, Plan
 from jimg.kirchhoff.twins import Twins
 
 # As a place and as a slowness: the square of their product still fits in float32.
 _FAR = 1e9
+# The pairs of a trace and an image point from which a second loop saves more than it takes to compile.
+_MANY_CONTRIBUTIONS = 5e9
+# A job migrates once; an operator that is called directly is taken to run so many times.
+_RUNS = 25
 
 
 class KirchhoffTime(Kirchhoff):
@@ -70,11 +74,11 @@ class KirchhoffTime(Kirchhoff):
 
     def _summation(self, dtype: jnp.dtype) -> tuple[Plan, Twins, Array]:
         tiles, medium = self._tiles(dtype)
-        return self._plan, Twins.of(self._layout(dtype)._replace(tiles=tiles), self._merges), medium
+        return self._plan(_RUNS), Twins.of(self._layout(dtype)._replace(tiles=tiles), self._merges), medium
 
     def _in_parts(self, dtype: np.dtype) -> Parts:
         """The sums stay in tiles, and the program holds nothing of the line but its rounded sizes."""
-        one, plan, spare = self._part(np.arange(1)), self._plan, 0
+        one, plan, spare = self._part(np.arange(1)), self._plan(1), 0
         if not self.geometry.areal:
             plan, spare = replace(plan, gathers=rounded_count(plan.gathers)), self._tiling.spare_tiles
         tiles, medium = _spare_tiles(one, spare, np.dtype(dtype))
@@ -91,10 +95,13 @@ class KirchhoffTime(Kirchhoff):
         """Whether twins are summed as one: a shift has a derivative of its own in each trace."""
         return not self.geometry.is_shifted
 
-    @property
-    def _plan(self) -> Plan:
+    def _plan(self, runs: int) -> Plan:
         rays = (AreaRays if self.geometry.areal else StraightRays)(self.aperture, self._bank.support)
-        return primitive.plan_for(rays, self._bank, self.offsets.size if self.offsets else 1)
+        plan = primitive.plan_for(rays, self._bank, self.offsets.size if self.offsets else 1)
+        large = runs * len(self.geometry) * self.grid.size > _MANY_CONTRIBUTIONS
+        if large and self.antialias and plan.staged and not self.geometry.areal:
+            return replace(plan, steepest=steepest)
+        return plan
 
     def _tiles(self, dtype: jnp.dtype) -> tuple[Points | AreaPoints, Float[Array, "1 tile x z"]]:
         """The image's points, and their slowness."""
@@ -109,7 +116,7 @@ class KirchhoffTime(Kirchhoff):
     def _layout(self, dtype: jnp.dtype) -> Layout:
         """Without its tiles; on the host, unless the geometry is traced."""
         geometry, count = self.geometry, len(self.geometry)
-        xp: Any = jnp if is_traced((geometry, self.trace_spacing)) else np
+        xp = numpy_for(geometry, self.trace_spacing)
         x, y, elevation = xp.stack([geometry.source, geometry.receiver], axis=-1).astype(dtype).swapaxes(0, 1)
         spacing = xp.broadcast_to(xp.asarray(self.trace_spacing, dtype), (count, *self.trace_spacing.shape))
         if geometry.areal:
@@ -150,4 +157,4 @@ def _spare_tiles(operator: KirchhoffTime, spare: int, dtype: np.dtype) -> tuple[
 
 @hasty_jit
 def _without_spare(operator: KirchhoffTime, tiles: Float[Array, "gather tile x z"]) -> Array:
-    return operator._joined(tiles[: operator._plan.gathers, : math.prod(operator._tiling.counts)])
+    return operator._joined(tiles[: operator._plan(1).gathers, : math.prod(operator._tiling.counts)])

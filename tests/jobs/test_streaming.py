@@ -7,7 +7,8 @@ from jimg.core import streaming
 from jimg.io.checkpoint import fingerprint
 from jimg.jobs import partial_stacks
 from jimg.kirchhoff import depth_tables
-from jimg.kirchhoff.streaming import demigrate_batches
+from jimg.kirchhoff import streaming as migrating
+from jimg.kirchhoff.streaming import demigrate_batches, migrate_batches
 from tests.made_line import MODEL, assert_same, made_line, write_line
 
 
@@ -30,7 +31,13 @@ def test_lazy_traces_are_those_of_a_whole_read(tmp_path, small_batches):
     assert fingerprint(jimg.read(tmp_path / "other.sgy", lazy=True)) != fingerprint(lazy)
 
 
-@pytest.mark.parametrize("domain, offsets", [("time", None), ("time", jimg.Axis(9, 70.0)), ("depth", None)])
+@pytest.mark.parametrize(
+    "domain, offsets",
+    [
+        ("time", jimg.Axis(9, 70.0)),
+        *(pytest.param(domain, None, marks=pytest.mark.slow) for domain in ("time", "depth")),
+    ],
+)
 def test_batches_give_the_operator_s_results(domain, offsets, tmp_path, small_batches, monkeypatch):
     monkeypatch.setattr(depth_tables, "_POINTS_AT_ONCE", 30 * 41 * 64)
     survey = jimg.read(write_line(tmp_path / "line.sgy"), lazy=True)
@@ -44,13 +51,38 @@ def test_batches_give_the_operator_s_results(domain, offsets, tmp_path, small_ba
     assert_same(jimg.read(tmp_path / "back.sgy", keep_empty=True).traces, operator(image))
 
 
+@pytest.mark.parametrize("lazy_before", [False, True])
+@pytest.mark.parametrize("lazy_after", [False, True])
+def test_a_sum_resumes_in_the_order_that_it_began_in(
+    lazy_before, lazy_after, tmp_path, small_batches, monkeypatch
+):
+    """Traces in memory are taken by midpoint, and those on disk as they lie."""
+    monkeypatch.setattr(migrating.SaveClock, "is_due", lambda *given: True)
+    survey, checkpoint, reported = jimg.read(write_line(tmp_path / "line.sgy"), lazy=True), {}, []
+    grid = jimg.Grid(jimg.Axis(41, 25.0), jimg.Axis(64, 0.008))
+    operator = jimg.KirchhoffTime(survey.geometry, grid, 1900.0, offsets=jimg.Axis(9, 70.0))
+    traces = {True: survey.traces, False: np.asarray(survey.traces)}
+
+    def interrupt(*given):
+        if checkpoint:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        migrate_batches(operator, traces[lazy_before], interrupt, checkpoint)
+    image, fold = migrate_batches(
+        operator, traces[lazy_after], lambda stage, done, total: reported.append(done), checkpoint
+    )
+    assert_same(image, operator.T(traces[False]))
+    assert_same(fold, operator.fold(traces[False]))
+    assert (reported[0] > 0) == (lazy_before or not lazy_after)
+
+
 def test_too_few_batches_leave_no_file(tmp_path):
     with pytest.raises(jimg.InputError, match="do not add up"):
         jimg.write_traces(tmp_path / "short.sgy", iter([made_line().traces[:9]]), made_line())
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.slow
 @pytest.mark.slow
 def test_a_large_survey_gets_its_velocity_from_partial_stacks(monkeypatch):
     monkeypatch.setattr(partial_stacks, "_MOST_SAMPLES", 0)

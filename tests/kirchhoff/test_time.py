@@ -12,7 +12,8 @@ from scipy.signal import hilbert
 import jimg
 from jimg import Aperture, Axis, Geometry, Grid, InputError, KirchhoffTime
 from jimg.kirchhoff import primitive
-from jimg.kirchhoff.straight_rays import Points, Stations, StraightRays
+from jimg.kirchhoff.straight_rays import Points, Stations, StraightRays, steepest
+from jimg.kirchhoff.summation import _reached
 from jimg.kirchhoff.tiles import Tiling
 from jimg.signal.filters import band_pass, end_taper
 from jimg.signal.wavelets import ricker
@@ -22,6 +23,7 @@ TIME = Axis(200, 0.004)
 GRID = Grid(Axis(81, 12.5), TIME)
 SHOTS, OFFSETS = np.arange(-300, 1301, 25.0)[:, None], np.arange(-300, 301, 25.0)
 VELOCITY = 2000.0
+PARTLY_ALIASED = {"trace_spacing": 12.5, "max_frequency": 50}
 
 
 def wavelets(arrivals, time=TIME):
@@ -96,7 +98,7 @@ def test_gathers_add_up_to_the_stack_and_are_flat():
 
 @given(st.integers(0, 10**6), st.sampled_from([Aperture(), Aperture(25, 1.1, 300), Aperture(None, None)]))
 @pytest.mark.slow
-def test_no_skipped_tile_has_a_contribution(seed, aperture):
+def test_a_tile_keeps_within_its_bounds(seed, aperture):
     random, shape = np.random.default_rng(seed), (130, 200)
     tiling, rays = Tiling(shape), StraightRays(aperture, Axis(150, 0.004))
     slowness = tiling.cut(1 / jnp.asarray(random.uniform(1500, 1600, shape) + 5 * np.arange(200)), "edge")
@@ -106,6 +108,43 @@ def test_no_skipped_tile_has_a_contribution(seed, aperture):
     arrival = jax.vmap(lambda tile, medium: rays.arrival(trace, tile, [medium]))(tiles, slowness)
     contributes = ((arrival.weight > 1e-9) & (arrival.time < rays.record.end)).any(axis=(1, 2))
     assert not (contributes & ~rays.reaches(trace, tiles)).any()
+    moveout = jnp.abs(arrival.moveout[0] / arrival.moveout[1]).max(axis=(1, 2))
+    assert (moveout <= 1.0001 * steepest(trace, tiles)).all()
+
+
+def with_one_loop_and_two(monkeypatch, results):
+    one = jax.jit(lambda: results())()
+    monkeypatch.setattr("jimg.kirchhoff.time._MANY_CONTRIBUTIONS", 0)
+    operator = KirchhoffTime(on_hills(25)[::5], GRID, VELOCITY, **PARTLY_ALIASED)
+    layout = operator._layout(np.float32)
+    pairs = jax.jit(
+        lambda: _reached(operator._plan(1), layout, operator._tiles(np.float32)[0], lambda own: own())
+    )()
+    steep, gentle = np.sum(np.asarray(pairs), axis=(1, 2))
+    assert min(steep, gentle) > 0.1 * (steep + gentle)
+    for two, expected in zip(jax.jit(lambda: results())(), one, strict=True):
+        np.testing.assert_allclose(two, expected, atol=1e-4 * float(jnp.abs(expected).max()))
+
+
+def test_tiles_that_cannot_alias_give_the_same_from_the_unfiltered_copy(monkeypatch):
+    operator = KirchhoffTime(on_hills(25)[::5], GRID, VELOCITY, **PARTLY_ALIASED)
+    traces = np.random.default_rng(0).standard_normal(operator.out_shape, np.float32)
+    image = np.random.default_rng(1).standard_normal(operator.in_shape, np.float32)
+    with_one_loop_and_two(monkeypatch, lambda: (operator.adjoint(traces), operator.forward(image)))
+
+
+@pytest.mark.slow
+def test_tiles_that_cannot_alias_give_the_same_derivatives(monkeypatch):
+    geometry = on_hills(25)[::5]
+    traces = wavelets(mirror_times(geometry, -400))
+
+    def loss(velocity, shift):
+        shifted = geometry.shifted(source_x=shift)
+        operator = KirchhoffTime(shifted, GRID, velocity, **PARTLY_ALIASED)
+        return jnp.sum(operator.forward(operator.adjoint(traces)) * traces)
+
+    start = jnp.full(GRID.shape, 1.05 * VELOCITY), jnp.zeros(len(geometry))
+    with_one_loop_and_two(monkeypatch, lambda: jax.grad(loss, (0, 1))(*start))
 
 
 @pytest.mark.slow
@@ -210,6 +249,7 @@ def test_a_shifted_geometry_images_as_one_that_was_surveyed_there():
     np.testing.assert_allclose(shifted(along, up), expected, atol=1e-3 * float(expected.max()))
 
 
+@pytest.mark.slow
 def test_a_traced_geometry_gives_the_same_defaults_and_a_new_velocity_no_recompiling():
     geometry, compilations = on_hills(25)[::7], []
     traces = wavelets(mirror_times(geometry, -400))
@@ -250,7 +290,7 @@ def test_a_gradient_in_the_datum_is_refused_and_not_zero():
         jax.grad(lambda datum: rough_line(np.float32, datum=datum).T(np.ones((11, 70))).sum())(1.0)
 
 
-@pytest.mark.parametrize("areal", [False, True])
+@pytest.mark.parametrize("areal", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_traces_with_the_same_stations_are_summed_as_one_and_others_apart(areal):
     random = np.random.default_rng(3)
     # Few stations, two of them one above the other, so that pairs repeat both ways round.
@@ -269,6 +309,7 @@ def test_traces_with_the_same_stations_are_summed_as_one_and_others_apart(areal)
         np.testing.assert_allclose(got, wanted, atol=2e-4 * np.abs(wanted).max())
 
 
+@pytest.mark.slow
 def test_the_velocity_derivative_of_a_migration_has_a_transpose_in_the_traces(x64):
     geometry, random = on_hills(10)[::41], np.random.default_rng(0)
     velocity, change = np.full(GRID.shape, VELOCITY), random.standard_normal(GRID.shape)
