@@ -20,6 +20,13 @@ import jimg
 from tests.operators.table import listed
 
 CASES = listed("CASES")
+LONG = {
+    "reverse_time",
+    "kirchhoff_time_volume",
+    "kirchhoff_time_in_a_band",
+    "kirchhoff_depth_gathers",
+    "kirchhoff_depth_in_two_sets",
+}
 every_case = pytest.mark.parametrize("build", CASES, ids=lambda case: case.__name__)
 
 
@@ -60,7 +67,13 @@ def test_a_wrong_shape_is_refused_with_both_shapes(build):
                 apply(np.ones(wrong, np.float32))
 
 
-@every_case
+@pytest.mark.parametrize(
+    "build",
+    [
+        pytest.param(case, id=case.__name__, marks=[pytest.mark.slow] * (case.__name__ in LONG))
+        for case in CASES
+    ],
+)
 def test_transformations_in_float32(build):
     operator = build(np.float32)
     assert jimg.dot_test(operator) < 1e-4

@@ -65,6 +65,7 @@ def test_a_transposed_gather_is_refused():
         RADON.invert(PRIMARIES.T)
 
 
+@pytest.mark.slow
 def test_gulf_of_mexico_gather(shared_data, cli, tmp_path):
     path = shared_data / "field" / "gom_cdp_nmo.su"
     code, _, said = cli("prepare", path, "-o", tmp_path, "--only", "demultiple")

@@ -58,6 +58,7 @@ def test_density_contrast_and_free_surface_act_as_mirrors():
 
 @pytest.mark.filterwarnings("ignore::jimg.JimgWarning")
 @pytest.mark.parametrize("variable_density", [False, True])
+@pytest.mark.slow
 def test_nothing_grows_in_20000_steps(variable_density):
     grid, random = box(300, 200), np.random.default_rng(0)
     velocity = np.kron(random.uniform(1500, 5000, (7, 5)), np.ones((5, 5)))[:31, :21]

@@ -53,6 +53,7 @@ def test_snapshots_are_the_green_function_between_any_steps():
     assert not snapshots[:, x < 100].any()
 
 
+@pytest.mark.slow
 def test_derivatives_in_station_positions_are_the_green_function_s():
     """In float32, for receivers on a cell, just beside one, between cells, and below the source."""
     x, z, time = np.array([200.0, 210.0001, 184.3, 40]), np.array([0.0, 60, 47.7, 120]), Axis(55, 0.004)

@@ -25,6 +25,7 @@ def test_deconvolution_is_as_close_to_the_truth_as_five_iterations(line):
     assert np.vdot(result.image, truth) / np.vdot(result.image, result.image) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_preconditioning_halves_the_iterations(line):
     operator, _, traces, _ = line
     plain = least_squares_migration(operator, traces, 10).history

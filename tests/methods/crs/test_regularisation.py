@@ -26,6 +26,7 @@ def error(actual, expected, geometry=GEOMETRY):
     return np.linalg.norm((actual - expected)[inside]) / np.linalg.norm(expected[inside])
 
 
+@pytest.mark.slow
 def test_a_round_trip_keeps_wavelet_and_amplitude_with_no_scaling(line):
     operator, traces = line
     assert error(rebuild_traces(operator, operator.migrate(traces)), traces) < 0.1

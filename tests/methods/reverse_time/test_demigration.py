@@ -82,6 +82,7 @@ class Paper:
     ("method", "reference"),
     [("steepest-descent", steepest_descent), ("conjugate-gradients", conjugate_gradients)],
 )
+@pytest.mark.slow
 def test_batches_on_disk_match_the_solvers_in_memory(line, tmp_path, method, reference):
     _, operator, migrated = line
     paper, disk = Paper(operator), Checkpoint(tmp_path, "test")
@@ -97,6 +98,7 @@ def test_batches_on_disk_match_the_solvers_in_memory(line, tmp_path, method, ref
     np.testing.assert_allclose(found.history, expected.history, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_optax_descends_the_autodiff_gradient_which_is_equation_6(line):
     survey, operator, migrated = line
     start, paper, steps = 0.3 * survey.traces[::-1], Paper(operator), []
@@ -154,6 +156,7 @@ def test_rtm_reads_a_batch_of_shots_at_a_time(line):
     assert len(reads) > 2 and max(map(len, reads)) <= len(lazy) / 2
 
 
+@pytest.mark.slow
 def test_traced_iterations_give_the_job_s_traces(line):
     survey, operator, migrated = line
     start = 0.3 * survey.traces[::-1]

@@ -30,6 +30,7 @@ def test_picks_and_statics_of_finite_difference_shots(impulsive, relief, full_sp
         assert np.sqrt(np.mean((shifts - line.static(stations.x, datum)) ** 2)) < 0.004
 
 
+@pytest.mark.slow
 def test_picks_follow_large_station_delays_and_reject_bad_traces():
     line, random = weathered_line(True, 80), np.random.default_rng(0)
     geometry = line.survey.geometry
