@@ -14,6 +14,7 @@ from tests.made_line import made_line
 COSTLY = {"_round", "_with_batch"}
 
 
+@pytest.mark.slow
 def test_the_next_line_reuses_the_scan_and_the_migration_and_is_imaged_right():
     """It lies elsewhere, on a faster earth, with other stations, and with more of them."""
     first = plan_job(made_line())

@@ -126,6 +126,7 @@ def with_one_loop_and_two(monkeypatch, results):
         np.testing.assert_allclose(two, expected, atol=1e-4 * float(jnp.abs(expected).max()))
 
 
+@pytest.mark.slow
 def test_tiles_that_cannot_alias_give_the_same_from_the_unfiltered_copy(monkeypatch):
     operator = KirchhoffTime(on_hills(25)[::5], GRID, VELOCITY, **PARTLY_ALIASED)
     traces = np.random.default_rng(0).standard_normal(operator.out_shape, np.float32)
@@ -168,7 +169,7 @@ def test_the_accelerators_loop_shape_gives_the_same_results(monkeypatch):
         np.testing.assert_allclose(wide, expected, atol=1e-4 * float(jnp.abs(expected).max()))
 
 
-@pytest.mark.parametrize("way", ["migration", "demigration"])
+@pytest.mark.parametrize("way", ["migration", pytest.param("demigration", marks=pytest.mark.slow)])
 def test_taylor_in_velocity(way, x64):
     start = rough_line(np.float64)
     random = np.random.default_rng(1)
@@ -290,7 +291,8 @@ def test_a_gradient_in_the_datum_is_refused_and_not_zero():
         jax.grad(lambda datum: rough_line(np.float32, datum=datum).T(np.ones((11, 70))).sum())(1.0)
 
 
-@pytest.mark.parametrize("areal", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("areal", [False, True])
 def test_traces_with_the_same_stations_are_summed_as_one_and_others_apart(areal):
     random = np.random.default_rng(3)
     # Few stations, two of them one above the other, so that pairs repeat both ways round.

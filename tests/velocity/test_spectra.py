@@ -17,9 +17,8 @@ def apart(found, wanted):
 
 
 # The second band is low enough for the scan to work on fewer rows than the image has.
-@pytest.mark.parametrize(
-    ("highest", "tolerance"), [pytest.param(None, 0.01, marks=pytest.mark.slow), (45.0, 0.03)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("highest", "tolerance"), [(None, 0.01), (45.0, 0.03)])
 def test_sums_made_a_class_at_a_time_are_those_of_whole_gathers(highest, tolerance):
     line = made_line()
     traces = line.traces / np.abs(line.traces).max()

@@ -41,6 +41,7 @@ def test_green_function_with_all_edges_near(dx, dz, order):
     np.testing.assert_allclose(np.abs(traces).max(axis=1), np.abs(expected).max(axis=1), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_density_contrast_and_free_surface_act_as_mirrors():
     """With one velocity, a density step reflects (rho2 - rho1) / (rho2 + rho1) at every angle."""
     grid, time = box(700, 600, 5.0, 5.0), Axis(130, 0.004)

@@ -6,6 +6,7 @@ from jimg.wave.reverse_time import ReverseTime
 from jimg.wave.solver import WaveSolver
 
 
+@pytest.mark.slow
 def test_green_function_in_three_dimensions(full_speed):
     """Off-grid stations near faces and corners, on unequal steps, with no fitted scale."""
     grid = Grid(Axis(27, 12.5), Axis(13, 10.0), "depth", Axis(10, 11.0, -40.0))

@@ -32,6 +32,7 @@ def test_a_round_trip_keeps_wavelet_and_amplitude_with_no_scaling(line):
     assert error(rebuild_traces(operator, operator.migrate(traces)), traces) < 0.1
 
 
+@pytest.mark.slow
 def test_noise_in_the_signal_band_falls_by_6_db(line):
     operator, traces = line
     noise = band_pass(np.random.default_rng(0).standard_normal(traces.shape, np.float32), 0.004, (8, 40))

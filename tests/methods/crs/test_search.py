@@ -45,7 +45,7 @@ def line():
     return 1e12 * traces.astype(np.float32), geometry
 
 
-@pytest.fixture(scope="module", params=["gradient", "nelder-mead"])
+@pytest.fixture(scope="module", params=["gradient", pytest.param("nelder-mead", marks=pytest.mark.slow)])
 def found(request, line):
     search = CrsSearch(optimiser=request.param)
     return search_crs(*line, GRID, 0.9 * VELOCITY, search, datum=0.0, frequency=25.0)
