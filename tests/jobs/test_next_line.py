@@ -1,6 +1,7 @@
 """What a job compiles, and what the next line of the survey need not compile again."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
