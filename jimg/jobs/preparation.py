@@ -1,7 +1,7 @@
 """The processing that `jimg image` gives raw records: the steps that they need, and no others."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -67,6 +67,8 @@ def prepared_for_imaging(
     mode: Mode = "auto",
     choices: Choices | None = None,
     *,
+    skip: Collection[str] | None = None,
+    include: Collection[str] | None = None,
     done: Mapping[str, str] | None = None,
     progress: Progress = silent,
 ) -> Preparation:
@@ -78,8 +80,14 @@ def prepared_for_imaging(
     if mode not in ("auto", "all", "none"):
         raise InputError(f"The preparation is {mode!r}; give 'auto', 'all' or 'none'.")
     choices = choices or Choices()
+    skip, include = ([name for word in words or () for name in word.split(",")] for words in (skip, include))
+    for name in (*skip, *include):
+        if name not in _STEPS:
+            raise InputError(f"There is no step {name!r}; the steps are {', '.join(_STEPS)}.")
+        if name in skip and name in include:
+            raise InputError(f"--skip and --with both name {name}; drop one.")
     rows, measured = usable_rows(survey.geometry, choices), measure(survey)
-    if mode == "none":
+    if mode == "none" and not include:
         return Preparation(survey, measured, ())
     working = thinned(
         survey, rows, measured.peak, _INTERVAL / max(measured.recording.band[1], *choices.band or [0])
@@ -101,7 +109,10 @@ def prepared_for_imaging(
     outcomes, shown = [], shown_gather(working.geometry)
     for number, (name, step) in enumerate(_STEPS.items()):
         progress("preparing", number, len(_STEPS))
+        line.forced = mode == "all" or name in include
         try:
+            if name in skip or (mode == "none" and name not in include):
+                raise NotApplicableError("left out on request")
             if why := (done or {}).get(_DONE_BY.get(name, name)):
                 raise NotApplicableError(f"{_DONE_BY.get(name, name)} has been run: {why}")
             before, summary = View(line.traces[shown]), step(line)
