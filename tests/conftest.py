@@ -71,12 +71,6 @@ def cli(capsys):
 
 
 @pytest.fixture
-def no_figures(monkeypatch):
-    """For tests that repeat a command: drawing its report would be a third of their time."""
-    monkeypatch.setattr("jimg.report.page.data_url", lambda figure: "data:")
-
-
-@pytest.fixture
 def launch():
     """Starts the command line as a process of its own, after running the Python in `first`."""
     children = []

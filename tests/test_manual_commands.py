@@ -63,7 +63,7 @@ def brief_inversion(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(commands_of, PAGES)), ids=lambda page: page.name)
 def test_the_commands_run_with_no_operation_outside_jit(
-    page, cli, results, tmp_path, monkeypatch, no_figures, brief_inversion
+    page, cli, results, tmp_path, monkeypatch, brief_inversion
 ):
     monkeypatch.chdir(tmp_path)
     made, strays = set(), []

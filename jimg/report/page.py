@@ -1,22 +1,17 @@
 """The report: one HTML file that needs no other."""
 
-import base64
-import io
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from html import escape
 from importlib.resources import files
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from jimg.report.controls import plot_markup
 from jimg.report.packing import Packer
 from jimg.report.parts import LINKED, Panel, Plot
 from jimg.report.thinning import fitted
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # Each comes after those that it imports.
 _SCRIPTS = ("arrays", "gain", "painting", "panel", "velocity", "arrivals", "mute", "editor", "plot", "main")
@@ -50,22 +45,6 @@ class Failure(NamedTuple):
 def plot_block(title: str, caption: str, *panels: Panel, **options: Any) -> Block:
     """An interactive plot. `panels` builds the usual panels, and the options are those of `Plot`."""
     return Block(title, caption, "", Plot(panels, **options))
-
-
-def data_url(figure: "Figure") -> str:
-    """The figure as an image inside the page."""
-    buffer = io.BytesIO()
-    # Left to `savefig`, the layout would cost a second drawing, and would change between frames.
-    if (layout := figure.get_layout_engine()) is not None:
-        layout.execute(figure)
-        figure.set_layout_engine(None)
-    figure.savefig(buffer, format="jpeg", dpi=110, pil_kwargs={"quality": 90, "subsampling": 0})
-    return "data:image/jpeg;base64," + base64.b64encode(buffer.getvalue()).decode()
-
-
-def figure_block(title: str, caption: str, figure: "Figure") -> Block:
-    """A fixed picture, from Matplotlib."""
-    return Block(title, caption, f'<img src="{data_url(figure)}" alt="{escape(title)}">')
 
 
 def table_block(title: str, caption: str, rows: Mapping[str, Any]) -> Block:

@@ -1,7 +1,6 @@
 """Plots of modelled shots, extended gathers and demigrated records."""
 
 from collections.abc import Mapping
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from jimg.core.grid import Axis, Grid
 from jimg.core.section import Section
 from jimg.report.editors import MUTE_EDITOR
 from jimg.report.imaging import field_block
-from jimg.report.lags import LAG_LABELS, equalise
 from jimg.report.page import Block, plot_block, table_block
 from jimg.report.panels import history_panel, layer, section_panel, traces_panel
 from jimg.report.parts import DEPTH, Frame, Panel, Raster
@@ -20,6 +18,13 @@ from jimg.report.thinning import spread
 from jimg.report.volumes import slice_blocks
 
 _VELOCITY, _MOST_SHOTS = "Velocity (m/s)", 12
+LAG_LABELS = {"lag_x": "Horizontal lag (m)", "lag_z": "Vertical lag (m)", "lag_t": "Time lag (s)"}
+
+
+def equalise(gather: np.ndarray) -> np.ndarray:
+    """For picking: squared amplitude over its largest at that depth, for a (lag, z) gather."""
+    largest = np.abs(gather).max(axis=0)
+    return (gather / np.where(largest > 0, largest, 1)) ** 2
 
 
 def shot_at(geometry: Geometry, x: float) -> np.ndarray:
@@ -30,13 +35,6 @@ def shot_at(geometry: Geometry, x: float) -> np.ndarray:
         y = geometry.receiver[traces, 1]
         traces = traces[np.abs(y - y[np.abs(y - source[1]).argmin()]) <= geometry.line.bin[1] / 2]
     return traces[np.argsort(geometry.offset[traces], kind="stable")]
-
-
-def __getattr__(name: str) -> Any:
-    """The fixed figures that were released here. Matplotlib is slow to import, and only they need it."""
-    if name not in ("shots_figure", "lag_figure", "history_figure"):
-        raise AttributeError(name)
-    return getattr(import_module("jimg.report.wave_figures"), name)
 
 
 def _where(grid: Grid) -> str:

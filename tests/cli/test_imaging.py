@@ -52,7 +52,7 @@ def test_image_writes_everything_and_keeps_an_existing_result(cli, line, tmp_pat
 
 
 @pytest.mark.slow
-def test_the_same_line_saved_otherwise_gives_the_same_image(cli, no_figures, made, line, tmp_path):
+def test_the_same_line_saved_otherwise_gives_the_same_image(cli, made, line, tmp_path):
     order = np.random.default_rng(0).permutation(len(made.traces))
     turn = np.array([[0.6, 0.8, 0], [0, 0, 0], [0, 0, 0]])
     source, receiver = (
@@ -68,7 +68,7 @@ def test_the_same_line_saved_otherwise_gives_the_same_image(cli, no_figures, mad
 
 
 @pytest.mark.slow
-def test_overrides_and_the_published_method(cli, no_figures, line, tmp_path):
+def test_overrides_and_the_published_method(cli, line, tmp_path):
     options = "--vmin 1600 --vmax 2400 --dv 25 --band 5 40 --agc 0 --mute 0 --sigma 0.2 --extraction average"
     assert cli("image", line, "-o", tmp_path / "out", *options.split())[0] == 0
     parameters = json.loads((tmp_path / "out/run.json").read_text())["parameters"]
@@ -86,7 +86,7 @@ def test_overrides_and_the_published_method(cli, no_figures, line, tmp_path):
 )
 @pytest.mark.slow
 def test_a_stopped_run_leaves_no_result_and_resumes(
-    cli, no_figures, launch, line, tmp_path, command, stage, stop, exit_code
+    cli, launch, line, tmp_path, command, stage, stop, exit_code
 ):
     assert cli(*command, line, "-o", tmp_path / "whole")[0] == 0
     child = launch(*command, line, "-o", tmp_path / "out")

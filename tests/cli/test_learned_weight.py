@@ -10,7 +10,7 @@ STORED = {"kind": "jimg path weight", "format_version": 1, "sharpness": 5, "late
 
 
 @pytest.mark.slow
-def test_a_learned_weight_flattens_the_gathers_and_serves_a_later_run(cli, no_figures, tmp_path):
+def test_a_learned_weight_flattens_the_gathers_and_serves_a_later_run(cli, tmp_path):
     line, out = write_line(tmp_path / "line.sgy"), tmp_path / "out"
     assert cli("image", line, "--learn-weight", "-o", out)[0] == 0
     chosen, velocity = json.loads((out / "run.json").read_text())["parameters"], values(out / "velocity.sgy")

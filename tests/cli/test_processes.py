@@ -87,7 +87,7 @@ def test_a_command_that_shares_no_work_waits_for_nobody(cli, tmp_path, monkeypat
 
 
 @pytest.mark.slow
-def test_a_launcher_s_processes_share_an_image(no_figures, launch, cli, tmp_path):
+def test_a_launcher_s_processes_share_an_image(launch, cli, tmp_path):
     line, ranks = write_line(tmp_path / "line.sgy"), two_tasks()
     command = ("image", line, "-o", tmp_path / "two")
     assert "2 processes" in finish([launch(*command, devices=1, **rank) for rank in ranks])[0]

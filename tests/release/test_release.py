@@ -117,7 +117,7 @@ def test_commands_go_on_from_stored_files(stored, cli):
 
 
 @pytest.mark.slow
-def test_run_json_keeps_its_entries(stored, cli, no_figures):
+def test_run_json_keeps_its_entries(stored, cli):
     assert cli("image", "line.sgy", "-o", "imaged")[0] == 0
     before, now = (json.loads(Path(path).read_text()) for path in ("run.json", "imaged/run.json"))
     assert now["format_version"] == before["format_version"]

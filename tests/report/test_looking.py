@@ -8,7 +8,7 @@ from matplotlib.image import imread
 
 import jimg
 from jimg import Axis, Grid, Section
-from jimg.report import crs, descent, icube, imaging, page, panels, plots, prepare, wave
+from jimg.report import crs, descent, icube, imaging, page, panels, prepare, wave
 from jimg.report.editors import Semblance
 from jimg.report.parts import Curve
 from tests.made_line import made_line, write_line
@@ -119,7 +119,6 @@ def test_a_notebook_shows_the_page_and_saves_its_picks(tab):
 
 
 def test_every_methods_plots_draw(tab):
-    """Through the released functions, with the released arguments."""
     result, line, random = made_result(), made_line(), np.random.default_rng(0)
     image, velocity, gathers, geometry = result.image, result.velocity, result.gathers, line.geometry
     shot, x = wave.shot_at(geometry, 500), GRID.x.values
@@ -158,12 +157,6 @@ def test_every_methods_plots_draw(tab):
             {},
         ),
         *wave.demigration_blocks(geometry, line.traces, 0.9 * line.traces, np.array([1, 0.5]), {}),
-        page.figure_block("Fixed", "", plots.gather_figure(gathers)),
-        page.figure_block("Fixed", "", wave.shots_figure(geometry, {"shot": (shot, line.traces)})),
-        page.figure_block(
-            "Fixed", "", wave.lag_figure({"": gathers.values[0]}, "lag_x", axes["lag_x"], deep.z)
-        ),
-        page.figure_block("Fixed", "", wave.history_figure({"": np.ones(3)}, "Loss")),
     ]
     tab.open(page.render("All", [replace(block, title=f"{k}") for k, block in enumerate(blocks)]))
     for k, block in enumerate(blocks):
