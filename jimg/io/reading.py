@@ -33,6 +33,22 @@ class Origin:
     lags: np.ndarray
     """How many samples into the survey's time axis each trace of the files begins."""
 
+    @property
+    def seg2(self) -> bool:
+        """Whether the files are an engineering seismograph's."""
+        return all(block.seg2 for block in self.files.blocks)
+
+    @property
+    def records(self) -> np.ndarray:
+        """Each trace's record, counted from 0. Two files' records differ even if their numbers are alike."""
+        return np.unique((self.files.file_index() + 1j * self.files["fldr"])[self.live], return_inverse=True)[
+            1
+        ]
+
+    def header(self, name: str) -> np.ndarray:
+        """A header field of the survey's traces as it is stored, by its Seismic Unix keyword."""
+        return self.files[name][self.live]
+
 
 def read(
     paths: Paths,

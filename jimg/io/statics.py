@@ -92,8 +92,8 @@ def _matched(traces: np.ndarray, places: np.ndarray, times: np.ndarray, toleranc
 def shot_names(survey: Survey) -> tuple[np.ndarray | None, Callable[[np.ndarray], str]]:
     """Each trace's record, if the files number them; and what to call the shot of some traces."""
     files, geometry = survey.origin.files, survey.geometry
-    file, record = files.file_index()[survey.origin.live], files["fldr"][survey.origin.live]
-    index = np.unique(file + 1j * record, return_inverse=True)[1]
+    file, record = files.file_index()[survey.origin.live], survey.origin.header("fldr")
+    index = survey.origin.records
     numbered = len(np.unique(index + 1j * geometry.source[:, 0])) == index.max() + 1
 
     def name(rows: np.ndarray) -> str:
