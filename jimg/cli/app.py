@@ -102,6 +102,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return fail(130, "interrupted")
     except Exception as error:
+        if str(error).startswith("RESOURCE_EXHAUSTED"):  # XLA's MemoryError.
+            return fail(1, f"out of memory; work on a part at a time. {str(error).splitlines()[0]}")
         if not is_shared():
             raise
         # The usual cause is a broken connection to a process that has died.

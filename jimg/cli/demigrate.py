@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from jimg.cli.console import progress_bars, say
 from jimg.cli.imaging_options import ApertureOptions, Flag, Output
-from jimg.cli.options import OneOrTwoNumbers, ReadOptions, geometry_files, load_survey
+from jimg.cli.options import OneOrTwoNumbers, ReadOptions, load_survey
 
 
 def demigrate(
@@ -52,9 +52,7 @@ def demigrate(
 
     setup()
     limits = (aperture or ApertureOptions()).build()
-    with output_file(
-        output, inputs=[image, velocity, *like, *geometry_files(reading)], overwrite=overwrite
-    ) as path:
+    with output_file(output, inputs=[image, velocity, like, reading], overwrite=overwrite) as path:
         survey = load_survey(like, reading, keep_empty=True, lazy=True)
         geometry = survey.geometry
         reading = reading or ReadOptions()

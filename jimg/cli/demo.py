@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from jimg.cli.console import say
-from jimg.cli.image import result_files
-from jimg.cli.imaging_options import Flag, Output
+from jimg.cli.image import result_folder
+from jimg.cli.imaging_options import Flag, Output, PrepareOptions
 from jimg.cli.methods import path_integral
 from jimg.cli.record import RunRecord
 
@@ -23,13 +23,12 @@ def demo(*, output: Output = Path("demo"), overwrite: Flag = False) -> None:
 
     from jimg.cli.imaging_run import conclude, run_method
     from jimg.core.devices import setup
-    from jimg.io.outputs import output_folder
     from jimg.io.writing import write_traces
     from jimg.jobs.choices import Choices
     from jimg.synthetic.field_demo import field_demo_line
 
     setup()
-    with output_folder(output, ["line.sgy", *result_files()], overwrite=overwrite) as folder:
+    with result_folder(output, path_integral, [], overwrite, "line.sgy") as folder:
         say("making a raw 3 km land line over an anticline, a fault and two diffractors")
         with record.timing("modelling"):
             made = field_demo_line()
@@ -39,7 +38,7 @@ def demo(*, output: Output = Path("demo"), overwrite: Flag = False) -> None:
             path_integral.Options(),
             made,
             Choices(),
-            "auto",
+            PrepareOptions(),
             "Demo line",
             record,
             folder,

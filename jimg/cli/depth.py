@@ -10,11 +10,11 @@ from jimg.cli.imaging_options import (
     Flag,
     GridOptions,
     Output,
-    Prepare,
+    PrepareOptions,
     ScanOptions,
     choices_from,
 )
-from jimg.cli.options import ReadOptions, geometry_files, load_survey
+from jimg.cli.options import ReadOptions, load_survey
 from jimg.cli.record import RunRecord
 from jimg.core.errors import InputError
 
@@ -24,9 +24,9 @@ def depth(
     /,
     *,
     output: Output,
-    prepare: Prepare = "auto",
     overwrite: Flag = False,
     options: DepthOptions | None = None,
+    steps: PrepareOptions | None = None,
     grid: GridOptions | None = None,
     scan: ScanOptions | None = None,
     aperture: ApertureOptions | None = None,
@@ -44,8 +44,6 @@ def depth(
     output
         The folder for depth_image.sgy, depth_velocity.sgy, their uncertainties, angle_gathers.sgy,
         report.html and run.json.
-    prepare
-        The processing of raw records: the steps that they need, all that apply, or none.
     overwrite
         Replace an existing result.
     """
@@ -63,22 +61,23 @@ def depth(
         )
 
     from jimg.cli.depth_run import FILES, run_depth
-    from jimg.cli.depth_start import load_start, start_file
+    from jimg.cli.depth_start import load_start
     from jimg.cli.imaging_run import checked_grid, conclude, guided
     from jimg.core.devices import setup
     from jimg.io.outputs import output_folder
-    from jimg.jobs.depth_planning import check_depth_options
+    from jimg.jobs.choices import check_depth
 
     setup()
     choices = choices_from(grid, aperture, scan)
-    check_depth_options(options.depth, options.dz)
     record.head["starting_velocity"] = options.velocity
-    inputs = [*data, guide, *geometry_files(reading), options.velocity and start_file(options.velocity)]
-    with output_folder(output, FILES, inputs=inputs, overwrite=overwrite) as folder:
+    with output_folder(output, FILES, inputs=[data, scan, options, reading], overwrite=overwrite) as folder:
         with record.timing("reading"):
             survey = load_survey(data, reading, lazy=True)
             survey.geometry.require_line("Depth imaging")
+            check_depth(survey.geometry, choices, options.depth, options.dz)
             start = load_start(options, checked_grid(survey, choices), survey.geometry.line, reading)
         choices = replace(guided(choices, guide, survey), datum=choices.datum) if guide else choices
-        quality = run_depth(survey, start, options, choices, prepare, title_of(data), record, folder, output)
+        quality = run_depth(
+            survey, start, options, choices, steps or PrepareOptions(), title_of(data), record, folder, output
+        )
     conclude(output, quality)

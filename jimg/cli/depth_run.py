@@ -8,6 +8,7 @@ import numpy as np
 from jimg.cli.console import progress_bars, say
 from jimg.cli.depth_options import DepthOptions
 from jimg.cli.depth_start import Start
+from jimg.cli.imaging_options import PrepareOptions
 from jimg.cli.imaging_run import with_unit
 from jimg.cli.record import RunRecord
 from jimg.cli.resuming import resumable
@@ -27,8 +28,7 @@ from jimg.jobs.depth_weathering import Weathering, weathering_of, without_long_s
 from jimg.jobs.job import ImagingJob
 from jimg.jobs.path_integral import path_integral
 from jimg.jobs.planning import plan_job, usable_rows
-from jimg.jobs.preparation import Mode, Preparation, prepared_for_imaging
-from jimg.jobs.prepare import Outcome
+from jimg.jobs.preparation import Outcome, Preparation
 from jimg.jobs.quality import Quality
 from jimg.report import page
 from jimg.report.depth import depth_blocks
@@ -49,7 +49,7 @@ def run_depth(
     start: Start | None,
     options: DepthOptions,
     choices: Choices,
-    prepare: Mode,
+    prepare: PrepareOptions,
     title: str,
     record: RunRecord,
     folder: Path,
@@ -61,8 +61,8 @@ def run_depth(
     level = datum if choices.datum is None else float(choices.datum)
     if start and start.velocity.grid.domain == "depth" and start.velocity.datum is None:
         start = replace(start, velocity=replace(start.velocity, datum=np.asarray(level)))
-    with record.timing("preparing"), progress_bars() as progress:
-        ready = prepared_for_imaging(survey, prepare, in_time, done=steps_done(survey), progress=progress)
+    with record.timing("preparing"):
+        ready = prepare.run(survey, in_time)
     with record.timing("conditioning"), progress_bars() as progress:
         timed = plan_job(ready.survey, in_time, progress, measured=ready.measured)
 
@@ -114,11 +114,8 @@ def run_depth(
             )
 
         quality, measured = result.quality, ready.measured.summary()
-        notes = [
-            *ready.notes,
-            *(one.advice for one in quality.failed[: 1 if quality.verdict == "poor" else None]),
-        ]
-        for note in notes:
+        notes = [*ready.notes, *(one.advice for one in quality.failed)]
+        for note in ready.notes:
             say(f"note: {note}")
         sections, flatness = _levelled(result, level), np.asarray(result.tomography.flatness, np.float64)
         flatness = flatness[np.isfinite(flatness)]
@@ -141,7 +138,7 @@ def run_depth(
             folder / "run.json",
             quality=quality.record(),
             measured=measured,
-            prepare=prepare,
+            **prepare.record(),
             steps={one.step: {"applied": one.applied, "summary": one.summary} for one in outcomes},
             parameters=picked,
             tomography={

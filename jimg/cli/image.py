@@ -1,6 +1,9 @@
 """`jimg image`."""
 
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
+from types import ModuleType
 from typing import Literal
 
 from jimg.cli.imaging_options import (
@@ -8,7 +11,7 @@ from jimg.cli.imaging_options import (
     Flag,
     GridOptions,
     Output,
-    Prepare,
+    PrepareOptions,
     ScanOptions,
     choices_from,
 )
@@ -19,13 +22,19 @@ from jimg.core.errors import InputError
 from jimg.io.path_weight import read_path_weight
 
 _METHODS = {"path-integral": path_integral, "crs": crs, "icube": icube}
+_ON_REQUEST = ("path_weight.json", "cubes.zarr")
 
 
-def result_files() -> list[str]:
-    """All that any method writes, so that no file of an older result outlives it."""
+def result_folder(
+    output: Path, method: ModuleType, inputs: Sequence[object], overwrite: bool, *more: str
+) -> AbstractContextManager[Path]:
+    """Where a method's files are gathered, and `more`. None of another method's older result outlives it."""
     from jimg.cli.imaging_run import FILES
+    from jimg.io.outputs import output_folder
 
-    return [*FILES, *(name for method in (*_METHODS.values(), refine) for name in method.FILES)]
+    others = {name for other in (*_METHODS.values(), refine) for name in other.FILES} - {*method.FILES}
+    names, optional = [*FILES, *method.FILES, *more], [*others, *_ON_REQUEST]
+    return output_folder(output, names, optional=optional, inputs=inputs, overwrite=overwrite)
 
 
 def title_of(data: list[Path]) -> str:
@@ -38,8 +47,8 @@ def image(
     *,
     output: Output,
     method: Literal["path-integral", "crs", "icube"] = "path-integral",
-    prepare: Prepare = "auto",
     overwrite: Flag = False,
+    steps: PrepareOptions | None = None,
     grid: GridOptions | None = None,
     scan: ScanOptions | None = None,
     aperture: ApertureOptions | None = None,
@@ -61,14 +70,11 @@ def image(
         The folder for image.sgy, velocity.sgy, confidence.sgy, uncertainty.sgy, report.html and run.json.
     method
         How the velocity is found.
-    prepare
-        The processing of raw records: the steps that they need, all that apply, or none.
     overwrite
         Replace an existing result.
     """
     guide = scan.guide if scan else None
-    inputs = [*data, *filter(None, [guide])]
-    record = RunRecord("image", inputs)
+    record = RunRecord("image", [*data, *filter(None, [guide])])
     given = dict(zip(_METHODS, (path_options, crs_options, icube_options), strict=True))
     for name, options in given.items():
         if name != method and options not in (None, _METHODS[name].Options()):
@@ -83,11 +89,10 @@ def image(
 
     from jimg.cli.imaging_run import conclude, guided, run_method
     from jimg.core.devices import setup
-    from jimg.io.outputs import output_folder
 
     setup()
     choices, chosen = choices_from(grid, aperture, scan), _METHODS[method]
-    with output_folder(output, result_files(), inputs=inputs, overwrite=overwrite) as folder:
+    with result_folder(output, chosen, [data, scan, path_options, reading], overwrite) as folder:
         with record.timing("reading"):
             survey = load_survey(data, reading, lazy=True)
         if method == "crs":
@@ -95,6 +100,14 @@ def image(
         choices = guided(choices, guide, survey) if guide else choices
         options = given[method] or chosen.Options()
         quality = run_method(
-            chosen, options, survey, choices, prepare, title_of(data), record, folder, output
+            chosen,
+            options,
+            survey,
+            choices,
+            steps or PrepareOptions(),
+            title_of(data),
+            record,
+            folder,
+            output,
         )
     conclude(output, quality)

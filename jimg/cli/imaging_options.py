@@ -7,15 +7,46 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 
+from jimg.cli.console import progress_bars
 from jimg.core.errors import InputError
 
 if TYPE_CHECKING:
+    from jimg.core.survey import Survey
     from jimg.jobs.choices import Choices
+    from jimg.jobs.preparation import Preparation
     from jimg.kirchhoff.aperture import Aperture
 
 Output = Annotated[Path, Parameter(name=("--output", "-o"))]
 Flag = Annotated[bool, Parameter(negative=())]
-Prepare = Literal["auto", "all", "none"]
+
+
+@Parameter(name="*", group="Preparation")
+@dataclass(frozen=True, kw_only=True)
+class PrepareOptions:
+    prepare: Literal["auto", "all", "none"] = "auto"
+    """The processing of raw records: the steps that they need, all that apply, or none."""
+    skip: Annotated[list[str] | None, Parameter(consume_multiple=True)] = None
+    """Leave out these steps, such as residual-statics. The report lists them all."""
+    include: Annotated[list[str] | None, Parameter(name="--with", consume_multiple=True)] = None
+    """Run these steps, whatever the data seem to need."""
+
+    def run(self, survey: "Survey", choices: "Choices") -> "Preparation":
+        from jimg.io.statics import steps_done
+        from jimg.jobs.preparation import prepared_for_imaging
+
+        with progress_bars() as progress:
+            return prepared_for_imaging(
+                survey,
+                self.prepare,
+                choices,
+                skip=self.skip,
+                include=self.include,
+                done=steps_done(survey),
+                progress=progress,
+            )
+
+    def record(self) -> dict[str, Any]:
+        return {"prepare": self.prepare, "skip": self.skip or [], "with": self.include or []}
 
 
 @Parameter(name="*", group="Aperture")

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 
 from jimg.cli.console import progress_bars, say
+from jimg.cli.imaging_options import PrepareOptions
 from jimg.cli.record import RunRecord
 from jimg.cli.resuming import resumable
 from jimg.core.grid import Grid
 from jimg.core.limits import check_grid_size, check_memory
 from jimg.core.survey import Survey
 from jimg.io.checkpoint import fingerprint
-from jimg.io.statics import steps_done
 from jimg.io.velocity_picks import read_guide
 from jimg.io.writing import check_writable, write_section
 from jimg.jobs.choices import Choices, datum_for, guide_on, image_grid
 from jimg.jobs.job import ImagingJob, ImagingResult
 from jimg.jobs.path_integral import with_verdict
 from jimg.jobs.planning import plan_job
-from jimg.jobs.preparation import Mode, Preparation, prepared_for_imaging
+from jimg.jobs.preparation import Preparation
 from jimg.jobs.quality import Quality
 from jimg.report import imaging, page
 from jimg.report.prepare import step_block
@@ -50,7 +50,7 @@ def run_method(
     options: Any,
     survey: Survey,
     choices: Choices,
-    prepare: Mode,
+    prepare: PrepareOptions,
     title: str,
     record: RunRecord,
     folder: Path,
@@ -58,8 +58,8 @@ def run_method(
 ) -> Quality:
     """Writes a method's results in `folder`, which will become `output`."""
     checked_grid(survey, choices)
-    with record.timing("preparing"), progress_bars() as progress:
-        ready = prepared_for_imaging(survey, prepare, choices, done=steps_done(survey), progress=progress)
+    with record.timing("preparing"):
+        ready = prepare.run(survey, choices)
     with record.timing("conditioning"), progress_bars() as progress:
         job = plan_job(ready.survey, choices, progress, measured=ready.measured)
     # Only now, since resampling makes whole microseconds of a fast recorder's interval.
@@ -73,11 +73,12 @@ def run_method(
         with record.timing("imaging"), progress_bars() as progress:
             result = method.run(job, options, progress, checkpoint, folder)
         with record.timing("judging"), progress_bars() as progress:
-            result = with_verdict(job, result, progress, checkpoint)
+            result = replace(with_verdict(job, result, progress, checkpoint), guide=job.guide)
         quality, measured = result.quality, ready.measured.summary()
         assert quality is not None and result.uncertainty is not None
         for note in (*ready.notes, *result.notes):
-            say(f"note: {note}")
+            if note not in [check.advice for check in quality.failed]:
+                say(f"note: {note}")
         sections = dict(image=result.image, velocity=result.velocity, confidence=result.confidence)
         with record.timing("writing"):
             for stem, section in (sections | {"uncertainty": result.uncertainty} | result.sections).items():
@@ -93,7 +94,7 @@ def run_method(
             method=name,
             quality=quality.record(),
             measured=measured,
-            prepare=prepare,
+            **prepare.record(),
             steps={one.step: {"applied": one.applied, "summary": one.summary} for one in outcomes},
             parameters={**job.picked, **result.parameters},
             traces={"read": len(survey.geometry), "used": len((job.whole or job).geometry)},
@@ -128,6 +129,8 @@ def guided(choices: Choices, path: Path, survey: Survey) -> Choices:
 
 def conclude(output: Path, quality: Quality) -> None:
     say(f"wrote {output}; open {output / 'report.html'}")
+    for check in quality.failed:
+        say(f"failed: {check.name} is {check.value:g}, against a limit of {check.limit:g}. {check.advice}")
     say(f"verdict: {quality.sentence}")
 
 

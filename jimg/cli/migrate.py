@@ -4,7 +4,7 @@ from pathlib import Path
 
 from jimg.cli.console import progress_bars, say
 from jimg.cli.imaging_options import ApertureOptions, Flag, GridOptions, Output, choices_from
-from jimg.cli.options import OneOrTwoNumbers, ReadOptions, geometry_files, load_survey
+from jimg.cli.options import OneOrTwoNumbers, ReadOptions, load_survey
 from jimg.core.errors import InputError
 
 
@@ -80,7 +80,7 @@ def migrate(
 
     setup()
     choices = choices_from(grid, aperture)
-    with output_file(output, inputs=[*data, velocity, *geometry_files(reading)], overwrite=overwrite) as path:
+    with output_file(output, inputs=[data, velocity, reading], overwrite=overwrite) as path:
         given = load_survey(data, reading, lazy=True)
         survey = migration.conditioned(given, choices)
         geometry = survey.geometry

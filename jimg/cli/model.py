@@ -9,7 +9,7 @@ from cyclopts import Parameter
 
 from jimg.cli.console import progress_bars, say
 from jimg.cli.imaging_options import Flag, Output
-from jimg.cli.options import ReadOptions, geometry_files, load_survey
+from jimg.cli.options import ReadOptions, load_survey
 from jimg.cli.wave_options import WaveOptions, numbers
 from jimg.core.errors import InputError
 
@@ -88,14 +88,14 @@ def model(
     from jimg.core.steps import driven
     from jimg.core.streaming import LazyTraces
     from jimg.core.survey import Survey
-    from jimg.io.outputs import output_file
+    from jimg.io.outputs import output_files
     from jimg.io.writing import check_writable, write_traces
     from jimg.jobs.reverse_time import estimated_seconds, peak_frequency
     from jimg.report.wave import modelling_blocks, shown_shots
     from jimg.wave import batches
 
-    inputs = [*(like or ()), velocity, wave.density, wave.wavelet, *geometry_files(reading)]
-    with output_file(output, inputs=inputs, overwrite=overwrite) as path:
+    inputs = [like, velocity, wave, reading]
+    with output_files(output, report=report, inputs=inputs, overwrite=overwrite) as (path, (page,)):
         if like:
             survey = load_survey(like, reading, keep_empty=True, lazy=True)
         else:
@@ -111,11 +111,15 @@ def model(
             write_traces(
                 path, traces, survey, description="Acoustic finite-difference modelling", datum=solver.datum
             )
-    say(f"wrote {output}: {solver.traces} traces")
+        if page:
+            traces = LazyTraces(
+                lambda rows: [kept[row] for row in rows], survey.geometry.shape, np.dtype("f4")
+            )
+            blocks = modelling_blocks(solver.grid, np.asarray(solver.velocity), survey.geometry, traces, rows)
+            wave_setup.write_report(page, blocks, survey.notes)
     if report:
-        traces = LazyTraces(lambda rows: [kept[row] for row in rows], survey.geometry.shape, np.dtype("f4"))
-        blocks = modelling_blocks(solver.grid, np.asarray(solver.velocity), survey.geometry, traces, rows)
-        say(f"wrote {wave_setup.write_report(output, output.name, blocks, survey.notes)}")
+        say(f"wrote {output}.html")
+    say(f"wrote {output}: {solver.traces} traces")
 
 
 def _keeping(blocks: "Iterator[np.ndarray]", rows: "np.ndarray", kept: dict) -> "Iterator[np.ndarray]":

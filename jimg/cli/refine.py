@@ -3,8 +3,8 @@
 from dataclasses import replace
 from pathlib import Path
 
-from jimg.cli.image import result_files, title_of
-from jimg.cli.imaging_options import ApertureOptions, Flag, GridOptions, Output, Prepare, choices_from
+from jimg.cli.image import result_folder, title_of
+from jimg.cli.imaging_options import ApertureOptions, Flag, GridOptions, Output, PrepareOptions, choices_from
 from jimg.cli.methods import refine as method
 from jimg.cli.options import OneOrTwoNumbers, ReadOptions, load_survey
 from jimg.cli.record import RunRecord
@@ -19,8 +19,8 @@ def refine(
     iterations: int = 12,
     stiffness: float = 1.0,
     shape: OneOrTwoNumbers = None,
-    prepare: Prepare = "auto",
     overwrite: Flag = False,
+    steps: PrepareOptions | None = None,
     grid: GridOptions | None = None,
     aperture: ApertureOptions | None = None,
     reading: ReadOptions | None = None,
@@ -41,8 +41,6 @@ def refine(
         Scales the smoothing of the velocity.
     shape
         The size of a raw velocity file, as NX,NZ.
-    prepare
-        The processing of raw records: the steps that they need, all that apply, or none.
     overwrite
         Replace an existing result.
     """
@@ -52,13 +50,12 @@ def refine(
     from jimg.cli.velocity_input import load_velocity
     from jimg.core.devices import setup
     from jimg.core.section import Section
-    from jimg.io.outputs import output_folder
     from jimg.jobs.choices import image_grid
 
     setup()
     choices = choices_from(grid, aperture)
     record.head["starting_velocity"] = velocity
-    with output_folder(output, result_files(), inputs=[*data, velocity], overwrite=overwrite) as folder:
+    with result_folder(output, method, [data, velocity, reading], overwrite) as folder:
         with record.timing("reading"):
             survey = load_survey(data, reading, lazy=True)
             survey.geometry.require_line("Refinement")
@@ -68,6 +65,14 @@ def refine(
             choices = replace(choices, datum=float(datum[0]))
         options = method.Options(Section(start, target), iterations, stiffness)
         quality = run_method(
-            method, options, survey, choices, prepare, title_of(data), record, folder, output
+            method,
+            options,
+            survey,
+            choices,
+            steps or PrepareOptions(),
+            title_of(data),
+            record,
+            folder,
+            output,
         )
     conclude(output, quality)

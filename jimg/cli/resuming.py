@@ -1,5 +1,6 @@
 """Where a command keeps its checkpoint."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,10 +15,12 @@ from jimg.io.checkpoint import Checkpoint
 def resumable(output: Path, identity: str) -> Iterator[Checkpoint]:
     """A checkpoint that outlives an interrupt or a kill, but not a result or a mistake."""
     output = output.resolve()
-    home = next(folder for folder in (output, *output.parents) if folder.is_dir())
-    # The output folder may have been made since the interrupted run.
-    places = [folder / f".{output.name}.checkpoint" for folder in (home, home.parent)]
-    checkpoint = Checkpoint(next((place for place in places if place.is_dir()), places[0]), identity)
+    # In the nearest folder that exists, under the rest of the path. Folders may be made before it resumes.
+    places = [
+        folder / f".{'%'.join(output.relative_to(folder).parts)}.checkpoint" for folder in output.parents
+    ]
+    places = [place for place in (output / ".checkpoint", *places) if place.parent.is_dir()]
+    checkpoint = Checkpoint(next(filter(os.path.isdir, places), places[0]), identity)
     if len(checkpoint):
         say("resuming an interrupted run")
     try:

@@ -1,14 +1,13 @@
 """`jimg rtm`."""
 
-from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
 from jimg.cli.console import progress_bars, say
 from jimg.cli.imaging_options import Flag, Output
-from jimg.cli.options import ReadOptions, geometry_files, load_survey
-from jimg.cli.wave_options import WaveOptions, check_distinct, odd_lags
+from jimg.cli.options import ReadOptions, load_survey
+from jimg.cli.wave_options import WaveOptions, odd_lags
 from jimg.core.errors import InputError
 
 
@@ -66,7 +65,6 @@ def rtm(
     setup()
     wave, reading = wave or WaveOptions(), reading or ReadOptions()
     wave.check()
-    check_distinct(output=output, image=image, angle_gathers=angle_gathers)
     if iterations < 0:
         raise InputError(f"--iterations is {iterations}; give 1 or more, or 0 for plain migration.")
 
@@ -76,7 +74,7 @@ def rtm(
     from jimg.core.section import Section
     from jimg.core.streaming import batches
     from jimg.io.extended_gathers import StoredGathers, write_gathers
-    from jimg.io.outputs import output_file
+    from jimg.io.outputs import output_files
     from jimg.io.writing import check_writable, write_section
     from jimg.jobs import reverse_time
     from jimg.jobs.demigration import plan_passes
@@ -84,13 +82,9 @@ def rtm(
     from jimg.wave.lags import Lags
     from jimg.wave.reverse_time import ReverseTime
 
-    inputs = [*data, velocity, wave.density, wave.wavelet, *geometry_files(reading)]
-    with ExitStack() as outputs:
-        path = outputs.enter_context(output_file(output, inputs=inputs, overwrite=overwrite))
-        image_path, angles_path = (
-            name and outputs.enter_context(output_file(name, inputs=inputs, overwrite=overwrite))
-            for name in (image, angle_gathers)
-        )
+    outputs, inputs = (image, angle_gathers), [data, velocity, wave, reading]
+    with output_files(output, *outputs, report=report, inputs=inputs, overwrite=overwrite) as (path, others):
+        image_path, angles_path, page = others
         survey = load_survey(data, reading, lazy=not iterations)
         solver, geometry = wave_setup.build_solver(
             velocity, survey.geometry, reverse_time.peak_frequency(survey), wave, reading
@@ -163,14 +157,16 @@ def rtm(
             degrees, values = reverse_time.by_angle(operator, result, geometry)
             section = Section(values, solver.grid, geometry.line, np.asarray(solver.datum), degrees)
             write_section(angles_path, section, description="RTM angle gathers; the offset is in degrees")
-        if report:
+        if page:
             from jimg.report.wave import migration_blocks
 
             shown = np.linspace(geometry.midpoint.min(), geometry.midpoint.max(), 27)[1:-1]
             columns = np.searchsorted(solver.grid.x.values, shown).clip(0, solver.grid.x.size - 1)
             gathers = reflectivity(result.gathers[columns], result.illumination[columns], solver.grid.z.step)
             blocks = migration_blocks(stored.sections, operator.axes, columns, np.asarray(gathers), rows)
-            say(f"wrote {wave_setup.write_report(output, output.name, blocks, survey.notes)}")
+            wave_setup.write_report(page, blocks, survey.notes)
     checkpoint.discard()
     sizes = ", ".join(f"{name}: {axis.size}" for name, axis in operator.axes.items())
+    if report:
+        say(f"wrote {output}.html")
     say(f"wrote {output}: gathers ({sizes})")

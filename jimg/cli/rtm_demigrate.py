@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from jimg.cli.console import progress_bars, say
 from jimg.cli.imaging_options import Flag, Output
-from jimg.cli.options import ReadOptions, geometry_files, load_survey
+from jimg.cli.options import ReadOptions, load_survey
 from jimg.cli.wave_options import numbers
 from jimg.core.errors import InputError
 
@@ -90,16 +90,15 @@ def rtm_demigrate(
 
     from jimg.cli import wave_setup
     from jimg.io.extended_gathers import read_gathers
-    from jimg.io.outputs import output_file
+    from jimg.io.outputs import output_files
     from jimg.io.writing import write_traces
     from jimg.jobs.demigration import least_squares_rtm, plan_passes, reverse_time_demigration
     from jimg.jobs.reverse_time import estimated_seconds
     from jimg.methods.reverse_time.mutes import focusing_weights
     from jimg.wave.imaging import mute_direct_wave
 
-    with output_file(
-        output, inputs=[store, mute, *like, *geometry_files(reading)], overwrite=overwrite
-    ) as path:
+    inputs = [store, mute, like, reading]
+    with output_files(output, report=report, inputs=inputs, overwrite=overwrite) as (path, (page,)):
         stored = read_gathers(store)
         survey = load_survey(like, reading, keep_empty=start == "zero")
         survey.geometry.require_line("Reverse-time demigration")
@@ -183,17 +182,19 @@ def rtm_demigrate(
         whole = traces if first is None else traces + (survey.traces - known)
         whole = np.where(live[:, None], survey.traces, whole) if filling else whole
         write_traces(path, whole, survey, description="Reverse-time demigration")
-        if report:
+        if page:
             from jimg.report.wave import demigration_blocks
 
             blocks = demigration_blocks(geometry, known, traces, history, rows)
-            say(f"wrote {wave_setup.write_report(output, output.name, blocks, survey.notes)}")
+            wave_setup.write_report(page, blocks, survey.notes)
     checkpoint.discard()
     left = (
         ""
         if fitted
         else f"; {100 * history[-1]:.1f} % of the {'data' if filling else 'gathers'} is unexplained"
     )
+    if report:
+        say(f"wrote {output}.html")
     say(f"wrote {output}: {len(traces)} traces{left}")
 
 

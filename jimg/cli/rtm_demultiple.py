@@ -1,13 +1,12 @@
 """`jimg rtm-demultiple`."""
 
-from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
 from jimg.cli.console import progress_bars, say
 from jimg.cli.imaging_options import Flag, Output
-from jimg.cli.options import ReadOptions, geometry_files, load_survey
-from jimg.cli.wave_options import WaveOptions, check_distinct, odd_lags
+from jimg.cli.options import ReadOptions, load_survey
+from jimg.cli.wave_options import WaveOptions, odd_lags
 from jimg.core.errors import InputError
 
 
@@ -55,7 +54,6 @@ def rtm_demultiple(
     setup()
     wave, reading = replace(wave or WaveOptions(), free_surface=True), reading or ReadOptions()
     wave.check()
-    check_distinct(output=output, multiples=multiples)
     if iterations < 1:
         raise InputError(f"--iterations is {iterations}; give 1 or more.")
     if wave.common_receiver:
@@ -65,18 +63,15 @@ def rtm_demultiple(
     import numpy as np
 
     from jimg.cli import wave_setup
-    from jimg.io.outputs import output_file
+    from jimg.io.outputs import output_files
     from jimg.io.writing import write_traces
     from jimg.jobs.demigration import surface_multiples
     from jimg.jobs.reverse_time import estimated_seconds, peak_frequency
     from jimg.wave.reverse_time import ReverseTime
 
-    inputs = [*data, velocity, wave.density, wave.wavelet, *geometry_files(reading)]
-    with ExitStack() as outputs:
-        path, extra = (
-            name and outputs.enter_context(output_file(name, inputs=inputs, overwrite=overwrite))
-            for name in (output, multiples)
-        )
+    inputs = [data, velocity, wave, reading]
+    with output_files(output, multiples, report=report, inputs=inputs, overwrite=overwrite) as (path, others):
+        extra, page = others
         survey = load_survey(data, reading)
         survey.geometry.require_line("Predicting multiples")
         solver = wave_setup.build_solver(velocity, survey.geometry, peak_frequency(survey), wave, reading)[0]
@@ -91,10 +86,12 @@ def rtm_demultiple(
         for place, traces, what in ((path, survey.traces - found, "removed"), (extra, found, "alone")):
             if place:
                 write_traces(place, traces, survey, description=f"Free-surface multiples {what}")
-        if report:
+        if page:
             from jimg.report.wave import demultiple_blocks
 
             blocks = demultiple_blocks(survey.geometry, np.asarray(survey.traces), found, rows)
-            say(f"wrote {wave_setup.write_report(output, output.name, blocks, survey.notes)}")
+            wave_setup.write_report(page, blocks, survey.notes)
     checkpoint.discard()
+    if report:
+        say(f"wrote {output}.html")
     say(f"wrote {output}: {len(found)} traces without their free-surface multiples")

@@ -7,7 +7,7 @@ from cyclopts import Parameter
 
 from jimg.cli.console import say
 from jimg.cli.imaging_options import Flag
-from jimg.cli.options import OneOrTwoNumbers, ReadOptions, geometry_files
+from jimg.cli.options import OneOrTwoNumbers, ReadOptions
 from jimg.core.errors import InputError
 
 
@@ -46,7 +46,7 @@ def view(
     from jimg.viewing.page import view as page_of
 
     # A page is never one of the inputs, so it may lie in the folder that it shows.
-    inputs = [*(path for path in data if not path.is_dir()), *geometry_files(reading)]
+    inputs = [*(path for path in data if not path.is_dir()), reading]
     with output_file(output, inputs=inputs, overwrite=overwrite) as path:
         page = page_of(
             data, domain=domain, shape=_whole(shape) if shape else None, **vars(reading or ReadOptions())

@@ -1,6 +1,5 @@
 """Options that the wave-equation commands share."""
 
-import itertools
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -55,14 +54,6 @@ class WaveOptions:
             raise InputError(f"--order is {self.order}; give an even number from 2 to 16.")
         if self.datum is not None and not math.isfinite(self.datum):
             raise InputError(f"--datum is {self.datum}; give an elevation in metres.")
-
-
-def check_distinct(**outputs: Path | None) -> None:
-    """By their options' names."""
-    given = {f"--{name.replace('_', '-')}": path.resolve() for name, path in outputs.items() if path}
-    for first, second in itertools.combinations(given, 2):
-        if given[first] == given[second]:
-            raise InputError(f"{second} and {first} name the same place; give two.")
 
 
 def odd_lags(count: int) -> int:

@@ -19,7 +19,6 @@ from jimg.core.line import Line
 from jimg.core.section import Section
 from jimg.io.arrays import is_npy, is_text
 from jimg.io.checkpoint import Checkpoint, fingerprint
-from jimg.io.outputs import output_file
 from jimg.io.spacing import split_spacing
 from jimg.io.tables import read_table
 from jimg.io.velocity import as_number, columns_at, place_velocity, read_velocity, read_velocity_model
@@ -232,9 +231,5 @@ def checkpoint_for(output: Path, *inputs: object) -> Checkpoint:
     return checkpoint
 
 
-def write_report(output: Path, title: str, blocks: Iterable[Block], notes: Iterable[str]) -> Path:
-    """Plots go beside the output, named after it."""
-    target = output.with_name(f"{output.name}.html")
-    with output_file(target, overwrite=True) as path:
-        path.write_bytes(render(title, blocks, list(notes)))
-    return target
+def write_report(path: Path, blocks: Iterable[Block], notes: Iterable[str]) -> None:
+    path.write_bytes(render(path.stem, blocks, list(notes)))

@@ -2,6 +2,9 @@
 
 import math
 import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 
 from jimg.core.errors import InputError
 
@@ -9,22 +12,50 @@ MAX_SAMPLES = 1_000_000
 MAX_COLUMNS = 1_000_000
 MAX_GRID_POINTS = 2_000_000_000
 MAX_TABLE_BYTES = 256 * 2**20
+# Readers ask for every batch, and the limits take a dozen files to read.
+_SURELY_FITS = 2**25
+_PROCESS, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 
 
-def _memory() -> float:
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf
+def host_memory() -> float:
+    """The bytes that we may use: the least of the machine's, any cgroup's, and what `ulimit` leaves."""
+    return min([math.inf, *_process_limits(), *_cgroup_limits()])
+
+
+def _process_limits() -> Iterator[int]:
+    with suppress(ImportError, OSError, ValueError):
+        import resource
+
+        page = os.sysconf("SC_PAGE_SIZE")
+        yield page * os.sysconf("SC_PHYS_PAGES")
+        for kind, column in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                yield limit
+                # These count libraries and threads' stacks too, which take gigabytes.
+                yield max(limit - page * int((_PROCESS / "statm").read_text().split()[column]), 0)
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """A container's limit is at the root; a scheduler's may be at any level above our own group."""
+    with suppress(OSError):
+        for line in (_PROCESS / "cgroup").read_text().splitlines():
+            _, controller, group = line.split(":", 2)
+            name = {"": "memory.max", "memory": "memory.limit_in_bytes"}.get(controller)
+            for level in (Path(group), *Path(group).parents) if name else ():
+                with suppress(OSError, ValueError):
+                    yield int(Path(f"{_CGROUPS}/{controller}{level}/{name}").read_text())
 
 
 def fits_in_memory(size: int) -> bool:
-    """Whether this machine could hold `size` bytes with nothing else running."""
-    return size <= _memory()
+    """Whether we could hold `size` bytes with nothing else running."""
+    return size <= _SURELY_FITS or size <= host_memory()
 
 
 def check_memory(size: int, what: str) -> None:
     if not fits_in_memory(size):
         raise InputError(
-            f"{what} would take {size / 1e9:.1f} GB but this machine has {_memory() / 1e9:.1f} GB of memory; "
-            "work on a part at a time."
+            f"{what} would take {size / 1e9:,.1f} GB but jimg may use {host_memory() / 1e9:.1f} GB of memory "
+            "here; work on a part at a time."
         )
 
 

@@ -23,7 +23,7 @@ FORMAT_VERSION = 1
 _MANIFEST = "checkpoint.json"
 _SUFFIX = ".checkpoint.npz"
 _PARTIAL = ".checkpoint.partial"
-_ADDED = ("learn_weight", "path_weight", "near_surface_scan", "guide", "tmin", "cdps", "_surveyed")
+_ADDED = ("guide", "tmin", "cdps", "_surveyed")
 
 
 def fingerprint(*arrays_and_parameters: Any) -> str:

@@ -1,38 +1,73 @@
-"""Outputs that appear whole or not at all, and never replace an input. Only a job's first process has any."""
+"""Outputs that appear whole or not at all, and replace no input and nobody else's work.
 
+Only a job's first process has any.
+"""
+
+import itertools
 import os
 import shutil
 import sys
 import tempfile
+import warnings
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from jimg.core.errors import InputError
+from jimg.core.errors import InputError, JimgWarning
 from jimg.core.processes import is_first
-
-_STORE_MARKS = ("zarr.json", ".zgroup", ".zarray")
+from jimg.io.ownership import digest, holds_traces, input_files, is_marked, list_files, result_files
 
 
 @contextmanager
 def output_file(
-    path: str | os.PathLike[str], *, inputs: Iterable[object] = (), overwrite: bool = False, size: int = 0
+    path: str | os.PathLike[str],
+    *,
+    inputs: Sequence[object] | None = None,
+    overwrite: bool = False,
+    size: int = 0,
+    named: bool = True,
 ) -> Iterator[Path]:
     """Yields a path to write a file or a Zarr store at; it becomes `path` if the block ends well.
 
-    Entries of `inputs` that are not existing paths are ignored. `size` is the bytes that must be free.
+    `inputs` are a command's arguments, as for `input_files`. Not every format can bear our mark, so a
+    command replaces a file that the user `named` without one, unless it holds traces. The library's writers
+    give no `inputs`, and replace any file as `open` does. `size` is the bytes that must be free.
     """
-    target, inputs = _resolved(path), list(inputs)
+    target, read = _resolved(path), list(input_files(inputs))
+
+    def check() -> None:
+        ours = named and os.path.isfile(target) and (inputs is None or not holds_traces(target))
+        _check_replaceable(target, read, overwrite, ours)
+
     if not is_first():
         with tempfile.TemporaryDirectory() as unused:
             yield Path(unused) / target.name
         return
-    _check_replaceable(target, inputs, overwrite)
+    check()
     with _staging(target.parent, target.name, size) as staging:
         yield staging / "new" / target.name
-        _check_replaceable(target, inputs, overwrite)
+        check()
         _publish(staging, target.parent, [target.name])
+
+
+@contextmanager
+def output_files(
+    path: Path, *others: Path | None, report: bool, inputs: Sequence[object], overwrite: bool
+) -> Iterator[tuple[Path, list[Path | None]]]:
+    """As `output_file` for `path`; and for the others that are given, and lastly its report, PATH.html."""
+    page = Path(f"{path}.html") if report else None
+    for one, other in itertools.permutations(filter(None, (path, *others, page)), 2):
+        if _resolved(one).is_relative_to(_resolved(other)):
+            raise InputError(f"The outputs {one} and {other} are in the same place; give each its own.")
+    with ExitStack() as stack:
+
+        def staged(one: Path) -> Path:
+            return stack.enter_context(
+                output_file(one, inputs=inputs, overwrite=overwrite, named=one != page)
+            )
+
+        yield staged(path), [one and staged(one) for one in (*others, page)]
 
 
 @contextmanager
@@ -40,50 +75,71 @@ def output_folder(
     path: str | os.PathLike[str],
     names: Sequence[str],
     *,
-    inputs: Iterable[object] = (),
+    optional: Sequence[str] = (),
+    inputs: Sequence[object] = (),
     overwrite: bool = False,
     size: int = 0,
 ) -> Iterator[Path]:
     """Yields a folder to write in; its files move to `path` if the block ends well.
 
-    `names` are all that a result can hold, so none of an older result outlives it. Other files are kept.
+    The run writes `names`, of which the first tells the kind of result. It may write the `optional` ones,
+    and those that the last result of its kind wrote leave with that. All other files are kept.
     """
-    target, inputs = _resolved(path), list(inputs)
+    target, read = _resolved(path), list(input_files(inputs))
+
+    def check() -> tuple[dict[str, str], dict[str, str]]:
+        last, earlier = result_files(target)
+        for name in (name for name in names if name not in optional):
+            _check_replaceable(target / name, read, overwrite, name in last | earlier)
+        return last, earlier
+
     if not is_first():
         with tempfile.TemporaryDirectory() as unused:
             yield Path(unused)
         return
     if os.path.exists(target) and not target.is_dir():
         raise InputError(f"{target} is a file, and the output is a folder; choose another name.")
-    for name in names:
-        _check_replaceable(target / name, inputs, overwrite)
+    check()
     with _staging(target, target.name, size) as staging:
-        yield staging / "new"
-        written = sorted({*names, *os.listdir(staging / "new")})
-        for name in written:
-            _check_replaceable(target / name, inputs, overwrite)
-        _publish(staging, target, written)
+        yield (new := staging / "new")
+        last, earlier = check()
+        spare = {name for name in last | earlier if overwrite and not _is_input(target / name, read)}
+        for made in [made for made in new.iterdir() if made.name in optional or made.name not in names]:
+            # Refusing now would lose the work.
+            while os.path.lexists(old := target / made.name) and made.name not in spare:
+                if digest(old) == digest(made):
+                    break
+                made = made.rename(made.with_stem(f"{made.stem}.new"))
+                warnings.warn(f"{old} is yours, so the new one is {made.name}.", JimgWarning, stacklevel=1)
+        leaving = {*os.listdir(new)} | (
+            spare & last.keys() & {*names, *optional} if names[0] in last else set()
+        )
+        list_files(new, {name: value for name, value in (earlier | last).items() if name not in leaving})
+        _publish(staging, target, sorted(leaving))
 
 
 def _resolved(path: str | os.PathLike[str]) -> Path:
     return Path(os.path.realpath(path))
 
 
-def _check_replaceable(target: Path, inputs: Sequence[object], overwrite: bool) -> None:
+def _is_input(target: Path, inputs: Sequence[Path]) -> bool:
+    return any(
+        target.samefile(given) or target in _resolved(given).parents for given in inputs if given.exists()
+    )
+
+
+def _check_replaceable(target: Path, inputs: Sequence[Path], overwrite: bool, ours: bool) -> None:
     if not os.path.exists(target):
         return
-    for given in inputs:
-        if isinstance(given, str | os.PathLike) and os.path.exists(given):
-            source = _resolved(given)
-            if target.samefile(source) or target in source.parents or target.parent.samefile(source):
-                raise InputError(f"Writing {target} would replace an input; choose another output.")
-    if target.is_dir():
-        if not any(target.iterdir()):
-            return
-        if not any((target / mark).exists() for mark in _STORE_MARKS):
-            raise InputError(f"{target} is a folder with other files in it; choose another name.")
-    elif not target.is_file():
-        raise InputError(f"{target} is not an ordinary file; choose another name.")
+    if _is_input(target, inputs):
+        raise InputError(f"Writing {target} would replace an input; choose another output.")
+    if target.is_dir() and not any(target.iterdir()):
+        return
+    if not (ours or is_marked(target)):
+        what = "holds other files than jimg's" if target.is_dir() else "is not a file that jimg wrote"
+        raise InputError(
+            f"{target} {what}, so not even --overwrite replaces it; move it, or choose another output."
+        )
     if not overwrite:
         raise InputError(f"{target} already exists; give --overwrite to replace it, or choose another name.")
 

@@ -15,10 +15,12 @@ import zarr
 from jimg import __version__
 from jimg.core.errors import InputError
 from jimg.core.grid import Axis
-from jimg.core.limits import check_memory
+from jimg.core.limits import MAX_SAMPLES, check_memory
 
 FORMAT_VERSION = 1
 _CHUNK_SAMPLES = 2**20
+# Points to a byte, with room for chunks of zeros, which are not stored.
+_BEST_PACKING, _FEW_POINTS = 100, 2**26
 
 
 class Labelled(NamedTuple):
@@ -101,13 +103,13 @@ def _opened(path: Path, wanted: str | None) -> Dataset:
             f"{FORMAT_VERSION}; upgrade jimg, or write the store again."
         )
     stored = dict(group.arrays())
+    _check_claims(path, stored)
     axes, arrays = {}, {}
     for name, array in stored.items():
         names: Any = getattr(array.metadata, "dimension_names", None) or array.attrs.get(
             "_ARRAY_DIMENSIONS", ()
         )
         if tuple(names) == (name,):
-            check_memory(8 * array.shape[0], str(path))
             axes[name] = _axis(path, name, np.asarray(array[...], np.float64), array.attrs.get("step"))
         else:
             arrays[name] = Labelled(tuple(names), array)
@@ -116,6 +118,18 @@ def _opened(path: Path, wanted: str | None) -> Dataset:
             raise InputError(f"In {path}, {name} does not lie on the store's axes; write the store again.")
     units = {name: str(array.attrs["units"]) for name, array in stored.items() if "units" in array.attrs}
     return Dataset(str(kind), axes, arrays, attributes, units)
+
+
+def _check_claims(path: Path, arrays: Mapping[str, Any]) -> None:
+    """Zarr fills in missing chunks, so a few bytes of metadata can ask for any amount of memory."""
+    most = _FEW_POINTS + _BEST_PACKING * sum(part.stat().st_size for part in path.rglob("*"))
+    for name, array in arrays.items():
+        points = max(math.prod(array.shape), math.prod(array.chunks))
+        if points > most or max(array.shape, default=0) > MAX_SAMPLES:
+            raise InputError(
+                f"In {path}, {name} claims {points:,} points, over the limit of what its files or an "
+                "axis can hold; write the store again."
+            )
 
 
 def _axis(path: Path, name: str, values: np.ndarray, step: Any) -> Axis:

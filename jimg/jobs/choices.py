@@ -14,8 +14,15 @@ from jimg.core.grid import Axis, Grid
 from jimg.core.velocity import check_velocity
 from jimg.kirchhoff.aperture import Aperture
 from jimg.signal.filters import Band
+from jimg.velocity.earth import FASTEST_ROCK
 
 _FEWEST_SAMPLES = 32
+# No length, time or velocity in SI units lies outside these; sizes that follow from one would overflow.
+_LEAST, _MOST = 1e-9, 1e12
+# An option that is this many times beyond what the survey can show is a slip, most often of the unit.
+_FAR = 20
+# A grid with no more columns is quick whatever its spacing.
+_FEW_COLUMNS = 2000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,15 +51,12 @@ class Choices:
 
     def __post_init__(self) -> None:
         for name in ("dx", "dy", "tmin", "tmax", "max_offset", "vmin", "vmax", "dv", "agc", "mute"):
-            value, may_be_zero = getattr(self, name), name in ("tmin", "agc", "mute")
-            if value is not None and not (0 < value < math.inf or (may_be_zero and value == 0)):
-                raise InputError(
-                    f"--{name.replace('_', '-')} is {value:g}; give a positive number in SI units."
-                )
+            if (value := getattr(self, name)) != 0 or name not in ("tmin", "agc", "mute"):
+                check_positive(name, value)
         for velocity in filter(None, (self.vmin, self.vmax, self.mute)):
             check_velocity(velocity)
         for name, pair in (("x-range", self.x_range), ("y-range", self.y_range), ("band", self.band)):
-            if pair is not None and not -math.inf < pair[0] < pair[1] < math.inf:
+            if pair is not None and not -_MOST < pair[0] < pair[1] < _MOST:
                 raise InputError(f"--{name} is {pair[0]:g} {pair[1]:g}; give the lower end first.")
         if self.vmin and self.vmax and self.vmin >= self.vmax:
             raise InputError(f"--vmin {self.vmin:g} is not below --vmax {self.vmax:g}; swap them.")
@@ -67,12 +71,54 @@ class Choices:
             object.__setattr__(self, "guide", tuple(map(tuple, picks.tolist())))
 
 
+def check_positive(name: str, value: float | None, what: str = "number in SI units") -> None:
+    if value is not None and not _LEAST <= value <= _MOST:
+        raise InputError(
+            f"--{name.replace('_', '-')} is {value:g}; give a positive {what}, within the limits "
+            f"of {_LEAST:g} and {_MOST:g}."
+        )
+
+
+def check_depth(geometry: Geometry, choices: Choices, depth: float | None, dz: float | None) -> None:
+    """That the record could show something like this depth below the datum, in steps of `dz`."""
+    check_positive("depth", depth, "distance in metres")
+    check_positive("dz", dz, "distance in metres")
+    air = choices.datum - geometry.source[:, 2].min() if isinstance(choices.datum, float | int) else 0.0
+    if depth and depth > max(air, 0) + 4 * _reach(geometry):
+        raise InputError(
+            f"--depth {depth:g} is far over the limit of a record of {geometry.time.end:g} s, which reaches "
+            f"{_reach(geometry):.0f} m in the fastest rock; give metres."
+        )
+
+
+def _reach(geometry: Geometry) -> float:
+    """How far from the stations a reflection can have come."""
+    return FASTEST_ROCK * geometry.time.end / 2
+
+
+def _check_scales(geometry: Geometry, choices: Choices) -> None:
+    length = max(geometry.time.end, geometry.time.size * geometry.time.step)
+    for name in ("tmax", "agc"):
+        if (getattr(choices, name) or 0) > _FAR * length:
+            raise InputError(
+                f"--{name} {getattr(choices, name):g} is over the limit of {_FAR} times the record's "
+                f"{length:.3g} s; give seconds."
+            )
+    ground = float(np.median(geometry.source[:, 2]))
+    if isinstance(choices.datum, float | int) and abs(choices.datum - ground) > 4 * _reach(geometry):
+        raise InputError(
+            f"--datum {choices.datum:g} is far from the stations, at about {ground:.0f} m: no reflection "
+            "would be left in the image. Give an elevation in metres near theirs."
+        )
+
+
 def image_grid(geometry: Geometry, choices: Choices) -> Grid:
     """Natural bins over all the midpoints, by default from time zero to the record's end."""
     if not geometry.areal and (choices.dy or choices.y_range):
         raise InputError("--dy and --y-range are for 3-D data, and this is a line; drop them.")
     if geometry.time.end <= 0:
         raise InputError("The record ends before time zero; check the delay in the trace headers.")
+    _check_scales(geometry, choices)
     natural, lateral = np.atleast_1d(midpoint_spacing(geometry, 1.0)), []
     bins = None if geometry.areal else natural_bins(geometry)
     for k, midpoint in enumerate(geometry.midpoints):
@@ -83,6 +129,15 @@ def image_grid(geometry: Geometry, choices: Choices) -> Grid:
         if end < first or start > last:
             raise InputError(
                 f"--{'xy'[k]}-range misses the data, whose midpoints lie from {first:g} to {last:g} m."
+            )
+        if max(first - start, end - last) > _FAR * _reach(geometry):
+            raise InputError(
+                f"--{'xy'[k]}-range runs far past the data, whose midpoints lie from {first:g} to {last:g} m."
+            )
+        if step < min(natural[k] / _FAR, (end - start) / _FEW_COLUMNS):
+            raise InputError(
+                f"--d{'xy'[k]} {step:g} is under the limit of 1/{_FAR} of the midpoint interval, "
+                f"{natural[k]:.3g} m, and so fine a grid shows nothing more; give metres."
             )
         start = round(start / step) * step if geometry.areal else start
         lateral.append(Axis(max(round((end - start) / step), 0) + 1, step, start))

@@ -198,3 +198,5 @@ class ImagingResult:
     """The verdict. With the uncertainty, it is None until the result has been judged."""
     semblance: tuple[np.ndarray, Grid, np.ndarray] | None = field(default=None, repr=False)
     """The velocity spectra that it was judged on: (x, time, velocity), their grid, and their velocities."""
+    guide: np.ndarray | None = None
+    """The user's picks that steered it: rows of x, time and velocity."""

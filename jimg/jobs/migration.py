@@ -19,7 +19,7 @@ from jimg.core.section import Section
 from jimg.core.steps import Checkpoint
 from jimg.core.streaming import Traces, processed
 from jimg.core.survey import Survey
-from jimg.jobs.choices import Choices, image_grid
+from jimg.jobs.choices import Choices, check_depth, check_positive, image_grid
 from jimg.jobs.crs import least_squares_migration
 from jimg.kirchhoff.aperture import Aperture
 from jimg.kirchhoff.depth import KirchhoffDepth
@@ -72,8 +72,9 @@ def target_grid(geometry: Geometry, choices: Choices, depth: float | None, dz: f
             else replace(grid, z=Axis.covering(0, grid.z.end, round(stride * micro) / 1e6))
         )
     geometry.require_line("Depth migration")
-    if not (0 < depth < math.inf and (dz is None or 0 < dz <= depth)):
-        raise InputError("--depth and --dz are positive distances in metres, and --dz is the smaller.")
+    check_depth(geometry, choices, depth, dz)
+    if dz and dz > depth:
+        raise InputError("--depth and --dz are distances in metres, and --dz is the smaller.")
     return replace(grid, z=Axis.covering(0, depth, dz or _depth_step(geometry, depth)), domain="depth")
 
 
@@ -86,8 +87,7 @@ def _depth_step(geometry: Geometry, depth: float) -> float:
 def gather_classes(geometry: Geometry, step: float | None) -> Axis:
     if step is None:
         return offset_classes(geometry)
-    if not 0 < step < math.inf:
-        raise InputError(f"--offset-step is {step:g}; give a positive width in metres.")
+    check_positive("offset_step", step)
     first, last = (math.floor(end(np.abs(geometry.offset)) / step + 0.5) for end in (np.min, np.max))
     return Axis(last - first + 1, step, first * step)
 

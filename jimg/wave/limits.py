@@ -1,7 +1,6 @@
 """What a wave job may ask for, and whether this machine can hold it."""
 
 import math
-import os
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import jax
 
 from jimg.core.errors import InputError
 from jimg.core.grid import Grid
+from jimg.core.limits import host_memory
 
 MOST_CELLS_ON_AN_AXIS = 100_000
 MOST_CELLS = 200_000_000
@@ -37,18 +37,7 @@ def require_plane(grid: Grid, what: str, cure: str = "extract one line") -> None
 def memory_limit() -> float:
     """The bytes that all devices together may use: for CPUs, the least of the machine's and our limits."""
     reported = [(device.memory_stats() or {}).get("bytes_limit") for device in jax.local_devices()]
-    if all(reported):
-        return sum(filter(None, reported))
-    limits = [math.inf]
-    with suppress(AttributeError, ValueError, ImportError):
-        import resource
-
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-        limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limit for limit in limits if limit > 0)
+    return sum(filter(None, reported)) if all(reported) else host_memory()
 
 
 def free_memory() -> float:

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 import xarray
@@ -36,4 +38,12 @@ def test_other_kinds_versions_and_damage_are_refused(store, monkeypatch):
         read_store(store, "cube")
     monkeypatch.setattr("jimg.io.stores.FORMAT_VERSION", 0)
     with pytest.raises(InputError, match="format version 1"):
+        read_store(store, "cube")
+
+
+@pytest.mark.parametrize(("name", "shape"), [("x", [10**9]), ("cube", [1000, 1000, 1000])])
+def test_a_store_that_claims_more_than_it_holds_is_refused_unread(store, name, shape):
+    metadata = store / name / "zarr.json"
+    metadata.write_text(json.dumps(json.loads(metadata.read_text()) | {"shape": shape}))
+    with pytest.raises(InputError, match="claims 1,000,000,000 points"):
         read_store(store, "cube")
