@@ -23,7 +23,8 @@ def promised_names(pages):
         return not member or member in mentioned or member in [one.strip("*=") for one in found[owner]]
 
     # These two are internal, and only share a word with the docs.
-    del found["ReverseTime.image"], found["WaveSolver.source"]
+    for name in ("ReverseTime.image", "WaveSolver.source"):
+        found.pop(name, None)
     return {name: given for name, given in found.items() if is_promised(name)}
 
 
@@ -60,8 +61,9 @@ def write_stores():
     run(f"rtm line.sgy --velocity 2000 {cells} --lags 3 --no-report -o gathers.zarr")
     run("rtm-demigrate gathers.zarr --like line.sgy --iterations 1 --no-report -o back.sgy")
     run("image line.sgy -o imaged")
-    shutil.move("imaged/run.json", "run.json")
-    shutil.rmtree("imaged")
+    run("prepare line.sgy -o prepared")
+    for page in Path().glob("*/report.html"):
+        page.write_bytes(re.sub(rb"(?s)(?<=<style>).*?(?=</style>)|(?<=</h1>).*", b"", page.read_bytes()))
     # Interrupted when the whole sum is in the checkpoint.
     with (
         mock.patch("jimg.kirchhoff.streaming._SAVE_INTERVAL", -1),

@@ -1,4 +1,4 @@
-"""Release e68650e is a promise. Its folder holds what record.py found in it, and files that it wrote."""
+"""What releases promise, as record.py found it: the last one's interface, and the files that any wrote."""
 
 import json
 import shutil
@@ -9,15 +9,17 @@ import pytest
 import xarray
 
 import jimg
+from jimg.cli import imaging_run
 from jimg.cli.app import _build_app
 from jimg.cli.cluster import split_cluster_options
 from jimg.io.checkpoint import Checkpoint
 from jimg.io.extended_gathers import read_gathers
+from jimg.io.outputs import output_folder
 from tests.made_line import values, write_line
 from tests.release import interface
 from tests.test_docs import PAGES, code_of
 
-STORED = Path(__file__).with_name("e68650e")
+STORED = Path(__file__).with_name("efeb208")
 PROMISED = json.loads((STORED / "interface.json").read_text())
 
 
@@ -69,9 +71,9 @@ def test_documented_examples_run(page, tmp_path, monkeypatch):
     exec(compile(code, page, "exec"), {})
 
 
-@pytest.fixture
-def stored(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(STORED, tmp_path / "stored"))
+@pytest.fixture(params=["e68650e", "efeb208"])
+def stored(request, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(STORED.with_name(request.param), tmp_path / "stored"))
 
 
 def assert_alike(path, released):
@@ -116,11 +118,30 @@ def test_commands_go_on_from_stored_files(stored, cli):
         assert_alike("new.sgy", released)
 
 
+@pytest.mark.parametrize(
+    ("name", "written"), [("imaged", imaging_run.FILES), ("prepared", ("prepared.sgy", "run.json"))]
+)
+def test_a_result_folder_is_known_as_ours_but_not_what_was_added(tmp_path, name, written):
+    folder = shutil.copytree(STORED / name, tmp_path / name)
+    old, mine = [path.name for path in folder.iterdir()], ["depth_image.sgy", "picks.csv"]
+    (folder / "run.json").touch()
+    shutil.copy(STORED / "image.sgy", folder / "depth_image.sgy")
+    (folder / "picks.csv").write_text("mine")
+    with output_folder(folder, written, optional=[*{*old} - {*written}, *mine], overwrite=True) as new:
+        (new / written[0]).write_text("new")
+        (new / "run.json").write_text("{}")
+    assert {path.name for path in folder.iterdir()} == {written[0], "run.json", *mine}
+
+
 @pytest.mark.slow
-def test_run_json_keeps_its_entries(stored, cli):
-    assert cli("image", "line.sgy", "-o", "imaged")[0] == 0
-    before, now = (json.loads(Path(path).read_text()) for path in ("run.json", "imaged/run.json"))
-    assert now["format_version"] == before["format_version"]
-    for name, entry in before.items():
-        assert type(now[name]) is type(entry), name
-        assert not isinstance(entry, dict) or not entry.keys() - now[name].keys(), name
+def test_a_result_is_replaced_and_run_json_keeps_its_entries(tmp_path, cli):
+    folder = shutil.copytree(STORED / "imaged", tmp_path / "imaged")
+    assert cli("image", STORED / "line.sgy", "-o", folder, "--overwrite")[0] == 0
+    now = json.loads((folder / "run.json").read_text())
+    assert {*now["files"], "run.json"} == {path.name for path in folder.iterdir()}
+    for path in (STORED / "imaged/run.json", STORED.with_name("e68650e") / "run.json"):
+        before = json.loads(path.read_text())
+        assert now["format_version"] == before["format_version"]
+        for name in before:
+            assert type(now[name]) is type(before[name]), name
+            assert not isinstance(now[name], dict) or not before[name].keys() - now[name].keys(), name
