@@ -18,6 +18,7 @@ def view(
     output: Annotated[Path | None, Parameter(name=("--output", "-o"))] = None,
     domain: Literal["time", "depth"] | None = None,
     shape: OneOrTwoNumbers = None,
+    records: OneOrTwoNumbers = None,
     overwrite: Flag = False,
     reading: ReadOptions | None = None,
 ) -> None:
@@ -35,6 +36,8 @@ def view(
         Of a section or an array that does not say.
     shape
         The size of a raw file of floats, as NX,NZ.
+    records
+        Show one shot by its record number, or those from FIRST,LAST.
     overwrite
         Replace an existing page.
     """
@@ -49,7 +52,11 @@ def view(
     inputs = [*(path for path in data if not path.is_dir()), reading]
     with output_file(output, inputs=inputs, overwrite=overwrite) as path:
         page = page_of(
-            data, domain=domain, shape=_whole(shape) if shape else None, **vars(reading or ReadOptions())
+            data,
+            domain=domain,
+            shape=_whole(shape) if shape else None,
+            records=records,
+            **vars(reading or ReadOptions()),
         )
         path.write_bytes(page.html)
     say(f"wrote {output} ({len(page.html) / 1e6:.1f} MB); open it in a browser")

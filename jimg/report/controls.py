@@ -1,5 +1,6 @@
 """The markup around a plot: its controls, which the scripts find by name, and its readout."""
 
+import math
 from collections.abc import Iterable
 from html import escape
 from typing import get_args
@@ -8,6 +9,10 @@ from jimg.report.parts import Gain, Plot
 
 _AMPLITUDE_COLOURS = ("grey", "grey, reversed", "red-blue")
 _LOAD = '<label class="button">Load picks <input name="load" type="file" accept=".csv" hidden></label>'
+_NUMBER = '<input name="number" type="number" title="Type a number, and press Enter">'
+_HEADERS = (
+    '<details><summary>Trace headers of this record, as stored</summary><div class="headers"></div></details>'
+)
 
 
 def plot_markup(plot: Plot) -> str:
@@ -34,17 +39,21 @@ def plot_markup(plot: Plot) -> str:
         ]
     display += [_button("whole", "Zoom out"), _button("picture", "PNG")]
     if plot.frames:
+        numbered = plot.frames[0].number is not None
         display.append(
-            f'<label class="frames">{escape(plot.slider)} <input name="frame" type="range" min="0" '
+            f'<span class="frames"><label>{escape(plot.slider)} {_NUMBER * numbered}</label>'
+            f'<input name="frame" type="range" aria-label="{escape(plot.slider)}" min="0" '
             f'max="{len(plot.frames) - 1}" value="{len(plot.frames) // 2}"> <output name="label"></output>'
-            "</label>"
+            "</span>"
         )
     columns = " ".join(f"minmax(0, {width:g}fr)" for width in widths)
+    rows = math.ceil((len(plot.panels) + len(first)) / len(widths))
     return (
         f'<form autocomplete="off"><div class="bar">{"".join(display)}</div>{_editor(plot)}'
+        '<output name="missing" class="left-out"></output>'
         f'<div class="panels" style="grid-template-columns: {columns}; --height: {plot.height:d}px; '
-        f'min-height: {plot.height * -(-(len(plot.panels) + len(first)) // len(widths)):d}px"></div>'
-        '<output name="readout" class="readout"></output></form>'
+        f'--rows: {rows:d}"></div><output name="readout" class="readout"></output>'
+        f"{_HEADERS * any(frame.table for frame in plot.frames)}</form>"
         + (f'<p class="hint">{escape(plot.editor["hint"])}</p>' if plot.editor else "")
         + (f'<p class="left-out">Left out: {escape(" ".join(plot.left_out))}</p>' if plot.left_out else "")
     )
@@ -60,7 +69,8 @@ def _editor(plot: Plot) -> str:
         _button("adopt", editor["adopt"]) if editor.get("adopt") else "",
         _button("clear", "Clear here"),
         _button("undo", "Undo"),
-        _LOAD * (editor["kind"] != "arrivals"),
+        _button("redo", "Redo"),
+        _LOAD,
         *(
             f'<button type="button" class="save" value="{escape(name)}">Save {escape(name)}</button>'
             for name in editor["files"]

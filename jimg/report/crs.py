@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from jimg.core.section import Section
-from jimg.report import imaging, panels
+from jimg.report import panels, spectra
 from jimg.report.page import Block, plot_block
 from jimg.report.parts import Curve
-from jimg.signal.filters import mean_spectrum
 
 
 def attribute_block(sections: Mapping[str, Section]) -> Block:
@@ -53,9 +52,9 @@ def gathers_block(before: Section, after: Section) -> Block:
 
 def spectra_block(before: Section, after: Section) -> Block:
     images = {"migrated": before, "deconvolved": after}
-    spectra = {name: mean_spectrum(image.values, image.grid.z.step) for name, image in images.items()}
+    traces = {name: (image.values, image.grid.z.step) for name, image in images.items()}
     caption = "The image and its deconvolution, each to its own peak."
-    return imaging.spectra_block("Spectra before and after", caption, spectra)
+    return spectra.spectra_block("Spectra before and after", caption, traces)
 
 
 def scan_block(trials: Any, semblance: Any, used: Any) -> Block:

@@ -1,4 +1,7 @@
-"""Plots in which the reader picks, and saves a table that a command takes as it is."""
+"""Plots in which the reader picks, and saves a table that a command takes as it is.
+
+An editor's `files` give each table's name, and the command that takes it.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,6 +14,7 @@ from jimg.report import panels
 from jimg.report.parts import TIME, Curve, Frame, Panel, Raster
 from jimg.report.thinning import spread
 
+VELOCITY = "Velocity (m/s)"
 _MOUSE = "Click to add a pick, drag to move it, right-click or Alt-click to delete it."
 
 
@@ -24,15 +28,17 @@ class Semblance(NamedTuple):
 
 def velocity_editor(datum: np.ndarray | None, *, ours: bool = True, line: bool = True) -> dict[str, Any]:
     """`ours` is whether there is a velocity to correct. Only that of a `line` is saved whole."""
-    whole = "velocity.csv is the whole corrected velocity, for --velocity; " * (ours and line)
     spreads = "A correction is interpolated between the places that have picks, and held beyond them. " * ours
-    own, uses = ("guide.csv", "--guide") if ours else ("velocity_picks.csv", "--velocity or --guide")
+    files = {"guide.csv" if ours else "velocity_picks.csv": "jimg image DATA --guide"}
+    if ours and line:
+        files = {"velocity.csv": "jimg image DATA --velocity"} | files
+    holds = "velocity.csv is the whole corrected velocity, and guide.csv only your picks." * (ours and line)
     return {
         "kind": "velocity",
         "action": "Pick velocities",
         "adopt": "Start from ours here" * ours,
-        "files": ["velocity.csv", own] if whole else [own],
-        "hint": f"{_MOUSE} The gather follows. {spreads}{whole}{own} holds only your picks, for {uses}.",
+        "files": files,
+        "hint": f"{_MOUSE} The gather follows. {spreads}{holds}",
         "datum": None if datum is None or np.ptp(datum) else datum.flat[0],
     }
 
@@ -48,7 +54,7 @@ def spectrum_panel(semblance: Semblance, x: float, time: Axis, curves: Sequence[
     )
     return Panel(
         "Velocity spectrum",
-        "Velocity (m/s)",
+        VELOCITY,
         TIME,
         [raster],
         curves=curves,
@@ -58,12 +64,21 @@ def spectrum_panel(semblance: Semblance, x: float, time: Axis, curves: Sequence[
 
 
 def velocity_frames(
-    gathers: Section, used: Section, semblance: Semblance, rms: Section | None = None
+    gathers: Section,
+    used: Section,
+    semblance: Semblance,
+    rms: Section | None = None,
+    guide: np.ndarray | None = None,
 ) -> list[Frame]:
-    """A spectrum and a gather at each of some places. `used` is the velocity that made the gathers."""
+    """A spectrum and a gather at each of some places, and wherever the guide has picks.
+
+    `used` is the velocity that made the gathers. The guide's rows are x, time and velocity.
+    """
     gathers, used, frames = gathers.inline(), used.inline(), []
     x, times = gathers.grid.x.values.tolist(), gathers.grid.z.values
-    for column in spread(len(x), panels.MOST_GATHERS):
+    guide = np.empty((0, 3)) if guide is None else np.asarray(guide)
+    guided = np.abs(guide[:, :1] - x).argmin(axis=1)
+    for column in np.union1d(spread(len(x), panels.MOST_GATHERS), guided):
         ours = np.asarray(used.values[column], np.float32)
         curves = [Curve("ours", ours, times, colour="white")]
         if rms is not None:
@@ -72,7 +87,9 @@ def velocity_frames(
             spectrum_panel(semblance, x[column], gathers.grid.z, curves),
             panels.gather_panel(gathers, column, "Image gather", role="gather"),
         )
-        data = {"ours": ours, "times": times}
+        data: dict[str, Any] = {"ours": ours, "times": times}
+        if picks := dict(guide[guided == column, 1:].tolist()):
+            data["picks"] = [{"x": velocity, "y": time} for time, velocity in picks.items()]
         frames.append(Frame(panels.place_label(gathers, x[column]), both, x[column], data))
     return frames
 
@@ -88,20 +105,21 @@ def arrivals_editor(places: np.ndarray, times: np.ndarray) -> dict[str, Any]:
         table[name] = {
             "east": np.real(stations),
             "north": np.imag(stations),
-            "index": index.astype(np.float32),
+            "index": index.astype(np.int32),
         }
     hint = (
         "Click to pick a trace, or drag along the arrival to pick many; do so with the right button or Alt "
-        "to delete. picks.csv holds the picks of every shot, for jimg prepare --picks."
+        "to delete. picks.csv holds the picks of every shot."
     )
-    return {"kind": "arrivals", "action": "Edit picks", "files": ["picks.csv"], "hint": hint, **table}
+    files = {"picks.csv": "jimg prepare DATA --picks"}
+    return {"kind": "arrivals", "action": "Edit picks", "files": files, "hint": hint, **table}
 
 
 MUTE_EDITOR: Mapping[str, Any] = {
     "kind": "mute",
     "action": "Draw a mute",
     "series": ["left", "right"],
-    "files": ["mute.csv"],
+    "files": {"mute.csv": "jimg rtm-demigrate STORE --like DATA --mute"},
     "hint": f"{_MOUSE} What lies between the two edges is kept. They are interpolated between the gathers "
-    "that have picks, and held beyond them. mute.csv is for jimg rtm-demigrate --mute.",
+    "that have picks, and held beyond them.",
 }

@@ -13,9 +13,9 @@ from jimg.report import editors, panels
 from jimg.report.layout import geometry_block
 from jimg.report.page import Block, plot_block
 from jimg.report.parts import Curve, Frame, Raster
+from jimg.report.spectra import spectra_block
 from jimg.report.thinning import spread
 from jimg.report.volumes import slice_blocks
-from jimg.signal.filters import mean_spectrum
 
 RMS, INTERVAL = "Rms velocity (m/s)", "Interval velocity (m/s)"
 
@@ -53,6 +53,15 @@ def gathers_block(
     )
 
 
+def stack_block(image: Section, stack: Section) -> Block:
+    caption = (
+        "The NMO stack moves nothing sideways. A flat reflector should be as clear in the migration, and at "
+        "the same time; dips steepen there, and diffractions collapse."
+    )
+    both = panels.section_panel(image, "Migration"), panels.section_panel(stack, "NMO stack")
+    return plot_block("Migration and stack", caption, *both)
+
+
 def trust_layers(velocity: Section, confidence: Section | None, uncertainty: Section | None) -> list[Raster]:
     layers = []
     if uncertainty is not None:
@@ -72,8 +81,13 @@ def result_blocks(
     uncertainty: Section | None = None,
     semblance: editors.Semblance | None = None,
     used: Section | None = None,
+    stack: Section | None = None,
+    guide: np.ndarray | None = None,
 ) -> list[Block]:
-    """With `semblance`, the velocity can be corrected. `used` made the gathers, if `velocity` did not."""
+    """With `semblance`, the velocity can be corrected, going on from the picks of any `guide`.
+
+    `used` made the gathers, if `velocity` did not.
+    """
     layers = [panels.layer(velocity, RMS, "turbo"), *trust_layers(velocity, confidence, uncertainty)]
     caption = (
         "The time migration, from the datum. Positive amplitudes are dark. Click on it for the nearest "
@@ -86,7 +100,7 @@ def result_blocks(
             "Image",
             caption,
             panels.section_panel(image, overlays=layers),
-            frames=editors.velocity_frames(gathers, used or velocity, semblance, used and velocity),
+            frames=editors.velocity_frames(gathers, used or velocity, semblance, used and velocity, guide),
             widths=(3, 1.25, 1),
             height=620,
             editor=editors.velocity_editor(image.datum, line=not image.grid.y),
@@ -96,19 +110,16 @@ def result_blocks(
         "Over the image. The uncertainty is one standard deviation. Where the confidence is low, the "
         "velocity is carried over from elsewhere."
     )
-    return [first, *slice_blocks(image), plot_block("Velocity", caption, shown, overlaid=True)]
-
-
-def spectra_block(title: str, caption: str, spectra: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Block:
-    return plot_block(title, caption, panels.spectra_panel(spectra), height=340)
+    beside = [stack_block(image, stack)] if stack else []
+    return [first, *beside, *slice_blocks(image), plot_block("Velocity", caption, shown, overlaid=True)]
 
 
 def input_blocks(raw: Traces, geometry: Geometry, used: np.ndarray, dt: float, image: Section) -> list[Block]:
     """`raw` are the traces as read, with their geometry; `used` are the conditioned ones, `dt` apart."""
     spectra = {
-        "as read": mean_spectrum(raw[spread(len(raw), 1000)], geometry.time.step),
-        "conditioned": mean_spectrum(used, dt),
-        "image": mean_spectrum(image.values, image.grid.z.step),
+        "as read": (raw, geometry.time.step),
+        "conditioned": (used, dt),
+        "image": (image.values, image.grid.z.step),
     }
     return [
         spectra_block("Spectra", "Mean amplitude spectra, each to its own peak.", spectra),

@@ -2,18 +2,18 @@
 
 import base64
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
 
-from jimg.core.labelled import clip_level
 from jimg.report.parts import Raster
 
 # Half floats keep three digits over nine decades below this.
 _PEAK = 60000.0
-_SAMPLED = 100_000
+_SAMPLED, _WIDEST_RANGE = 100_000, 1e6
 
 
 class Packer:
@@ -42,14 +42,15 @@ class Packer:
         if isinstance(value, list | tuple):
             return [self._plain(part) for part in value]
         if np.ndim(value):
-            short = value.dtype.itemsize <= 4 and value.dtype.kind == "f"
-            return self._stored(np.asarray(value), "f4" if short else "f8")
+            kind = {"float16": "f4", "float32": "f4", "int32": "i4"}.get(value.dtype.name, "f8")
+            return self._stored(np.asarray(value), kind)
         value = value.item() if hasattr(value, "item") else value
         return None if isinstance(value, float) and not np.isfinite(value) else value
 
-    def _stored(self, values: np.ndarray, kind: str, scale: float = 1.0, zero: float = 0.0) -> dict[str, Any]:
+    def _stored(self, values: np.ndarray, kind: str, **decoding: float) -> dict[str, Any]:
+        """A value is `zero + scale * stored`, or with a `bend`, `scale * sinh(bend * stored)`."""
         number = self._numbers.setdefault(values.astype(f"<{kind}").tobytes(), len(self._numbers))
-        return {"array": number, "kind": kind, "scale": scale, "zero": zero}
+        return {"array": number, "kind": kind, **decoding}
 
     def _samples(self, raster: Raster) -> dict[str, Any]:
         values = np.asarray(raster.values)
@@ -61,12 +62,18 @@ class Packer:
             limits = (low, high) if high > low else (low - (abs(low) / 100 or 1), low + (abs(low) / 100 or 1))
         peak, values = max(-low, high) or 1.0, np.where(finite, values, np.nan)
         if not raster.rough:
-            stored = self._stored(values / peak * _PEAK, "f2", peak / _PEAK)
-        else:
-            if not raster.colours and known.size:
-                reach = min(peak, 4 * clip_level(known[:: known.size // _SAMPLED | 1]))
-                low, high = -reach, reach
+            stored = self._stored(values / peak * _PEAK, "f2", scale=peak / _PEAK)
+        elif raster.colours:
             zero, step = (low + high) / 2, (high - low) / 254 or 1.0
-            levels = np.nan_to_num(((values - zero) / step).round().clip(-127, 127), nan=-128)
-            stored = self._stored(levels, "i1", step, zero)
+            stored = self._stored(_levels((values - zero) / step), "i1", scale=step, zero=zero)
+        else:
+            # Levels that grow with the amplitude, so that a gain still finds the weak events.
+            sizes = np.abs(known[:: known.size // _SAMPLED | 1])
+            knee = max(float(np.quantile(sizes[sizes > 0], 0.25)) if sizes.any() else 0, peak / _WIDEST_RANGE)
+            bend = math.asinh(peak / knee) / 127
+            stored = self._stored(_levels(np.arcsinh(values / knee) / bend), "i1", scale=knee, bend=bend)
         return {"values": stored, "limits": self._plain(limits)}
+
+
+def _levels(values: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(values.round().clip(-127, 127), nan=-128)

@@ -1,5 +1,6 @@
 """The report: one HTML file that needs no other."""
 
+import hashlib
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from jimg.report.parts import LINKED, Panel, Plot
 from jimg.report.thinning import fitted
 
 # Each comes after those that it imports.
-_SCRIPTS = ("arrays", "gain", "painting", "panel", "velocity", "arrivals", "mute", "editor", "plot", "main")
+_SCRIPTS = "arrays gain painting panel figure headers tables velocity arrivals mute keeping editor plot main"
 # The browser itself then refuses any request.
 _POLICY = (
     "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:; "
@@ -86,6 +87,7 @@ def render(
     remarks = "".join(f"<li>{escape(note)}</li>" for note in notes if note not in told)
     page = (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="generator" content="jimg">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">'
         f"<title>{escape(title)}</title><style>{_web('page.css')}</style></head>\n"
@@ -96,8 +98,10 @@ def render(
         + "".join(parts)
     )
     # A file name can hold bytes that are not text.
-    body = page.encode(errors="replace") + (packer.arrays() + _scripts() if plots else b"")
-    return body + b"</body></html>\n"
+    body = page.encode(errors="replace") + packer.arrays()
+    # The browser keeps a reader's picks under this name, so they return to no other page.
+    name = b'<meta name="picks" content="jimg %b">' % hashlib.sha256(body).hexdigest().encode()
+    return body.replace(b"<title>", name + b"<title>", 1) + _scripts() * bool(plots) + b"</body></html>\n"
 
 
 def _banner(verdict: tuple[str, str] | None, failures: Sequence[Failure], packer: Packer) -> str:
@@ -120,6 +124,6 @@ def _web(name: str) -> str:
 def _scripts() -> bytes:
     """Plotly's own, and ours as one module, since a page on a disk may not import any."""
     plotly = files("plotly").joinpath("package_data", "plotly.min.js").read_bytes()
-    ours = "\n".join(_web(f"{name}.js") for name in _SCRIPTS)
+    ours = "\n".join(_web(f"{name}.js") for name in _SCRIPTS.split())
     ours = re.sub(r"^import [^;]*;|^export ", "", ours, flags=re.MULTILINE)
     return b'<script>%b</script>\n<script type="module">%b</script>\n' % (plotly, ours.encode())

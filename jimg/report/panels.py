@@ -53,6 +53,13 @@ def section_panel(
     return Panel(title, DISTANCE, vertical_label(section.grid), rasters, **options)
 
 
+def elevation_panel(section: Section, name: str, colours: Colours, **options: Any) -> Panel:
+    """A section in depth below a flat datum, against elevation."""
+    heights = np.asarray(section.datum)[0] - section.grid.z.values[::-1]
+    raster = Raster(name, section.values[:, ::-1], section.grid.x.values, heights, colours)
+    return Panel("", DISTANCE, "Elevation (m)", [raster], downward=False, **options)
+
+
 def traces_panel(
     title: str, traces: np.ndarray, geometry: Geometry, *, rough: bool = False, **options: Any
 ) -> Panel:
@@ -97,12 +104,6 @@ def gather_frames(gathers: Mapping[str, Section], across: str = OFFSET) -> list[
 
 def graph(across: str, down: str, *curves: Curve, title: str = "", **options: Any) -> Panel:
     return Panel(title, across, down, curves=curves, downward=False, **options)
-
-
-def spectra_panel(spectra: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> Panel:
-    """Amplitude spectra that peak at one, by name."""
-    curves = (Curve(name, at, 20 * np.log10(np.maximum(size, 1e-6))) for name, (at, size) in spectra.items())
-    return graph("Frequency (Hz)", "Amplitude (dB)", *curves, limits=(-60, 3))
 
 
 def history_panel(histories: Mapping[str, np.ndarray], label: str, first: int = 0) -> Panel:

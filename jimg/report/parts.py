@@ -79,7 +79,11 @@ class Frame:
     at: float | None = None
     """Its distance along the line. A click on any section goes to the nearest frame."""
     data: Mapping[str, Any] = field(default_factory=dict)
-    """For the editor."""
+    """For the editor. A frame with `picks` in it is never left out."""
+    number: int | None = None
+    """What the reader can type to reach it, such as a shot's record number."""
+    table: Mapping[str, Any] = field(default_factory=dict)
+    """Trace headers by name: a number for each trace, or one for all."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +97,8 @@ class Plot:
     """Of the panels in a row, relative to each other; by default all are in one row, and equal."""
     height: int = 560
     """Of a row, in pixels."""
+    zoom: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    """The ranges that it opens with, by their axes' labels."""
     gain: Gain = "none"
     overlaid: bool = False
     """Whether the first overlay shows from the start."""
@@ -100,6 +106,8 @@ class Plot:
     """Its `kind`, and what its script needs; see `editors`."""
     left_out: Sequence[str] = ()
     """Sentences on what the data hold and the plot does not."""
+    elsewhere: str = ""
+    """How to see a frame that was left out; {} stands for its number."""
 
     @property
     def every_panel(self) -> list[Panel]:

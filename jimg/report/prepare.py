@@ -1,6 +1,7 @@
 """The plots of the processing steps."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -9,12 +10,12 @@ from jimg.core.geometry import Geometry
 from jimg.core.section import Section
 from jimg.report import editors, panels, parts
 from jimg.report.page import Block, plot_block
-from jimg.report.parts import DISTANCE, Frame, Panel, Raster
+from jimg.report.parts import DISTANCE, Frame
 from jimg.report.thinning import spread
 
 Curve = tuple[np.ndarray, np.ndarray]
 # Samples of the shots whose picks can be edited.
-_PICKING_SAMPLES = 4_000_000
+_PICKING_SAMPLES = 8_000_000
 
 
 def step_block(
@@ -63,18 +64,20 @@ def picks_block(
     shots: Sequence[np.ndarray],
     times: Mapping[str, np.ndarray],
     places: np.ndarray | None = None,
+    records: np.ndarray | None = None,
 ) -> Block:
     """`times` may hold "picked", "rejected" and "modelled": a time or NaN for every trace.
 
     `places` are each trace's source and receiver in world coordinates, as the saved table is to give them.
+    `records` are each trace's record number.
     """
     picked, time = times["picked"], geometry.time
     last = 1.3 * np.nanmax(picked) if np.isfinite(picked).any() else time.end
     samples = max(int(np.searchsorted(time.values, last)) + 1, 16)
     chosen = spread(len(shots), int(_PICKING_SAMPLES / min(samples, time.size) / max(map(len, shots))))
     frames = []
-    for rows in (shots[k] for k in chosen):
-        rows = rows[np.argsort(geometry.offset[rows], kind="stable")]
+    for k in chosen:
+        rows = shots[k][np.argsort(geometry.offset[shots[k]], kind="stable")]
         curves = [
             parts.Curve(name, 1.0 + np.arange(len(rows)), times[name][rows].astype(np.float32), style, colour)
             for name, style, colour in (("rejected", "crosses", "#e0201b"), ("modelled", "dashes", "#1f77ff"))
@@ -82,8 +85,9 @@ def picks_block(
         ]
         gather = balanced(traces[rows][:, :samples], time.size // 12)
         shot = panels.traces_panel("", gather, geometry[rows], rough=True, curves=curves, role="picks")
-        x = geometry.source[rows[0], 0]
-        frames.append(Frame(f"x = {x:.6g} m", [shot], data={"rows": rows.astype(np.float32)}))
+        number = int(records[rows[0]] if records is not None and np.ptp(records) else k + 1)
+        label = f"x = {geometry.source[rows[0], 0]:.6g} m"
+        frames.append(Frame(label, [shot], data={"rows": rows.astype(np.int32)}, number=number))
     misfit = 1e3 * (picked - times.get("modelled", 0))
     kept = np.isfinite(misfit)
     every = panels.graph(
@@ -100,7 +104,7 @@ def picks_block(
         "The picks in green, on the records as read, balanced for display.",
         every,
         frames=frames,
-        slider="Shot",
+        slider="Shot" if records is None or not np.ptp(records) else "Record",
         widths=(1, 2.5),
         height=640,
         editor=editors.arrivals_editor(places, picked),
@@ -110,8 +114,7 @@ def picks_block(
 
 def model_block(velocity: Section, coverage: Section, levels: Mapping[str, np.ndarray]) -> Block:
     """`levels` are elevations at each x, to draw over the model."""
-    x, heights = velocity.grid.x.values, np.asarray(velocity.datum)[0] - velocity.grid.z.values[::-1]
-    most = max(float(coverage.values.max()), 1.0)
+    x, most = velocity.grid.x.values, max(float(coverage.values.max()), 1.0)
     rays = np.log10(np.where(coverage.values > 1e-4 * most, coverage.values, np.nan))
     curves = [
         parts.Curve(name, x, level, "dashes" if k else "line", colour)
@@ -119,11 +122,12 @@ def model_block(velocity: Section, coverage: Section, levels: Mapping[str, np.nd
             zip(levels.items(), ("black", "red", "black"), strict=False)
         )
     ]
-    rasters = (
-        Raster("Velocity (m/s)", velocity.values[:, ::-1], x, heights, "turbo"),
-        Raster("log10 of the ray length in a cell (m)", rays[:, ::-1], x, heights, "viridis"),
+    shown = (
+        panels.elevation_panel(velocity, "Velocity (m/s)", "turbo", curves=curves),
+        panels.elevation_panel(
+            replace(velocity, values=rays), "log10 of the ray length in a cell (m)", "viridis", curves=curves
+        ),
     )
-    shown = (Panel("", DISTANCE, "Elevation (m)", [one], curves=curves, downward=False) for one in rasters)
     caption = "The model, and its coverage. Where no ray passes, it is a guess."
     return plot_block("Near surface", caption, *shown, widths=(1,), height=320)
 

@@ -1,8 +1,8 @@
 """Tells what a file holds, and has it plotted."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jimg.core.errors import InputError
 from jimg.core.section import Section
@@ -18,6 +18,7 @@ from jimg.io.spacing import Spacing
 from jimg.io.stores import is_store
 from jimg.report.page import Block
 from jimg.viewing import headers, sections, shots, stores, tables
+from jimg.viewing.records import NoRecordError, Records
 
 WHOLE_BYTES = 2**27
 """The samples of a larger section are not all read into memory."""
@@ -26,11 +27,14 @@ WHOLE_BYTES = 2**27
 class Reading(NamedTuple):
     domain: Domain | None = None
     shape: Sequence[int] | None = None
+    records: Records = None
     spacing: Spacing = None
     dt: float | None = None
     header_bytes: HeaderBytes = None
     geometry: Paths | None = None
     delay: float | None = None
+    more: Mapping[str, Any] = {}
+    """The other arguments of `read`."""
 
 
 def file_blocks(paths: Sequence[Path], reading: Reading, notes: list[str]) -> list[Block]:
@@ -76,7 +80,8 @@ def _are_records(files: TraceFiles, reading: Reading) -> bool:
     if "depth" in (reading.domain, stated_domain(files, reading.dt)):
         return False
     apart = any((files[f"s{axis}"] != files[f"g{axis}"]).any() for axis in "xy") and files["gx"].any()
-    return bool(reading.geometry or files.blocks[0].seg2 or files["offset"].any() or apart)
+    placed = reading.geometry or reading.more.get("shot_interval") is not None
+    return bool(placed or files.blocks[0].seg2 or files["offset"].any() or apart)
 
 
 def _trace_blocks(
@@ -84,18 +89,20 @@ def _trace_blocks(
 ) -> list[Block]:
     try:
         if _are_records(files, reading):
-            options = {
-                name: value for name, value in reading._asdict().items() if name not in ("domain", "shape")
-            }
-            survey = read(paths, **options, keep_empty=True, lazy=True)
+            ours = "domain", "shape", "records", "more"
+            options = {name: value for name, value in reading._asdict().items() if name not in ours}
+            survey = read(paths, **options, **reading.more, keep_empty=True, lazy=True)
             notes += survey.notes
-            return shots.survey_blocks(survey)
+            return shots.survey_blocks(survey, reading.records)
         if section := whole_section(files, reading):
             return sections.section_blocks("Section", section, sections.labels_of(files))
+    except NoRecordError:
+        raise
     except InputError as error:
         # Traces are worth seeing most when something is wrong with their headers; but not past a bad option.
         if reading.geometry or reading.dt is not None:
             raise
         notes.append(f"The traces are shown as stored. {error}")
     notes += files.notes
-    return shots.stored_blocks(files, reading.domain or stated_domain(files, reading.dt), reading.dt)
+    domain = reading.domain or stated_domain(files, reading.dt)
+    return shots.stored_blocks(files, domain, reading.dt, reading.records)

@@ -61,6 +61,8 @@ def folder_blocks(folder: Path, record: dict[str, Any], notes: list[str]) -> lis
     if (folder / "report.html").is_file():
         notes.append(_FROM_FILES)
     blocks = [_image_block(name, found) for name in _IMAGES if name in found and not found[name][0].grid.y]
+    if found.keys() >= {"image", "stack"}:
+        blocks.append(imaging.stack_block(found["image"][0], found.pop("stack")[0]))
     for name, (section, labels) in sorted(found.items(), key=lambda item: item[0] not in _IMAGES):
         if (name not in _IMAGES or section.grid.y) and not (blocks and _in_image(name, found)):
             blocks += sections.section_blocks(f"{name}.sgy", section, labels, brief=True)

@@ -8,18 +8,17 @@ from scipy.ndimage import uniform_filter1d
 from jimg.core.acquisition import midpoint_spacing
 from jimg.core.grid import Axis, Grid
 from jimg.core.survey import Survey
-from jimg.report.editors import Semblance, spectrum_panel, velocity_editor
+from jimg.report.editors import VELOCITY, Semblance, spectrum_panel, velocity_editor
 from jimg.report.page import Block, plot_block
 from jimg.report.panels import OFFSET
 from jimg.report.parts import TIME, Frame, Panel, Raster
 from jimg.report.prepare import balanced
-from jimg.report.thinning import spread
-from jimg.velocity.earth import FASTEST_ROCK
+from jimg.report.thinning import spread, thinned
 
-_PLACES, _FOLD, _LEAST_FOLD, _VELOCITIES, _TIMES = 11, 96, 6, 100, 750
-# In m/s: loose soil, and a little under water.
-_SLOWEST_SOIL, _BELOW_WATER = 100.0, 1350.0
-_STRETCH = 1.5
+_PLACES, _FOLD, _LEAST_FOLD, _TIMES = 11, 96, 6, 750
+# In m/s: shear waves in peat, a little under water, and the fastest rock.
+_SLOWEST_SOIL, _BELOW_WATER, _FASTEST = 50.0, 1350.0, 7000.0
+_VELOCITY_RATIO, _STRETCH = 1.02, 1.5
 
 
 def moveout_block(survey: Survey) -> list[Block]:
@@ -28,7 +27,8 @@ def moveout_block(survey: Survey) -> list[Block]:
     reach, distance = 2.1 * float(np.min(midpoint_spacing(geometry, 1.0))), np.abs(geometry.offset)
     # Anything slower leaves the record within half of the spread.
     slowest = np.clip(0.5 * distance.max() / time.end, _SLOWEST_SOIL, _BELOW_WATER)
-    velocities, frames = np.geomspace(slowest, min(8 * slowest, FASTEST_ROCK), _VELOCITIES), []
+    velocities = np.geomspace(slowest, _FASTEST, round(math.log(_FASTEST / slowest, _VELOCITY_RATIO)))
+    frames, peaks = [], []
     for x in np.unique(np.quantile(geometry.midpoint, np.linspace(0.05, 0.95, _PLACES), method="nearest")):
         rows = np.flatnonzero(np.abs(geometry.midpoint - x) <= reach)
         rows = rows[np.argsort(distance[rows], kind="stable")][spread(len(rows), _FOLD)]
@@ -39,8 +39,10 @@ def moveout_block(survey: Survey) -> list[Block]:
         np.add.at(gather, index, balanced(np.asarray(survey.traces[rows]), time.size // 8))
         gather /= np.bincount(index)[:, None]
         values, levels = semblance(gather, offsets, time, velocities)
+        peaks.append(_peaks(values, velocities))
         spectra = Semblance(values[None], Grid(Axis(1, 1.0, x), levels), velocities)
         raster = Raster("Balanced amplitude", gather, offsets, time.values, rough=True)
+        raster = thinned(raster, 1, math.ceil(time.size / (2 * _TIMES)))
         both = (
             spectrum_panel(spectra, x, time),
             Panel("Midpoint gather", OFFSET, TIME, [raster], role="gather"),
@@ -50,8 +52,19 @@ def moveout_block(survey: Survey) -> list[Block]:
         "Stacking velocities from a few neighbouring midpoints, with AGC and no statics. The gather is as "
         "recorded until there is a pick, and then has its normal moveout removed."
     )
-    editor = velocity_editor(None, ours=False)
-    return [plot_block("Velocity analysis", caption, frames=frames, height=680, editor=editor)] * bool(frames)
+    if not frames:
+        return []
+    caption += f" Zoom out for velocities up to {_FASTEST:g} m/s."
+    found, editor = np.concatenate(peaks), velocity_editor(None, ours=False)
+    fastest = min(1.5 * np.quantile(found, 0.95), _FASTEST) if found.size else _FASTEST
+    zoom = {VELOCITY: (slowest, fastest)}
+    return [plot_block("Velocity analysis", caption, frames=frames, height=680, editor=editor, zoom=zoom)]
+
+
+def _peaks(values: np.ndarray, velocities: np.ndarray) -> np.ndarray:
+    """The velocities of a spectrum's strong peaks. What still rises at the fastest has no moveout."""
+    best, height = values.argmax(axis=1), values.max(axis=1)
+    return velocities[best[(height > 0.5 * height.max()) & (values[:, -1] < 0.5 * height)]]
 
 
 def semblance(

@@ -1,5 +1,6 @@
 """`view`: one page for a file, a folder or an object."""
 
+import inspect
 import os
 import warnings
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from jimg.core.survey import Survey
 from jimg.io.files import PathLike, Paths
 from jimg.io.headers import HeaderBytes
 from jimg.io.outputs import output_file
+from jimg.io.reading import read
 from jimg.io.sections import Domain
 from jimg.io.spacing import Spacing
 from jimg.jobs.job import ImagingResult
@@ -21,7 +23,19 @@ from jimg.report.imaging import image_block
 from jimg.report.page import render
 from jimg.viewing import folders, sections, shots
 from jimg.viewing.files import Reading, file_blocks
+from jimg.viewing.records import Records
 from jimg.viewing.results import result_page
+
+# A sandboxed frame has no storage. This lends it one entry of the notebook's, for its picks.
+_KEEPER = """
+const [key] = this.srcdoc.match(/(?<=<meta name="picks" content=")jimg [0-9a-f]+/);
+const { port1, port2 } = new MessageChannel();
+port1.onmessage = ({ data }) => {
+  localStorage.setItem(key, data);
+  port1.postMessage(data);
+};
+this.contentWindow.postMessage(localStorage.getItem(key), "*", [port2]);
+"""
 
 
 @dataclass(frozen=True)
@@ -39,7 +53,7 @@ class Page:
         # The sandbox keeps the page and the notebook from each other.
         return (
             '<iframe sandbox="allow-scripts allow-downloads" style="width: 100%; height: 900px; border: 0" '
-            f'srcdoc="{escape(self.html.decode())}"></iframe>'
+            f'onload="{escape(_KEEPER)}" srcdoc="{escape(self.html.decode())}"></iframe>'
         )
 
 
@@ -49,11 +63,13 @@ def view(
     title: str | None = None,
     domain: Domain | None = None,
     shape: Sequence[int] | None = None,
+    records: Records = None,
     dt: float | None = None,
     spacing: Spacing = None,
     header_bytes: HeaderBytes = None,
     geometry: Paths | None = None,
     delay: float | None = None,
+    **more: Any,
 ) -> Page:
     """A page with zoom, clip, gain and a readout, to show in a notebook or to save.
 
@@ -63,20 +79,23 @@ def view(
         title: The page's heading; by default the file's name.
         domain: Whether a section or an array that does not say is in "time" or "depth".
         shape: A raw file's (x, z) size.
+        records: The number of the one shot to show, or those of the first and the last.
 
     The other arguments are those of `read`.
     """
+    inspect.signature(read).bind_partial(**more)
     if isinstance(what, ImagingResult):
-        more = [image_block(name, "", one) for name, one in what.sections.items() if sections.is_signed(one)]
-        return Page(result_page(title or "Image", what, more, what.notes))
+        images = {name: one for name, one in what.sections.items() if sections.is_signed(one)}
+        others = [image_block(name, "", one) for name, one in images.items() if name != "stack"]
+        return Page(result_page(title or "Image", what, others, what.notes))
     if isinstance(what, Section):
         return Page(render(title or "Section", sections.section_blocks(title or "Section", what)))
     if isinstance(what, Survey):
-        return Page(render(title or "Survey", shots.survey_blocks(what), what.notes))
+        return Page(render(title or "Survey", shots.survey_blocks(what, records), what.notes))
     paths = _paths(what)
     title = title or paths[0].absolute().name + (f" and {len(paths) - 1} more" if paths[1:] else "")
     options: dict[str, Any] = dict(dt=dt, header_bytes=header_bytes, geometry=geometry, delay=delay)
-    reading, notes = Reading(domain, shape, spacing, **options), []
+    reading, notes = Reading(domain, shape, records, spacing, **options, more=more), []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JimgWarning)
         result = len(paths) == 1 and (paths[0] / "run.json").is_file()
@@ -84,6 +103,8 @@ def view(
         blocks = (
             folders.folder_blocks(paths[0], record, notes) if record else file_blocks(paths, reading, notes)
         )
+    if records is not None and not any(block.plot and block.plot.elsewhere for block in blocks):
+        raise InputError(f"{paths[0]} holds no shots or gathers to choose from; drop --records.")
     notes = list(
         dict.fromkeys([*notes, *(str(one.message) for one in caught if one.category is JimgWarning)])
     )

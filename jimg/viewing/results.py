@@ -18,6 +18,8 @@ def result_page(title: str, result: ImagingResult, more: Sequence[Block], notes:
         uncertainty=result.uncertainty,
         semblance=result.semblance and Semblance(*result.semblance),
         used=result.sections.get("migration_velocity"),
+        stack=result.sections.get("stack"),
+        guide=result.guide,
     )
     if result.quality is None:
         return render(title, [*blocks, *more], notes)

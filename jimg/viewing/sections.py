@@ -15,8 +15,8 @@ from jimg.io.spacing import Spacing, split_spacing
 from jimg.report import imaging, panels
 from jimg.report.page import Block, plot_block
 from jimg.report.parts import DEPTH, DISTANCE, TIME, Curve, Panel, Raster
+from jimg.report.spectra import spectra_block
 from jimg.report.volumes import sliced
-from jimg.signal.filters import mean_spectrum
 
 _MOST_SAMPLES = 16_000_000
 
@@ -31,6 +31,7 @@ class Labels(NamedTuple):
     """What a section with no negative value holds."""
     across: str = panels.OFFSET
     """The axis of a gather."""
+    tomogram: bool = False
 
 
 def labels_of(files: TraceFiles) -> Labels:
@@ -40,7 +41,7 @@ def labels_of(files: TraceFiles) -> Labels:
     if "uncertainty" in name:
         return Labels("Standard deviation" + bool(text) * (" (m)" if "depths in m" in text else " (m/s)"))
     is_velocity = "VELOCITY" in files.facts or "velocity" in name or "tomogram" in text
-    return Labels("Velocity (m/s)" if is_velocity else "Value", across)
+    return Labels("Velocity (m/s)" if is_velocity else "Value", across, "tomogram" in text)
 
 
 def section_blocks(
@@ -48,7 +49,9 @@ def section_blocks(
 ) -> list[Block]:
     """`brief` leaves out the spectrum."""
     section, grid = replace(section, values=np.asarray(section.values)), section.grid
-    quantity, across = labels or Labels()
+    quantity, across, tomogram = labels or Labels()
+    if tomogram and not grid.y and section.datum is not None and not np.ptp(section.datum):
+        return [_tomogram_block(title, section)]
     if section.offsets is not None:
         stack = replace(section, values=section.values.sum(axis=-2), offsets=None)
         caption = "The sum of the gathers. Click on it for the nearest one."
@@ -62,11 +65,17 @@ def section_blocks(
     else:
         blocks = [plot_block(title, "", panels.section_panel(section, "", name, colours), height=680)]
     if not (brief or colours) and grid.domain == "time":
-        spectrum = mean_spectrum(np.nan_to_num(section.values), grid.z.step)
-        blocks.append(
-            imaging.spectra_block("Spectrum", "The mean of the traces, to its peak.", {"": spectrum})
-        )
+        traces = {"": (section.values, grid.z.step)}
+        blocks.append(spectra_block("Spectrum", "The mean of the traces, to its peak.", traces))
     return blocks
+
+
+def _tomogram_block(title: str, model: Section) -> Block:
+    """By elevation, and without the air, which the file fills with the velocity of the ground below it."""
+    values = model.values
+    air = np.logical_and.accumulate(np.diff(values, append=np.nan) == 0, axis=1)
+    ground = replace(model, values=np.where(air, np.nan, values))
+    return plot_block(title, "The air is blank.", panels.elevation_panel(ground, "Velocity (m/s)", "turbo"))
 
 
 def array_blocks(

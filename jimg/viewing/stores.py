@@ -1,11 +1,13 @@
 """Zarr stores, of which only what is shown is read."""
 
+import math
 from pathlib import Path
 
 import numpy as np
 
 from jimg.core.errors import InputError
 from jimg.core.grid import Grid
+from jimg.core.limits import check_memory
 from jimg.io.stores import Dataset, opened_store
 from jimg.report.icube import slider_block
 from jimg.report.page import Block, table_block
@@ -14,6 +16,8 @@ from jimg.report.wave import migration_blocks
 from jimg.wave.imaging import reflectivity
 
 _MOST_GATHERS, _MOST_PANELS, _SAMPLES = 41, 40, 30_000_000
+# How often making a page copies what it reads.
+_COPIES = 12
 
 
 def store_blocks(path: Path) -> list[Block]:
@@ -33,6 +37,8 @@ def store_blocks(path: Path) -> list[Block]:
 def _part(store: Dataset, name: str, order: list[str], **at: int | np.ndarray) -> np.ndarray:
     """Some indices of an array, with its axes in `order`, however the store has them."""
     axes, values = store.arrays[name]
+    points = math.prod(np.size(at[axis]) if axis in at else store.axes[axis].size for axis in axes)
+    check_memory(_COPIES * points * values.dtype.itemsize, f"Viewing the store's {name}")
     part = np.asarray(values.oindex[tuple(at.get(axis, slice(None)) for axis in axes)])
     left = [axis for axis in axes if np.ndim(at.get(axis, [])) > 0]
     return part.transpose([left.index(axis) for axis in order])
@@ -45,7 +51,7 @@ def _middle(store: Dataset) -> dict[str, int]:
 def _gathers(store: Dataset) -> list[Block]:
     names = [name for name in ("x", "lag_x", "lag_z", "lag_t", "z") if name in store.axes]
     axes, at = {name: store.axes[name] for name in names}, _middle(store)
-    each = np.prod([axis.size for axis in axes.values()]) / axes["x"].size
+    each = math.prod(axis.size for axis in axes.values()) / axes["x"].size
     columns = spread(axes["x"].size, int(np.clip(_SAMPLES / each, 3, _MOST_GATHERS)))
     sections = {name: _part(store, name, ["x", "z"], **at) for name in ("image", "illumination", "velocity")}
     gathers = _part(store, "gathers", names, x=columns, **at)

@@ -3,6 +3,7 @@
 import base64
 
 import numpy as np
+from matplotlib.image import imread
 
 _TWO_FRAMES = (
     "new Promise(done => requestAnimationFrame(() => requestAnimationFrame(() => setTimeout(done))))"
@@ -99,10 +100,26 @@ class Plot:
         width, text = self.section.locator("canvas").nth(panel).evaluate(_GREYS)
         return np.frombuffer(base64.b64decode(text), np.uint8).reshape(-1, width).T.astype(float)
 
+    def double_click(self, panel, point):
+        self.mouse.dblclick(*self.pixel(panel, point))
+        self.tab.settle()
+
+    def keys(self, *presses):
+        for press in presses:
+            self.tab.page.keyboard.press(press)
+        self.tab.settle()
+
+    def picture(self, button=None):
+        """The saved PNG, (down, across, colour), from 0 to 1."""
+        with self.tab.page.expect_download() as download:
+            (button or self.control("picture")).click()
+        return imread(download.value.path(), "png")[..., :3]
+
     def load(self, name, answer):
         self.control("load").set_input_files(self.tab.folder / name)
         self.control("status").filter(has_text=answer).wait_for()
         self.tab.settle()
+        return self.control("status").inner_text()
 
     def save(self, name):
         with self.tab.page.expect_download() as download:

@@ -24,7 +24,7 @@ def browser():
 @pytest.fixture
 def tab(browser, tmp_path):
     """Fails its test at any console error, dialog or network request."""
-    context = browser.new_context(viewport={"width": 1300, "height": 850})
+    context = browser.new_context(viewport={"width": 1366, "height": 768})
     context.set_default_timeout(90_000)
     yield (opened := Tab(context.new_page(), tmp_path))
     context.close()

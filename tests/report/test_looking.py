@@ -1,16 +1,17 @@
 """The pages in a browser: zoom, display, readout, and text that stays text."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from matplotlib.image import imread
 
 import jimg
 from jimg import Axis, Grid, Section
 from jimg.report import crs, descent, icube, imaging, page, panels, prepare, wave
 from jimg.report.editors import Semblance
 from jimg.report.parts import Curve
+from tests.io.made_files import save
 from tests.made_line import made_line, write_line
 from tests.report.made_result import EVENT, GRID, made_result, pulse, section
 
@@ -77,10 +78,6 @@ def test_clip_gain_colours_and_wiggles(tab):
     assert weak_event() < 30
     plot.set("colours", "grey, reversed")
     assert weak_event() > 225
-    with tab.page.expect_download() as download:
-        plot.press("picture")
-    picture = imread(download.value.path(), "png")
-    assert 0.5 < np.mean(np.abs(picture[..., 1] - 0.5) < 0.02) < 0.9
     plot.set("wiggles", True)
     assert 0.02 < np.mean(plot.greys(0) < 255) < 0.3
 
@@ -108,14 +105,66 @@ def test_markup_in_names_headers_and_labels_stays_text(tab, cli, tmp_path):
     assert tab.page.locator("img, b, svg a").count() == 0
 
 
-def test_a_notebook_shows_the_page_and_saves_its_picks(tab):
-    tab.open(f"<!doctype html><meta charset=utf-8>{jimg.view(made_result())._repr_html_()}".encode())
-    inside = tab.page.frame_locator("iframe")
-    inside.locator("form[aria-busy=false] .xtitle").nth(2).wait_for()
-    inside.locator("[name=adopt]").click()
-    with tab.page.expect_download() as download:
-        inside.get_by_role("button", name="Save guide.csv").click()
-    assert download.value.path().read_text().splitlines()[-1] == "500,1,1800"
+def test_a_figure_has_its_title_and_colour_bar_and_no_cursor_on_any_screen(tab):
+    tab.open(jimg.view(made_result()).html)
+    image = tab.plot("Image")
+    readout = image.control("readout").bounding_box()["y"]
+    assert all(
+        (box := one.bounding_box())["y"] + box["height"] <= readout + 3
+        for one in image.section.locator(".xtitle").all()
+    )
+    image.section.locator(".panel").first.hover()
+    alone = image.picture(image.section.locator(".alone").first)
+    # The place of the gather would be yellow.
+    assert np.ptp(alone, axis=-1).max() < 0.2 and alone.shape[1] > 3000
+    inked = np.flatnonzero((alone < 0.9).any(axis=(1, 2)))
+    assert inked[0] < 60 and np.diff(inked, append=len(alone)).max() < 0.05 * len(alone)
+    # Below the axes, a row runs through the greys from white to black.
+    assert any(
+        len(np.unique(row[:, 1])) > 200 and row[1180, 1] > 0.9 > 0.1 > row[2080, 1] for row in alone[-200:]
+    )
+    whole = image.picture()
+    tab.page.set_viewport_size({"width": 900, "height": 500})
+    tab.settle()
+    np.testing.assert_array_equal(image.picture(), whole)
+
+
+def test_a_fresh_page_prints_every_plot(tab):
+    blocks = [imaging.image_block(f"Plot {k}", "", section(pulse(k / 10))) for k in range(1, 5)]
+    tab.open(page.render("Printed", blocks))
+    printed = tab.page.pdf()
+    assert len(re.findall(rb"/Width 1\d{3}\s+/Height \d+\s+/ColorSpace \[/ICC", printed)) == 4
+    assert tab.page.locator(".sheet").count() == 0
+
+
+def test_a_shot_is_reached_by_its_number_with_its_headers(tab, tmp_path):
+    channel, record = np.tile([1, 2, 3, 4], 305), np.repeat(1001 + np.arange(305), 4)
+    headers = {"fldr": record, "tracf": channel, "sx": 10 * record, "gx": 10 * record + 25 * channel}
+    tab.open(jimg.view(save(tmp_path / "line.sgy", np.ones((1220, 20), np.float32), headers)).html)
+    shots = tab.plot("Shots")
+    shots.set("number", 1207)
+    shots.keys("Enter")
+    assert "tracf 3 · " in (said := shots.read(0, (3, 0.02))) and "fldr 1207" in said
+    shots.section.locator("summary").click()
+    tab.settle()
+    shared, head, *rows = filter(None, shots.section.locator(".headers").inner_text().splitlines())
+    assert "fldr (9) = 1207" in shared and "sx (73) = 12070" in shared
+    assert head.endswith("gx (81)") and [row.split()[-1] for row in rows] == [
+        "12095",
+        "12120",
+        "12145",
+        "12170",
+    ]
+    shots.set("number", 7)
+    shots.keys("Enter")
+    assert shots.control("missing").inner_text().strip() == "Record 7 is not on this page."
+
+
+def test_time_runs_down_in_a_table_of_picks(tab, tmp_path):
+    (tmp_path / "guide.csv").write_text("x,time,velocity\n0,0.2,1500\n0,1,2000\n")
+    tab.open(jimg.view(tmp_path / "guide.csv").html)
+    top, bottom = tab.plot("Velocity picks").ranges(0)[1]
+    assert top < 0.2 and bottom > 1
 
 
 def test_every_methods_plots_draw(tab):

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray
+import zarr
 
 import jimg
 from jimg import Axis, Grid, Section
@@ -18,10 +19,10 @@ from jimg.report import thinning
 from jimg.report.page import plot_block, render
 from jimg.report.panels import section_panel
 from jimg.synthetic import split_spread
-from jimg.viewing import files, shots
+from jimg.viewing import files, records, shots
 from tests.io.made_files import save
 from tests.made_line import made_line, write_line
-from tests.report.made_result import GRID, LINE, made_result, section
+from tests.report.made_result import GRID, LINE, made_result, pulse, section
 
 RELEASE = Path(__file__).parents[1] / "release" / "e68650e"
 
@@ -39,7 +40,9 @@ class Parsed:
 
     def numbers(self, stored):
         raw = base64.b64decode(re.search(f'id="array{stored["array"]}">([^<]*)', self.text)[1])
-        return stored["zero"] + stored["scale"] * np.frombuffer(raw, f"<{stored['kind']}").astype(float)
+        values = np.frombuffer(raw, f"<{stored['kind']}").astype(float)
+        values = np.sinh(stored["bend"] * values) if "bend" in stored else values
+        return stored.get("zero", 0) + stored.get("scale", 1) * values
 
     def samples(self, panel):
         raster = panel["rasters"][0]
@@ -74,13 +77,116 @@ def test_shots_come_with_their_headers_map_and_spectrum(cli, tmp_path, monkeypat
     assert code == 2 and "--overwrite" in said
 
 
+def numbered_shots(path, records, sources, samples=50):
+    """Six channels a shot, of noise that fades by four decades."""
+    shape, source = (6 * len(records), samples), np.repeat(sources, 6)
+    traces = np.random.default_rng(0).normal(size=shape) * np.geomspace(1, 1e-4, samples)
+    channel = np.tile(np.arange(1, 7), len(records))
+    headers = {"fldr": np.repeat(records, 6), "tracf": channel, "sx": source, "gx": source + 25 * channel}
+    return save(path, traces.astype(np.float32), headers), traces.reshape(len(records), 6, samples)
+
+
+@pytest.mark.parametrize(("numbers", "shown"), [([7, 8, 9, 10], [7, 8, 10, 9]), ([0] * 4, [1, 2, 3, 4])])
+def test_a_shot_that_repeats_a_position_stays_apart(numbers, shown, tmp_path):
+    path, traces = numbered_shots(tmp_path / "line.sgy", numbers, [100, 150, 200, 150])
+    frames = (page := viewed(path)).plot("Shots")["frames"]
+    assert [frame["number"] for frame in frames] == shown
+    found = [page.samples(frame["panels"][0]) for frame in frames]
+    np.testing.assert_allclose(found, traces[[0, 1, 3, 2]], rtol=1e-3, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("room", "count", "samples"), [(130_000, 30, 500), (80_000, 30, 250), (40_000, 9, 500)]
+)
+def test_shots_lose_digits_and_samples_before_any_is_left_out(room, count, samples, tmp_path, monkeypatch):
+    monkeypatch.setattr(shots, "PAGE_BYTES", room)
+    monkeypatch.setattr(shots, "moveout_block", lambda survey: [])
+    monkeypatch.setattr(shots, "bytes_of", lambda plot: 0)
+    path, traces = numbered_shots(tmp_path / "line.sgy", 101 + np.arange(30), 50 * np.arange(1, 31), 500)
+    frames = (page := viewed(path)).plot("Shots")["frames"]
+    last = page.samples(frames[-1]["panels"][0])
+    assert len(frames) >= count and (len(frames) < 30) == ("of the 30 shots" in page.text) == (count < 30)
+    assert last.shape == (6, samples)
+    if samples == 500:
+        # The weak end too, which a gain brings out.
+        assert np.linalg.norm((last - traces[-1])[:, -50:]) < 0.15 * np.linalg.norm(traces[-1, :, -50:])
+    frames = (page := viewed(path, records=(117, 118))).plot("Shots")["frames"]
+    assert [frame["number"] for frame in frames] == [117, 118] and "Left out" not in page.parts["Shots"]
+    np.testing.assert_allclose(page.samples(frames[1]["panels"][0]), traces[17], rtol=1e-3, atol=1e-9)
+
+
+def test_the_spectrum_of_an_early_pulse_is_its_own():
+    """As a hammer's: sampled far too finely, and over within the first twentieth of the record."""
+    time = Axis(16000, 0.000125)
+    square = (np.pi * 40 * (time.values - 0.04)) ** 2
+    page = viewed(Section(np.tile((1 - 2 * square) * np.exp(-square), (3, 1)), Grid(Axis(3, 1.0), time)))
+    plot = page.plot("Spectrum")
+    frequency, found = (
+        page.numbers(plot["panels"][0]["curves"][0][axis])[4:240] for axis in ("across", "down")
+    )
+    true = 20 * np.log10((frequency / 40) ** 2 * np.exp(1 - (frequency / 40) ** 2))
+    np.testing.assert_allclose(found, true, atol=0.1)
+    assert 130 < plot["zoom"]["Frequency (Hz)"][1] < 200
+
+
+@pytest.mark.parametrize(
+    ("offset", "velocities"), [(1000, (1700, 2400)), (60, (150, 250)), (3000, (4000, 5800))]
+)
+def test_the_velocity_analysis_opens_on_all_the_reflectors(offset, velocities):
+    time, times = Axis(251, 0.008), (0.6, 1.2)
+    geometry = split_spread(np.arange(6) * offset / 20, np.arange(1, 21) * offset / 20, time)
+    arrivals = np.hypot(np.array(times)[:, None], geometry.offset / np.array(velocities)[:, None])
+    square = (np.pi * 20 * (time.values - arrivals[..., None])) ** 2
+    noise = np.random.default_rng(0).normal(0, 0.1, geometry.shape)
+    page = viewed(jimg.Survey(((1 - 2 * square) * np.exp(-square)).sum(axis=0) + noise, geometry))
+    plot = page.plot("Velocity analysis")
+    low, high = plot["zoom"]["Velocity (m/s)"]
+    assert low < velocities[0] and 1.1 * velocities[1] < high < 4 * velocities[1]
+
+
+def test_a_tomogram_stands_at_its_elevations_with_no_air(tmp_path):
+    grid = Grid(Axis(11, 5.0), Axis(30, 1.0), "depth")
+    below = grid.z.values - np.arange(3, 14)[:, None]
+    model = Section(400 + 50 * below.clip(0), grid, datum=250.0)
+    jimg.write_section(tmp_path / "near_surface.sgy", model, description="First-arrival tomogram in m/s.")
+    page = viewed(tmp_path / "near_surface.sgy")
+    panel = page.plot("Section")["panels"][0]
+    heights, values = page.numbers(panel["rasters"][0]["down"]), page.samples(panel)
+    assert panel["down"] == "Elevation (m)" and not panel["downward"]
+    np.testing.assert_array_equal([heights[np.isfinite(one)].max() for one in values], 250 - np.arange(3, 14))
+
+
+def test_a_store_that_claims_billions_of_points_is_refused(cli, tmp_path):
+    store = zarr.open_group(
+        shutil.copytree(RELEASE / "gathers.zarr", tmp_path / "vast.zarr"), use_consolidated=False
+    )
+    for name, array in store.arrays():
+        sizes = zip(array.metadata.dimension_names, array.shape, strict=True)
+        array.resize([40_000 if axis in ("x", "z") else size for axis, size in sizes])
+        if name in ("x", "z"):
+            store.create_array(name, data=np.arange(4e4), dimension_names=[name], overwrite=True)
+    code, _, said = cli("view", tmp_path / "vast.zarr", "-o", tmp_path / "vast.html")
+    assert code == 2 and "1,600,000,000 points" in said
+
+
+def test_the_stack_is_beside_the_migration(tmp_path):
+    result = replace(made_result(), sections={"stack": section(pulse(0.3))})
+    for name, one in (("image", result.image), *result.sections.items()):
+        jimg.write_section(tmp_path / f"{name}.sgy", one)
+    (tmp_path / "run.json").write_text("{}")
+    for page in viewed(result), viewed(tmp_path):
+        found = [page.samples(panel) for panel in page.plot("Migration and stack")["panels"]]
+        np.testing.assert_allclose(found, [result.image.values, result.sections["stack"].values], atol=2e-3)
+        assert not page.parts.keys() & {"stack", "stack.sgy"}
+
+
 def test_traces_with_no_geometry_are_shown_as_stored(tmp_path):
     traces = np.random.default_rng(0).normal(size=(12, 50)).astype(np.float32)
     traces[7, 3] = np.inf
     page = viewed(save(tmp_path / "bare.sgy", traces, {"fldr": np.repeat([7, 8, 9], 4)}))
     assert "shown as stored" in page.text
     frames = page.plot("Gathers")["frames"]
-    assert [frame["label"] for frame in frames] == ["7", "8", "9"]
+    assert [frame["number"] for frame in frames] == [7, 8, 9]
     np.testing.assert_allclose(page.samples(frames[2]["panels"][0]), traces[8:], rtol=1e-3)
 
 
@@ -170,8 +276,10 @@ def test_a_depth_folder_has_angle_gathers_beside_its_image(tmp_path):
 def test_a_large_file_is_read_in_part_and_the_page_says_so(kind, tmp_path, monkeypatch):
     """With the limits made small, a 32 MB file stands for a large one."""
     monkeypatch.setattr(files, "WHOLE_BYTES", 2**20)
-    monkeypatch.setattr(shots, "_SAMPLES", 100_000)
-    monkeypatch.setattr(shots, "_FRAME_SAMPLES", 100_000)
+    monkeypatch.setattr(shots, "PAGE_BYTES", 100_000)
+    monkeypatch.setattr(shots, "_SLICE_SAMPLES", 100_000)
+    monkeypatch.setattr(records, "_FRAME_SAMPLES", 100_000)
+    monkeypatch.setattr("jimg.report.spectra._SAMPLES", 20_000)
     monkeypatch.setattr("jimg.io.files._LONGEST_READ", 64)
     monkeypatch.setattr(
         "jimg.io.files.TraceFiles.batches", lambda self: (slice(k, k + 100) for k in range(0, 4000, 100))
@@ -218,6 +326,8 @@ def test_a_page_keeps_to_its_size_and_small_plots_stay_whole():
         (["result"], "run.json is damaged"),
         (["torn.zarr"], "damaged"),
         (["four.npy"], "has shape"),
+        ([RELEASE / "line.sgy", "--records", "900"], "numbered from 1 to"),
+        ([RELEASE / "velocity.sgy", "--records", "1"], "drop --records"),
     ],
 )
 def test_mistakes_name_their_cure(arguments, cure, cli, tmp_path, monkeypatch):

@@ -1,7 +1,7 @@
 // The page's arrays, and lookups in them.
 
 const decoded = new Map();
-const TYPES = { f8: Float64Array, f4: Float32Array, f2: Uint16Array, i1: Int8Array };
+const TYPES = { f8: Float64Array, f4: Float32Array, i4: Int32Array, f2: Uint16Array, i1: Int8Array };
 const HALVES = Float32Array.from({ length: 65536 }, (_, bits) => {
   const power = (bits >> 10) & 31;
   const fraction = (bits & 1023) / 1024;
@@ -10,8 +10,8 @@ const HALVES = Float32Array.from({ length: 65536 }, (_, bits) => {
 });
 
 /** The values of an array that packing.py stored. */
-export function numbers({ array, kind, scale, zero }) {
-  const key = [array, kind, scale, zero].join();
+export function numbers({ array, kind, scale = 1, zero = 0, bend = 0 }) {
+  const key = [array, kind, scale, zero, bend].join();
   if (!decoded.has(key)) {
     const text = atob(document.getElementById(`array${array}`).textContent);
     const bytes = new Uint8Array(text.length);
@@ -20,7 +20,9 @@ export function numbers({ array, kind, scale, zero }) {
     const values = kind === "f2" || kind === "i1" ? new Float32Array(raw.length) : raw;
     if (kind === "f2") for (let k = 0; k < raw.length; k++) values[k] = HALVES[raw[k]] * scale;
     if (kind === "i1") {
-      for (let k = 0; k < raw.length; k++) values[k] = raw[k] === -128 ? Number.NaN : zero + raw[k] * scale;
+      const level = (k) => (k === -128 ? Number.NaN : zero + scale * (bend ? Math.sinh(bend * k) : k));
+      const levels = Float32Array.from({ length: 256 }, (_, k) => level(k - 128));
+      for (let k = 0; k < raw.length; k++) values[k] = levels[raw[k] + 128];
     }
     decoded.set(key, values);
   }

@@ -1,58 +1,102 @@
 // Adding, moving, deleting and saving picks of any kind.
-import { nearest, numbers } from "./arrays.js";
+import { numbers } from "./arrays.js";
 import { ArrivalPicks } from "./arrivals.js";
+import { download } from "./figure.js";
 import { MutePicks } from "./mute.js";
+import { TableError } from "./tables.js";
 import { VelocityPicks } from "./velocity.js";
 
 const KINDS = { velocity: VelocityPicks, arrivals: ArrivalPicks, mute: MutePicks };
 const GRAB_PIXELS = 9;
 
-function within(positions, value) {
-  return Math.max(positions[0], Math.min(positions.at(-1), value));
+/** The nearest to `value` that lies within all these ranges. */
+function within(value, ...ranges) {
+  return ranges.reduce((held, ends) => Math.max(Math.min(...ends), Math.min(Math.max(...ends), held)), value);
 }
 
+function alike(some, others) {
+  return some === others || JSON.stringify(some) === JSON.stringify(others);
+}
+
+/** A state is the picks of every frame. None is changed in place, so `past` and `future` can share them. */
 export class Editor {
+  /** The one that the keyboard undoes. */
+  static latest = null;
+
   constructor(plot) {
     const { controls, form } = plot;
-    Object.assign(this, { plot, history: [], unsaved: false });
     this.kind = new KINDS[plot.spec.editor.kind](plot.spec);
+    const { picks } = this.kind;
+    Object.assign(this, { plot, first: picks, state: picks, past: [], future: [], unsaved: false });
     controls.clear.addEventListener("click", () => this.replace([]));
     controls.adopt?.addEventListener("click", () => {
       controls.editing.checked = true;
       this.replace(this.kind.adopted(plot.frame));
     });
-    controls.load?.addEventListener("change", () => this.load(controls.load));
-    controls.undo.addEventListener("click", () => this.undo());
+    controls.load.addEventListener("change", () => this.load(controls.load));
+    controls.undo.addEventListener("click", () => this.travel(this.past, this.future));
+    controls.redo.addEventListener("click", () => this.travel(this.future, this.past));
     for (const button of form.querySelectorAll(".save"))
       button.addEventListener("click", () => this.save(button.value));
-    addEventListener("beforeunload", (event) => this.unsaved && event.preventDefault());
+    addEventListener("keydown", (event) => {
+      const key = (event.ctrlKey || event.metaKey) && event.key.toLowerCase();
+      if (Editor.latest !== this || !["z", "y"].includes(key) || event.target.type === "number") return;
+      event.preventDefault();
+      controls[key === "y" || event.shiftKey ? "redo" : "undo"].click();
+    });
+    controls.undo.disabled = controls.redo.disabled = true;
+    const guided = plot.spec.frames.flatMap(({ data }, k) => (data.picks ? [k] : []));
+    if (!guided.length) return;
+    controls.frame.value = guided[guided.length >> 1];
+    controls.status.value = `the guide's ${picks.flat().length} picks`;
   }
 
   get picks() {
     return this.kind.picks[this.plot.frame];
   }
 
+  /** They show at once, and count from the next `commit`. */
   set picks(picks) {
-    this.kind.picks[this.plot.frame] = picks;
-    this.unsaved = true;
-    this.plot.controls.status.value = "not saved";
+    this.kind.picks = this.kind.picks.with(this.plot.frame, picks);
     this.plot.repaintPicks();
   }
 
-  remember() {
-    this.history.push([this.plot.frame, this.picks]);
+  /** The picks of the frames that differ from the page as it was made. */
+  get changes() {
+    return Object.fromEntries([...this.state.entries()].filter(([k, own]) => !alike(own, this.first[k])));
+  }
+
+  restore(changes) {
+    this.kind.picks = this.first.map((picks, k) => changes[k] ?? picks);
+    this.commit("restored your picks; Undo takes them back", true);
   }
 
   replace(picks) {
-    this.remember();
     this.picks = picks;
+    this.commit();
   }
 
-  undo() {
-    if (!this.history.length) return;
-    const [frame, picks] = this.history.pop();
-    this.plot.goTo(frame);
-    this.picks = picks;
+  /** Makes the picks as they show a step that can be undone. */
+  commit(status, seek = false) {
+    if (this.kind.picks.every((picks, k) => alike(picks, this.state[k]))) return;
+    [this.past, this.future] = [[...this.past, this.state], []];
+    this.enter(this.kind.picks, seek, status);
+  }
+
+  travel(from, to) {
+    to.push(this.state);
+    this.enter(from.pop(), true);
+  }
+
+  /** With `seek`, it goes to a frame that changed. */
+  enter(state, seek, status = "not saved") {
+    const { controls, spec, frame } = this.plot;
+    const changed = [frame, ...spec.frames.keys()].find((k) => !alike(state[k], this.state[k]));
+    this.state = this.kind.picks = state;
+    [controls.undo.disabled, controls.redo.disabled] = [!this.past.length, !this.future.length];
+    [controls.status.value, this.unsaved, Editor.latest] = [status, true, this];
+    this.plot.goTo((seek ? changed : null) ?? frame);
+    this.onchange?.();
   }
 
   /** Takes a panel's pointer from Plotly while the switch is on. Shift still pans. */
@@ -70,9 +114,22 @@ export class Editor {
       };
       view.box.addEventListener(type, withhold, { capture: true, passive: false });
     }
+    // Only afterwards do two clicks prove to be a double-click, so what they did is then taken back.
+    let presses = [];
+    view.box.addEventListener("dblclick", (event) => {
+      if (!taken(event) || event.altKey || presses.length < 2) return;
+      const { state, past, future, status, unsaved } = presses[0];
+      Object.assign(this, { past, future }).enter(state, false, status);
+      this.unsaved = unsaved;
+      this.plot.zoomOut();
+    });
     view.box.addEventListener("pointerdown", (event) => {
       if (!taken(event)) return;
-      this.remember();
+      const { state, past, future, unsaved } = this;
+      const status = this.plot.controls.status.value;
+      presses = [...presses.slice(-1), { state, past, future, status, unsaved }];
+      // A notebook's frame gets the keyboard only so, since the press is withheld.
+      window.focus();
       const erasing = event.button === 2 || event.altKey;
       const follow = (this.kind.sweeps ? this.sweep : this.drag).call(
         this,
@@ -84,6 +141,7 @@ export class Editor {
       view.box.onpointermove = (move) => follow(view.pointAt(move));
       view.box.onlostpointercapture = () => {
         view.box.onpointermove = null;
+        this.commit();
       };
     });
   }
@@ -94,10 +152,14 @@ export class Editor {
     const [held] = this.picks.filter((pick) => gap(pick) < GRAB_PIXELS).sort((a, b) => gap(a) - gap(b));
     const others = this.picks.filter((pick) => pick !== held);
     const series = held ? held.series : this.plot.controls.series?.selectedIndex;
-    const [across, down] = [numbers(view.raster.across), numbers(view.raster.down)];
+    const [[lowest], down] = [numbers(view.raster.across), numbers(view.raster.down)];
+    // A wrong scan may have missed the right velocity, so a pick can lie beyond the samples, but in view.
+    const [across, levels] = [
+      [lowest - Math.abs(lowest) / 2, Infinity],
+      [down[0], down.at(-1)],
+    ];
     const follow = ({ x, y }) => {
-      // A wrong scan may have missed the right velocity, so a pick can lie somewhat beyond the samples.
-      const pick = { x: Math.max(x, across[0] - Math.abs(across[0]) / 2), y: within(down, y), series };
+      const pick = { x: within(x, view.view.x, across), y: within(y, view.view.y, levels), series };
       // A function has one value at each level.
       const clash = (other) => other.series === series && Math.abs((other.y - pick.y) / start.dy) < 2;
       this.picks = erasing ? others : [...others.filter((other) => !clash(other)), pick];
@@ -110,9 +172,12 @@ export class Editor {
   sweep(view, start, erasing) {
     const count = numbers(this.plot.spec.frames[this.plot.frame].data.rows).length;
     const [traces, down] = [Array.from({ length: count }, (_, k) => k + 1), numbers(view.raster.down)];
+    // A time of zero would stand for no pick.
+    const levels = [down.find((time) => time > 0), down.at(-1)];
     let last = null;
     const follow = (point) => {
-      const now = { x: traces[nearest(traces, point.x)], y: within(down, point.y) };
+      const x = within(Math.round(within(point.x, view.view.x)), [1, count]);
+      const now = { x, y: within(point.y, view.view.y, levels) };
       const from = last ?? now;
       const crossed = (x) => (x - from.x) * (x - now.x) <= 0;
       const level = (x) =>
@@ -125,42 +190,34 @@ export class Editor {
     return follow;
   }
 
-  /** Goes on from a table that a page saved. Each row goes to the nearest frame, in place of its picks. */
+  /** Goes on from a table, in place of all the picks. */
   async load(input) {
-    const lines = (await input.files[0]?.text())?.split(/\r?\n/).filter((line) => /^[^#]/.test(line)) ?? [];
-    const [names, ...cells] = lines.map((line) => line.trim().split(","));
-    const rows = cells.map((row) => row.map(Number.parseFloat));
-    const whole =
-      rows.length && rows.every((row) => row.length === names.length && row.every(Number.isFinite));
-    const picksOf = whole && this.kind.reader(names);
+    const [file, { status }] = [input.files[0], this.plot.controls];
+    if (!file) return;
+    const text = await file.text();
     input.value = "";
-    if (!picksOf) {
-      this.plot.controls.status.value = "that is no table that this plot saved";
-      return;
+    try {
+      const { picks, said } = this.kind.read(text);
+      const had = this.state.flat().length;
+      if (picks.flat().length) {
+        this.kind.picks = picks;
+        this.commit("", true);
+        if (had) said.push(`they replace the ${had} picks that were here`);
+      }
+      status.value = said.join("; ");
+    } catch (error) {
+      if (!(error instanceof TableError)) throw error;
+      status.value = `nothing was loaded: ${error.message}`;
     }
-    const places = this.plot.spec.frames.map((frame) => frame.at);
-    const loaded = new Map();
-    // Of several places near one frame the last counts, so that no level has two picks.
-    for (const row of rows) {
-      const frame = nearest(places, row[0]);
-      if (loaded.get(frame)?.at !== row[0]) loaded.set(frame, { at: row[0], picks: [] });
-      loaded.get(frame).picks.push(...picksOf(row));
-    }
-    for (const [frame, { picks }] of loaded) {
-      this.plot.goTo(frame);
-      this.replace(picks);
-    }
-    this.plot.controls.status.value = `loaded ${rows.length} rows`;
   }
 
   save(name) {
-    const [head, rows] = this.kind.table(name);
-    this.plot.controls.status.value = rows.length
-      ? `saved ${rows.length} rows`
+    const [[head, rows], { controls, spec }] = [this.kind.table(name), this.plot];
+    controls.status.value = rows.length
+      ? `saved ${rows.length} rows; now run ${spec.editor.files[name]} ${name} -o NEW`
       : "there are no picks to save";
     if (!rows.length) return;
-    const file = new Blob([[...head, ...rows, ""].join("\n")], { type: "text/csv" });
-    Object.assign(document.createElement("a"), { href: URL.createObjectURL(file), download: name }).click();
+    download(new Blob([[...head, ...rows, ""].join("\n")], { type: "text/csv" }), name);
     this.unsaved = false;
   }
 }

@@ -1,7 +1,10 @@
 // Starts the page: plots are drawn as they come into sight, and failed checks lead to their places.
+import { drawSheet } from "./figure.js";
+import { keepPicks } from "./keeping.js";
 import { DISTANCE, goToPlace, PlotView, page, VERTICAL } from "./plot.js";
 
 page.plots = [...document.querySelectorAll("section > form")].map((form) => new PlotView(form));
+keepPicks(page.plots.flatMap((plot) => plot.editor ?? []));
 
 for (const plot of page.plots) {
   const sighted = (entries) => {
@@ -13,6 +16,14 @@ for (const plot of page.plots) {
 
 addEventListener("resize", () => {
   for (const plot of page.plots) plot.refresh();
+});
+
+// The printer does not wait, and takes plots that have never been in sight.
+addEventListener("beforeprint", () => {
+  for (const plot of page.plots) {
+    plot.label();
+    addEventListener("afterprint", drawSheet(plot, 2).remove, { once: true });
+  }
 });
 
 function showPlace({ x, z }) {

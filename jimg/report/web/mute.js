@@ -1,5 +1,6 @@
 // The two edges of a mute of extended gathers.
 import { brief, carried, extent, numbers, through } from "./arrays.js";
+import { account, dealt, parseTable } from "./tables.js";
 
 const SIDES = ["min_lag", "max_lag"];
 const EDGES = ["#ff8c00", "#00a2ff"];
@@ -37,9 +38,15 @@ export class MutePicks {
     });
   }
 
-  reader(names) {
-    if (!/^x,depth(,min_lag|,max_lag|,min_lag,max_lag)$/.test(names.join())) return null;
-    return ([, y, ...lags]) => lags.map((x, k) => ({ x, y, series: SIDES.indexOf(names[k + 2]) }));
+  read(text) {
+    const { rows } = parseTable(text, ["x", "depth"], SIDES);
+    const { kept, lost, moved } = dealt(rows, this.frames, "depth", numbers(this.raster.down));
+    const picksOf = (row) =>
+      SIDES.flatMap((side, series) => (side in row ? [{ x: row[side], y: row.depth, series }] : []));
+    return {
+      picks: kept.map((some) => some.flatMap(picksOf)),
+      said: [...account(rows.length, lost), ...moved],
+    };
   }
 
   /** Both edges at every picked depth, since a row holds both. */

@@ -37,7 +37,7 @@ function indices(at, [first, last], pixels) {
   });
 }
 
-/** `view` has the ranges x, from the left, and y, from the top. */
+/** `view` has the ranges x, from the left, and y, from the top, and the `ratio` of its pixels to CSS pixels. */
 export function paintRaster(context, view, raster, values, [low, high], colours, opacity = 1) {
   const { width, height } = context.canvas;
   const size = numbers(raster.down).length;
@@ -83,9 +83,9 @@ export function paintWiggles(context, view, raster, values, clip) {
   const [top, bottom] = view.y.map((y) => locate(down, y)).sort((a, b) => a - b);
   const gap =
     last > first ? (toX(across[last]) - toX(across[first])) / (last - first) : context.canvas.width / 4;
-  const stride = Math.ceil((LEAST_WIGGLE_GAP * devicePixelRatio) / gap);
+  const stride = Math.ceil((LEAST_WIGGLE_GAP * view.ratio) / gap);
   context.fillStyle = context.strokeStyle = "#000";
-  context.lineWidth = 0.6 * devicePixelRatio;
+  context.lineWidth = 0.6 * view.ratio;
   for (let i = first - (first % stride); i <= last; i += stride) {
     const [centre, path] = [toX(across[i]), new Path2D()];
     path.moveTo(centre, toY(down[Math.floor(top)]));
@@ -111,12 +111,12 @@ export function paintMark(context, view, { points, line, fill, dots, radius = 5,
   const path = new Path2D();
   for (const { x, y } of points) {
     if (dots) {
-      path.moveTo(toX(x) + radius * devicePixelRatio, toY(y));
-      path.arc(toX(x), toY(y), radius * devicePixelRatio, 0, 2 * Math.PI);
+      path.moveTo(toX(x) + radius * view.ratio, toY(y));
+      path.arc(toX(x), toY(y), radius * view.ratio, 0, 2 * Math.PI);
     } else path.lineTo(toX(x), toY(y));
   }
-  context.setLineDash(dashed ? [6 * devicePixelRatio, 4 * devicePixelRatio] : []);
-  context.lineWidth = (dots ? radius / 4 : 2) * devicePixelRatio;
+  context.setLineDash(dashed ? [6 * view.ratio, 4 * view.ratio] : []);
+  context.lineWidth = (dots ? radius / 4 : 2) * view.ratio;
   context.fillStyle = fill ?? dots ?? "transparent";
   context.strokeStyle = line ?? (dots ? "#000" : "transparent");
   context.fill(path);

@@ -37,8 +37,18 @@ function curveTrace({ name, across, down, style, colour }) {
   };
 }
 
-function colourBar({ name, colours, limits }) {
-  const colorbar = { title: { text: asText(name), side: "right" }, thickness: 12, xpad: 4, ypad: 0, x: 1 };
+/** `place` is Plotly's, for the bar; by default it stands to the right. */
+function colourBar({ name, colours, limits }, place = { x: 1 }) {
+  const title = { text: asText(name), side: place.orientation ? "bottom" : "right" };
+  const colorbar = {
+    title,
+    thickness: 12,
+    xpad: 4,
+    ypad: 0,
+    exponentformat: "power",
+    minexponent: 5,
+    ...place,
+  };
   const marker = {
     color: limits,
     cmin: limits[0],
@@ -49,14 +59,32 @@ function colourBar({ name, colours, limits }) {
   return { x: [null], y: [null], mode: "markers", showlegend: false, marker };
 }
 
-function element(tag, className, parent) {
+/** Side by side under axes of this size, each with its ends and its middle. */
+function barsBelow(scales, width, height) {
+  return scales.map((scale, k) => {
+    const [low, high] = scale.limits;
+    const len = Math.min(300, width / scales.length - 20);
+    const tickvals = low === -high ? [low, 0, high] : undefined;
+    const ticks = { tickvals, ticktext: tickvals?.map(short), nticks: Math.floor(len / 55), tickangle: 0 };
+    const place = { x: (k + 0.5) / scales.length, y: -60 / height, yanchor: "top", lenmode: "pixels", len };
+    return colourBar(scale, { orientation: "h", ...place, ...ticks });
+  });
+}
+
+function short(value) {
+  return !value || (Math.abs(value) > 1e-3 && Math.abs(value) < 1e5)
+    ? `${brief(value, 2)}`
+    : value.toExponential(1);
+}
+
+export function element(tag, className, parent) {
   return parent.appendChild(Object.assign(document.createElement(tag), { className }));
 }
 
 export class PanelView {
-  /** `plot` holds the controls and the zoom. */
-  constructor(plot, parent) {
-    this.plot = plot;
+  /** `plot` holds the controls and the zoom. `paper` has a figure's size, pixel ratio, and room for bars. */
+  constructor(plot, parent, paper = null) {
+    Object.assign(this, { plot, paper });
     const figure = element("figure", "", parent);
     this.title = element("figcaption", "", figure);
     this.box = element("div", "panel", figure);
@@ -84,13 +112,35 @@ export class PanelView {
     return this.panel.overlays[(this.plot.controls.overlay?.selectedIndex ?? 0) - 1];
   }
 
-  /** `like` is the panel whose gain and clip this one takes. A `repeated` vertical axis needs no label. */
-  async draw(panel, like, repeated) {
-    Object.assign(this, { panel, like });
+  /** The raster's amplitudes after the gain, and how they are coloured; null if it holds something else. */
+  get amplitudes() {
     const { raster, plot } = this;
-    // A spectrum's scale says little, and its panel is narrow.
-    const field = this.overlay ?? (raster?.colours && panel.role !== "picks" ? raster : null);
-    const x = plot.zoom(panel.across) ?? (raster && extent(numbers(raster.across)));
+    if (!raster || raster.colours) return null;
+    const { gain, clip, colours } = plot.controls;
+    const shown = gained(raster, this.rasterOf(this.like), gain.value);
+    const level = shown.clip * 2 ** clip.value;
+    const name = gain.value === "none" ? raster.name : `${raster.name} (${gain.value})`;
+    return { name, values: shown.values, colours: colours.value, limits: [-level, level] };
+  }
+
+  /** The whole of the horizontal axis: the samples, and any pick that lies beyond them. */
+  span() {
+    const [left, right] = extent(numbers(this.raster.across));
+    const [margin, picks] = [(right - left) / 50, this.plot.picksIn(this.panel).map(({ x }) => x)];
+    const [low, high] = [Math.min(left, ...picks), Math.max(right, ...picks)];
+    return [low < left ? low - margin : left, high > right ? high + margin : right];
+  }
+
+  /** `like` is the panel whose gain and clip this one takes. A `repeated` vertical axis needs no label. */
+  draw(panel, like, repeated) {
+    Object.assign(this, { panel, like });
+    const { raster, plot, paper } = this;
+    // On a screen a spectrum's scale says little, and its panel is narrow.
+    const field = !paper && (this.overlay ?? (raster?.colours && panel.role !== "picks" ? raster : null));
+    const coloured = raster?.colours ? raster : !plot.controls.wiggles?.checked && this.amplitudes;
+    const scales = paper ? [coloured, this.overlay].filter(Boolean) : [];
+    if (paper) this.box.style.height = `${paper.height + paper.bars}px`;
+    const x = plot.zoom(panel.across) ?? (raster && this.span());
     const y = plot.zoom(panel.down) ?? panel.limits ?? (raster && extent(numbers(raster.down)));
     const axis = (label, range) => ({
       ...{ title: { text: asText(label), standoff: 6 }, range, autorange: !range, exponentformat: "none" },
@@ -104,21 +154,22 @@ export class PanelView {
       },
     });
     const layout = {
-      width: this.box.clientWidth,
-      height: this.box.clientHeight,
+      width: paper?.width ?? this.box.clientWidth,
+      height: paper ? paper.height + paper.bars : this.box.clientHeight,
       margin: {
-        l: panel.equal ? 84 : repeated ? 44 : 62,
-        r: field ? 84 : 10,
+        l: (panel.equal ? 84 : repeated ? 44 : 62) + (paper && !repeated ? 12 : 0),
+        r: field ? 84 : paper ? 20 : 10,
         t: 26,
-        b: 44,
+        b: paper ? 54 + paper.bars : 44,
         autoexpand: false,
       },
       xaxis: { ...axis(panel.ticks ?? panel.across, x && [...x]), ...this.ticks(x) },
       yaxis: axis(repeated ? "" : panel.down, y && (panel.downward ? [y[1], y[0]] : [...y])),
       legend: { x: 1, xanchor: "right", y: 1, ...(panel.role && raster.colours ? ON_DARK : ABOVE) },
       ...{ showlegend: true, hovermode: false, paper_bgcolor: "#0000", plot_bgcolor: "#0000" },
-      font: { family: "system-ui, sans-serif", size: 12, color: "#1c2126" },
+      font: { family: "system-ui, sans-serif", size: paper ? 15 : 12, color: "#1c2126" },
     };
+    if (!y && panel.downward) layout.yaxis.autorange = "reversed";
     if (panel.equal) layout.yaxis.scaleanchor = "x";
     if (!raster && !panel.equal) layout.yaxis.exponentformat = "e";
     const { l, r, t, b } = layout.margin;
@@ -130,19 +181,19 @@ export class PanelView {
       height: `${height}px`,
     });
     this.title.style.paddingLeft = `${l}px`;
-    this.canvas.width = Math.round(width * devicePixelRatio);
-    this.canvas.height = Math.round(height * devicePixelRatio);
-    const fresh = !this.axes.on;
-    await Plotly.react(
-      this.axes,
-      [...panel.curves.map(curveTrace), ...(field ? [colourBar(field)] : [])],
-      layout,
-      CONFIG,
-    );
-    if (fresh) this.listen();
+    const ratio = paper?.ratio ?? devicePixelRatio;
+    [this.canvas.width, this.canvas.height] = [Math.round(width * ratio), Math.round(height * ratio)];
+    const [fresh, bars] = [!this.axes.on, field ? [colourBar(field)] : barsBelow(scales, width, height)];
+    // It has drawn by the time that it returns, as printing needs.
+    Plotly.react(this.axes, [...panel.curves.map(curveTrace), ...bars], layout, CONFIG);
+    if (fresh && !paper) this.listen();
     // Plotly states a range that it chose only when it had to draw again.
     const { xaxis, yaxis } = this.axes.layout;
-    this.view = { x: xaxis.range?.slice() ?? this.view.x, y: yaxis.range?.slice().reverse() ?? this.view.y };
+    this.view = {
+      x: xaxis.range?.slice() ?? this.view.x,
+      y: yaxis.range?.toReversed() ?? this.view.y,
+      ratio,
+    };
     this.paint();
   }
 
@@ -172,7 +223,7 @@ export class PanelView {
     this.axes.on("plotly_relayouting", (change) => {
       if (!panning) return;
       const [x, y] = ranges(change);
-      this.view = { x: x || this.view.x, y: y ? [y[1], y[0]] : this.view.y };
+      this.view = { ...this.view, x: x || this.view.x, y: y ? [y[1], y[0]] : this.view.y };
       this.paint();
     });
     this.axes.on("plotly_relayout", (change) => {
@@ -190,13 +241,11 @@ export class PanelView {
     if (raster?.colours)
       paintRaster(context, view, raster, numbers(raster.values), raster.limits, raster.colours);
     else if (raster) {
-      const { gain, clip, wiggles, colours } = plot.controls;
-      const shown = gained(raster, this.rasterOf(this.like), gain.value);
-      const [values, level] = [plot.moved(this.panel, shown.values), shown.clip * 2 ** clip.value];
-      if (gain.value === "none")
-        remarks.push(`clip ${level > 1e-3 && level < 1e5 ? brief(level, 2) : level.toExponential(1)}`);
-      if (!wiggles.checked) paintRaster(context, view, raster, values, [-level, level], colours.value);
-      const stride = wiggles.checked ? paintWiggles(context, view, raster, values, level) : 1;
+      const [{ gain, wiggles }, { limits, colours, ...shown }] = [plot.controls, this.amplitudes];
+      const values = plot.moved(this.panel, shown.values);
+      if (gain.value === "none" && !this.paper) remarks.push(`clip ${short(limits[1])}`);
+      if (!wiggles.checked) paintRaster(context, view, raster, values, limits, colours);
+      const stride = wiggles.checked ? paintWiggles(context, view, raster, values, limits[1]) : 1;
       if (stride > 1) remarks.push(`1 trace in ${stride}`);
     }
     if (overlay)
@@ -211,7 +260,8 @@ export class PanelView {
   mark() {
     if (!this.painted) return;
     this.context.putImageData(this.painted, 0, 0);
-    for (const mark of this.plot.marks(this.panel, this.view)) paintMark(this.context, this.view, mark);
+    for (const mark of this.plot.marks(this.panel, this.view, this.paper))
+      paintMark(this.context, this.view, mark);
   }
 
   /** A pointer's position on the axes, the size of a pixel there, and whether it is within them. */

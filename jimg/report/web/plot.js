@@ -1,7 +1,9 @@
 // A row of panels with their controls, their frames and their readout.
 import { nearest } from "./arrays.js";
 import { Editor } from "./editor.js";
-import { PanelView } from "./panel.js";
+import { savePicture } from "./figure.js";
+import { showHeaders } from "./headers.js";
+import { element, PanelView } from "./panel.js";
 
 const LINKED = document.body.dataset.linked.split("|");
 export const [DISTANCE, ...VERTICAL] = LINKED;
@@ -23,18 +25,26 @@ export class PlotView {
       form,
       controls: form.elements,
       views: [],
-      ownZoom: {},
       stale: true,
       visible: false,
     });
     this.spec = JSON.parse(form.parentElement.querySelector(":scope > script").textContent);
+    this.ownZoom = { ...this.spec.zoom };
     form.addEventListener("input", ({ target }) => {
+      if (target.name === "number") return;
       if (["clip", "gain", "colours", "wiggles"].includes(target.name))
         for (const view of this.views) view.paint();
       else this.refresh();
     });
     this.controls.whole.addEventListener("click", () => this.zoomOut());
-    this.controls.picture.addEventListener("click", () => this.savePicture());
+    this.controls.picture.addEventListener("click", () => savePicture(this));
+    this.controls.number?.addEventListener("change", () => this.goToNumber(false));
+    this.controls.number?.addEventListener("keydown", (event) => {
+      if (event.key !== "Enter") return;
+      event.preventDefault();
+      this.goToNumber(true);
+    });
+    form.querySelector("details")?.addEventListener("toggle", () => this.label());
     if (this.spec.editor) this.editor = new Editor(this);
   }
 
@@ -44,6 +54,37 @@ export class PlotView {
 
   get shown() {
     return [...this.spec.panels, ...(this.spec.frames[this.frame]?.panels ?? [])];
+  }
+
+  /** Each panel, the one whose gain and clip it takes, and whether it repeats its neighbour's vertical axis. */
+  get arranged() {
+    const { shown, spec } = this;
+    return shown.map((panel, k) => ({
+      panel,
+      like:
+        panel.like === null ? panel : shown[panel.like + (k < spec.panels.length ? 0 : spec.panels.length)],
+      repeated: k % (spec.widths?.length ?? shown.length) > 0 && shown[k - 1].down === panel.down,
+    }));
+  }
+
+  /** The frame, in words. */
+  get place() {
+    const { number = null, label, at } = this.spec.frames[this.frame] ?? {};
+    if (number !== null) return [`${this.spec.slider} ${number}`, label].filter(Boolean).join(", ");
+    return at === null ? `${this.spec.slider} ${label}` : label;
+  }
+
+  /** To the frame with the number that was typed. Where several have it, each Enter goes to the `next`. */
+  goToNumber(next) {
+    const { frames, slider, elsewhere } = this.spec;
+    const typed = this.controls.number.valueAsNumber;
+    const found = [...frames.keys()].filter((k) => frames[k].number === typed);
+    const now = found.indexOf(this.frame);
+    if (found.length) this.goTo(found[(now + (next || now < 0)) % found.length]);
+    else if (!Number.isNaN(typed)) {
+      const cure = this.spec.left_out.length ? elsewhere.replace("{}", typed) : "";
+      this.controls.missing.value = `${slider} ${typed} is not on this page. ${cure}`;
+    }
   }
 
   goTo(frame) {
@@ -78,51 +119,37 @@ export class PlotView {
     while (this.stale) {
       await new Promise(requestAnimationFrame);
       this.stale = false;
-      await this.draw();
+      this.draw();
     }
     this.form.ariaBusy = "false";
   }
 
-  async draw() {
-    const { shown, spec } = this;
-    if (spec.frames.length) this.controls.label.value = spec.frames[this.frame].label;
-    for (const [k, panel] of shown.entries()) {
-      this.views[k] ??= this.newView();
-      const like = shown[panel.like + (k < spec.panels.length ? 0 : spec.panels.length)];
-      const repeated = k % (spec.widths?.length ?? shown.length) > 0 && shown[k - 1].down === panel.down;
-      await this.views[k].draw(panel, panel.like === null ? panel : like, repeated);
+  draw() {
+    // On paper, a sheet stands in for the panels.
+    if (matchMedia("print").matches) return;
+    this.label();
+    for (const [k, { panel, like, repeated }] of this.arranged.entries()) {
+      this.views[k] ??= this.newView(k);
+      this.views[k].draw(panel, like, repeated);
     }
   }
 
-  /** The panels as they stand, as a PNG file. */
-  async savePicture() {
-    const { x, y, width, height } = this.form.querySelector(".panels").getBoundingClientRect();
-    const sheet = Object.assign(document.createElement("canvas"), { width: 2 * width, height: 2 * height });
-    const context = sheet.getContext("2d");
-    context.scale(2, 2);
-    context.fillStyle = "#fff";
-    context.fillRect(0, 0, width, height);
-    Object.assign(context, { fillStyle: "#1c2126", font: "600 13px system-ui, sans-serif" });
-    const places = this.views.map(({ canvas, box }) =>
-      [canvas, box].map((part) => part.getBoundingClientRect()),
-    );
-    for (const [k, view] of this.views.entries()) {
-      const axes = Object.assign(new Image(), {
-        src: await Plotly.toImage(view.axes, { format: "svg", width: null, height: null }),
-      });
-      await axes.decode();
-      [view.canvas, axes].forEach((picture, part) => {
-        const place = places[k][part];
-        context.drawImage(picture, place.x - x, place.y - y, place.width, place.height);
-      });
-      context.fillText(view.panel.title, places[k][0].x - x, places[k][0].y - y - 8);
-    }
-    const download = `${this.form.parentElement.querySelector("h2").textContent}.png`;
-    Object.assign(document.createElement("a"), { href: sheet.toDataURL(), download }).click();
+  /** Shows which frame this is, and its trace headers. */
+  label() {
+    const [frame, { controls }] = [this.spec.frames[this.frame], this];
+    if (!frame) return;
+    [controls.label.value, controls.missing.value] = [frame.label, ""];
+    if (controls.number) controls.number.value = frame.number;
+    const headers = this.form.querySelector("details[open] .headers");
+    if (headers) showHeaders(headers, frame);
   }
 
-  newView() {
+  newView(k) {
     const view = new PanelView(this, this.form.querySelector(".panels"));
+    if (this.shown.length > 1) {
+      const alone = { type: "button", textContent: "PNG", title: "Save this panel alone" };
+      Object.assign(element("button", "alone", view.box), alone).onclick = () => savePicture(this, k);
+    }
     const point = (event) => (view.view ? view.pointAt(event) : {});
     view.box.addEventListener("pointermove", (event) => this.read(view, point(event)));
     view.box.addEventListener("pointerleave", () => this.read(view, {}));
@@ -162,10 +189,15 @@ export class PlotView {
     for (const view of this.views) view.panel.role === "gather" ? view.paint() : view.mark();
   }
 
-  /** What is drawn over a panel: picks, the place of the frame, and the box of a failed check. */
-  marks(panel, view) {
+  /** The picks that a panel is for. */
+  picksIn(panel) {
+    return panel.role === "picks" && this.editor ? this.editor.picks : [];
+  }
+
+  /** What is drawn over a panel: picks, and on a screen the frame's place and the box of a failed check. */
+  marks(panel, view, paper) {
     if (panel.role === "picks" && this.editor) return this.editor.kind.marks(this.frame);
-    if (panel.across !== DISTANCE) return [];
+    if (panel.across !== DISTANCE || paper) return [];
     const { frames } = this.spec;
     const marks = [];
     const at = frames[this.frame]?.at ?? null;

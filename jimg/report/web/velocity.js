@@ -1,11 +1,15 @@
 // Velocity picks: the velocity that they give, the gather at that velocity, and their tables.
 import { brief, carried, interpolate, numbers, through } from "./arrays.js";
+import { account, dealt, parseTable, TableError } from "./tables.js";
 
 const HEADINGS = "x (m),time (s),velocity (m/s)";
+const OWN_PICKS = "# The picks that corrected this velocity follow. The page loads them again.";
 const PICKED = "#ff4d2e";
 // What a saved function may be off by between its rows, and one that is offered for editing.
 const [SAVED_ERROR, ADOPTED_ERROR] = [0.0005, 0.005];
 const MOST_STRETCH = 1.5;
+// More rows than a guide may have are the samples of a velocity.
+const MOST_PICKS = 200;
 
 /** The fewest samples between which straight lines stay within `error` of a function. */
 function corners(times, values, error, first = 0, last = times.length - 1) {
@@ -21,7 +25,7 @@ function corners(times, values, error, first = 0, last = times.length - 1) {
 export class VelocityPicks {
   constructor({ frames, editor }) {
     Object.assign(this, { frames, datum: editor.datum });
-    this.picks = frames.map(() => []);
+    this.picks = frames.map(({ data }) => data.picks ?? []);
   }
 
   /** Our velocity against time; where the gathers are as recorded, there is none. */
@@ -36,6 +40,10 @@ export class VelocityPicks {
   ratio(k) {
     const [picks, ours] = [this.picks[k], this.ours(k)];
     if (!picks.length || !ours) return picks.length ? through(picks) : null;
+    // A guide's own picks have had their effect, and ours between them is better than a straight line.
+    const guide = this.frames[k].data.picks ?? [];
+    const same = (a, b) => brief(a.x) === brief(b.x) && brief(a.y) === brief(b.y);
+    if (picks.every((pick) => guide.some((given) => same(given, pick)))) return () => 1;
     const [picked, times] = [through(picks), picks.map((pick) => pick.y)];
     const [first, last] = [Math.min(...times), Math.max(...times)];
     return (time) => {
@@ -87,20 +95,42 @@ export class VelocityPicks {
     ];
   }
 
-  /** From a row of a table with these headings to its picks; null if they are not ours. */
-  reader(names) {
-    return names.join() === HEADINGS ? ([, y, x]) => [{ x, y }] : null;
+  /** The picks of a table, by frame, and what is to be said of them. */
+  read(text) {
+    const table = parseTable(text, ["x", "time", "velocity"]);
+    const datum = table.comments.join("\n").match(/^# *datum *= *(\S+) m/m)?.[1];
+    if (datum && this.datum !== null && Math.abs(datum - this.datum) > 0.01)
+      throw new TableError(`its times are from a datum of ${datum} m, and these from ${brief(this.datum)} m`);
+    const own = table.comments.includes(OWN_PICKS);
+    const noted = table.comments.filter((line) => line.startsWith("# pick ")).map((line) => line.slice(7));
+    const listed = ["x;time;velocity", ...noted.map((line) => line.replaceAll(" ", ";"))].join("\n");
+    const { rows } = own ? parseTable(listed, ["x", "time", "velocity"]) : table;
+    if (rows.some(({ velocity }) => velocity <= 0)) throw new TableError("it has a velocity of zero or less");
+    const { kept, lost, moved } = dealt(rows, this.frames, "time", numbers(this.frames[0].data.times));
+    const picks = kept.map((some) => {
+      const all = some.map(({ time, velocity }) => ({ x: velocity, y: time })).sort((a, b) => a.y - b.y);
+      if (own || rows.length <= MOST_PICKS || !all.length) return all;
+      const [times, values] = [all.map(({ y }) => y), all.map(({ x }) => x)];
+      return corners(times, values, ADOPTED_ERROR).map((j) => all[j]);
+    });
+    lost[`within ${100 * ADOPTED_ERROR} % of a straight line`] = kept.flat().length - picks.flat().length;
+    return { picks, said: [...account(rows.length, lost, own ? "picks" : "rows"), ...moved] };
   }
 
   table(name) {
+    const rounded = (rows) => rows.map((row) => row.map((value) => brief(value)));
+    const picks = rounded(
+      this.frames.flatMap(({ at }, k) =>
+        this.picks[k].map(({ x, y }) => [at, y, x]).sort((a, b) => a[1] - b[1]),
+      ),
+    );
+    const head = this.datum === null ? [] : [`# datum = ${this.datum.toFixed(3)} m`];
+    if (name !== "velocity.csv") return [[...head, HEADINGS], picks];
     const rows = this.frames.flatMap(({ at, data }, k) => {
-      if (name !== "velocity.csv")
-        return this.picks[k].map(({ x, y }) => [at, y, x]).sort((a, b) => a[1] - b[1]);
       const times = numbers(data.times);
       const values = this.corrected(k, times) ?? numbers(data.ours);
       return corners(times, values, SAVED_ERROR).map((j) => [at, times[j], values[j]]);
     });
-    const head = this.datum === null ? [] : [`# datum = ${this.datum.toFixed(3)} m`];
-    return [[...head, HEADINGS], rows.map((row) => row.map((value) => brief(value)))];
+    return [[...head, OWN_PICKS, ...picks.map((row) => `# pick ${row.join(" ")}`), HEADINGS], rounded(rows)];
   }
 }
