@@ -8,10 +8,13 @@ from scipy.ndimage import uniform_filter1d
 
 from jimg.core.spool import zeros_like
 from jimg.core.streaming import Traces, processed
+from jimg.core.survey import Survey
 from jimg.jobs import land_signal
 from jimg.jobs.land_state import LandLine, NotApplicableError
 from jimg.jobs.prepare_choices import PrepareChoices
 from jimg.jobs.raw_line import CLEARLY, RawLine
+from jimg.processing.first_arrivals import without_ringing
+from jimg.processing.harm import lost_reflection
 from jimg.processing.multiples.surface import remove_surface_multiples
 from jimg.processing.noise.editing import bad_traces
 from jimg.processing.noise.hum import without_tones
@@ -64,43 +67,54 @@ def surface_multiples(line: RawLine) -> str:
 
 
 def first_arrival_mute(line: RawLine) -> str:
-    floor, time = line.measured.sea_floor, line.geometry.time
-    if floor:
-        period = 2.5 / line.measured.recording.band[1]
-        direct = np.abs(line.geometry.offset) / floor.velocity + floor.delay + 1.25 * period
-        reflected = floor.reflection_time(line.geometry.midpoint, line.geometry.offset) + floor.delay
-        # The direct wave rings on, and nothing else arrives in the water before the floor's reflection.
-        start, summary = np.maximum(direct, reflected - 2 * period), "muted the direct wave in the water"
-    else:
-        arrivals = line.first_arrivals()
-        period = arrivals.picks.period
-        line.measured = replace(line.measured, first_arrivals=arrivals)
-        start = arrivals.times + arrivals.ringing
-        summary = f"muted until {1e3 * arrivals.ringing:.3g} ms after the first arrivals, while they ring"
+    floor, geometry = line.measured.sea_floor, line.geometry
+    arrivals = None if floor else line.first_arrivals()
+    line.measured = replace(line.measured, first_arrivals=arrivals)
     if line.choices.mute is not None:
         raise NotApplicableError("--mute is given")
-    times, start, ramp = time.values.astype(np.float32), start.astype(np.float32), np.float32(period / 2)
-    muted = rewritten(lambda some, rows: some * ((times - start[rows, None]) / ramp).clip(0, 1), line.traces)
-    if not floor and _holds_reflections(line, muted):
-        line.measured = replace(line.measured, first_arrivals=None)
-        raise NotApplicableError(
-            "tried and dropped: the picks follow a later wave, and reflections come before it"
-        )
+    if floor:
+        period = 2.5 / line.measured.recording.band[1]
+        direct = np.abs(geometry.offset) / floor.velocity + floor.delay + 1.25 * period
+        reflected = floor.reflection_time(geometry.midpoint, geometry.offset) + floor.delay
+        # The direct wave rings on, and nothing else arrives in the water before the floor's reflection.
+        line.traces = _muted(line.survey, np.maximum(direct, reflected - 2 * period), period)
+        return "muted the direct wave in the water"
+    assert arrivals is not None
+    start, period = arrivals.times + arrivals.ringing, arrivals.picks.period
+    summary = f"muted until {1e3 * arrivals.ringing:.3g} ms after the first arrivals, while they ring"
+    beneath, look = line.survey, _middle_look(line)
+    muted, look = _muted(beneath, start, period), replace(look, end=min(look.end, start.max() + 4 * period))
+    left = look.at(muted)
+    lost = lost_reflection(look.at(line.traces), left)
+    # Long ringing can hide a reflection altogether.
+    if arrivals.ringing > 3 * period:
+        cleared = without_ringing(beneath, arrivals)
+        hidden = lost_reflection(look.at(cleared), left)
+        if hidden and not (lost and lost[0] < hidden[0] - period):
+            lost, beneath = hidden, replace(beneath, traces=cleared)
+    if lost:
+        reflected = np.hypot(lost[0], geometry.offset / lost[1])
+        if np.median((reflected - arrivals.times)[reflected <= max(1.2 * lost[0], reflected.min())]) < period:
+            line.measured = replace(line.measured, first_arrivals=None)
+            raise NotApplicableError(
+                f"tried and dropped: the picks are no earlier than the reflection at {lost[0]:.3g} s"
+            )
+        muted = _muted(beneath, np.minimum(start, reflected - 1.25 * period), period)
+        summary += f", but not the reflection at {lost[0]:.3g} s"
     line.traces = muted
     return summary
+
+
+def _muted(line: Survey, start: np.ndarray, period: float) -> Traces:
+    times, start = line.geometry.time.values.astype(np.float32), start.astype(np.float32)[:, None]
+    ramp = np.float32(period / 2)
+    return rewritten(lambda some, rows: some * ((times - start[rows]) / ramp).clip(0, 1), line.traces)
 
 
 def _middle_look(line: RawLine) -> Look:
     """In the middle of the band, and at all velocities."""
     look = replace(line.measured, first_arrivals=None).look(line.geometry, line.choices)
     return replace(look, band=(max(look.band[1] / 6, look.band[0]), look.band[1] / 1.5))
-
-
-def _holds_reflections(line: RawLine, muted: Traces) -> bool:
-    """Whether a mute would take most of the reflections with it."""
-    look = _middle_look(line)
-    left = look.at(muted).significance
-    return left < 2 * _PLAIN and look.at(line.traces).significance > max(2 * left, _PLAIN)
 
 
 def loud_noise(line: RawLine) -> str:

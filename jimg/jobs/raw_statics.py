@@ -13,7 +13,7 @@ from jimg.jobs.land_state import NotApplicableError
 from jimg.jobs.raw_line import RawLine
 from jimg.processing.first_arrivals import delay_times
 from jimg.processing.statics.neighbours import neighbour_statics
-from jimg.processing.statics.residual import LEAST_FOLD, polished_statics, shifted
+from jimg.processing.statics.residual import LEAST_FOLD, polished_statics, resolvable, shifted
 from jimg.processing.statics.stacking import balanced
 from jimg.processing.statics.stations import Statics, stations_of
 
@@ -93,7 +93,9 @@ def residual(line: RawLine) -> str:
 
     def smooth(part: Survey, _: np.ndarray) -> Statics:
         level = balanced(part.traces, geometry.time, trend.band, trend.frequency)
-        return neighbour_statics(level, part.geometry, trend.band, limit)
+        found = neighbour_statics(level, part.geometry, trend.band, limit)
+        resolved = resolvable(part.geometry, sides := (found.sources, found.receivers), level.any(axis=1))
+        return Statics(*sides, *resolved(found.source, found.receiver))
 
     def polished(part: Survey, rows: np.ndarray) -> Statics:
         level = shifted(part.traces, part.geometry, levelling[rows])

@@ -7,7 +7,8 @@ from scipy.ndimage import gaussian_filter1d
 
 from jimg.core.arrays import summing
 from jimg.core.geometry import Geometry
-from jimg.core.streaming import processed
+from jimg.core.spool import zeros_like
+from jimg.core.streaming import Traces, processed
 from jimg.core.survey import Survey
 from jimg.processing.statics.consensus import Consensus
 from jimg.processing.statics.layers import layered_profile
@@ -24,6 +25,7 @@ _RINGING = (1.25, 10.0)
 _FADED = 0.16
 # An envelope that peaks later than this many periods has later waves in it.
 _LATEST_PEAK = 0.55
+_FEWEST_ALIKE = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +109,26 @@ def _ringing(survey: Survey, picks: Picks, rows: np.ndarray) -> float:
     peak = int(coherent[lags < 2 * picks.period].argmax())
     faded = peak + int(np.append(coherent[peak:] < _FADED * coherent[peak], True).argmax())
     return float(np.clip(lags[min(faded, len(lags) - 1)], *(picks.period * np.array(_RINGING))))
+
+
+def without_ringing(survey: Survey, arrivals: FirstArrivals) -> Traces:
+    """Less the one waveform that each side of a shot repeats along its arrivals: its first eigenimage."""
+    geometry, time, result = survey.geometry, survey.geometry.time, zeros_like(survey.traces)
+    first = np.rint((arrivals.times - arrivals.picks.period - time.start) / time.step).astype(int)
+    lags = np.arange(round((arrivals.ringing + 2 * arrivals.picks.period) / time.step))
+    for rows in Stations.at(geometry.source).members():
+        # Samples outside the record are those of one more column.
+        shot, index = np.pad(survey.traces[rows], ((0, 0), (0, 1))), first[rows, None] + lags
+        index = index.clip(-1, time.size)
+        for side in map(np.flatnonzero, (geometry.offset[rows] < 0, geometry.offset[rows] >= 0)):
+            if len(side) >= _FEWEST_ALIKE:
+                # Complex weights take up each trace's fraction of a sample.
+                windows = np.take_along_axis(analytic(shot[side]), index[side], 1)
+                size = np.linalg.norm(windows, axis=1, keepdims=True) + 1e-30
+                wave = np.linalg.svd(windows / size, full_matrices=False)[2][0]
+                shot[side[:, None], index[side]] -= np.outer(windows @ wave.conj(), wave).real
+        result[rows] = shot[:, :-1] * (survey.traces[rows] != 0)
+    return result
 
 
 def _delay(survey: Survey, picks: Picks, rows: np.ndarray) -> float:

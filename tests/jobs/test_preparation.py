@@ -51,7 +51,7 @@ def test_steps_that_were_run_before_and_a_given_mute_are_respected(raw):
 def test_statics_that_weaken_the_reflections_are_dropped():
     """Only the first arrivals are delayed, as by a deep refractor's relief."""
     design = Design(seed=7004, shots=16, ambient=0.2)
-    delayed, level = (proving_line(replace(design, statics=s, reflective=False)).survey for s in (0.6, 0.0))
+    delayed, level = (proving_line(replace(design, statics=s, reflective=False)).survey for s in (0.3, 0.0))
     traces = proving_line(design).survey.traces - level.traces + delayed.traces
     outcomes = prepared_for_imaging(replace(level, traces=traces)).outcomes
     (statics,) = (one for one in outcomes if one.step == "refraction-statics")

@@ -1,11 +1,13 @@
 """Surface-consistent residual statics by stack-power maximisation."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
 from scipy.fft import next_fast_len, rfft, rfftfreq
+from scipy.interpolate import BSpline
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array, hstack
 
 from jimg.core.acquisition import class_of, offset_classes
 from jimg.core.arrays import summing
@@ -32,8 +34,10 @@ from jimg.signal.shifting import shift_traces
 _Traces = TypeVar("_Traces", np.ndarray, Traces)
 
 LEAST_FOLD = 4
-# The longest wavelength that is kept, in far offsets.
-_LONGEST = 4.0
+# In far offsets: the distances over which structure and velocity are taken to change.
+_STRUCTURE_SCALE, _VELOCITY_SCALE = 0.25, 4.0
+# The least share of a pattern's power that neither of those may be able to explain.
+_RESOLVED = 0.04
 # Each pass finds the velocity anew, then climbs through these stages: the highest frequency as a share
 # of the dominant one, the width in bins over which the pilot is mixed, and the number of sweeps.
 _SEARCH = ((0.5, 4.0, 3), (0.8, 2.0, 3), (1.5, 1.0, 2), (3.0, 0.7, 2))
@@ -127,10 +131,8 @@ def _climb(
     flat *= _reflectivity(flat, stack, 1 / moveout.frequency / time.step)[index]
     spectra = np.asarray(rfft(flat, length))[:, : len(frequency)].astype(np.complex64)
     omega = (2 * np.pi * frequency).astype(np.float32)
-    totals, reach = (
-        [applied.source.copy(), applied.receiver.copy()],
-        float(np.quantile(np.abs(geometry.offset), 0.9)),
-    )
+    totals = [applied.source.copy(), applied.receiver.copy()]
+    resolved = resolvable(geometry, sides, np.sum(flat**2, axis=1))
     lags = np.linspace(-2 * limit, 2 * limit, 2 * int(np.ceil(32 * limit * moveout.frequency)) + 1)
     turns = np.exp(-1j * np.outer(omega, lags)).astype(np.complex64)
 
@@ -171,8 +173,8 @@ def _climb(
             # Single traces at the line's ends have only each other in a narrow pilot, and would drift off.
             step = stations.fold > 1 if width < 2 else searching | (stations.fold < LEAST_FOLD)
             move(side, step * _best_lags(likeness, lags, totals[side], limit))
-        for side in solved:
-            move(side, -_long_wavelengths(sides[side], totals[side], reach))
+        for side, kept in enumerate(resolved(*totals)):
+            move(side, kept - totals[side])
     source, receiver = (total.clip(-limit, limit) for total in totals)
     return Statics(*sides, source, receiver)
 
@@ -229,11 +231,39 @@ def _best_lags(power: np.ndarray, lags: np.ndarray, total: np.ndarray, limit: fl
     return np.where(peaks[rows, best], lags[best] + fraction.clip(-1, 1) * (lags[1] - lags[0]), 0)
 
 
-def _long_wavelengths(stations: Stations, shifts: np.ndarray, reach: float) -> np.ndarray:
-    """The part of the shifts that changes little within a spread, which a wrong velocity would also cause."""
-    span, weight = float(np.ptp(stations.x)), np.sqrt(stations.fold)
-    along = (stations.x - stations.x.min()) / max(span, 1.0)
-    waves = np.cos(
-        np.pi * along[:, None] * np.arange(min(int(2 * span / (_LONGEST * reach + 1)), len(along) // 8) + 1)
+def resolvable(
+    geometry: Geometry, sides: tuple[Stations, Stations], weight: np.ndarray
+) -> Callable[[np.ndarray, np.ndarray], list[np.ndarray]]:
+    """The filter that keeps of source and receiver shifts what reflections can tell from geology.
+
+    A pattern of shifts delays the traces of a midpoint in part alike, as structure does, and in part with the
+    square of offset, as velocity does. Only the rest is evidence for it (Wiggins, Larner and Wisecup, 1976).
+    A tilt, a bow and any wavelength of several spreads have next to none. `weight` is each trace's say.
+    """
+    weight = weight / (weight.mean() + 1e-30) + 0.01
+    distance, along = np.abs(geometry.offset), geometry.midpoint - geometry.midpoint.min()
+    reach = float(np.quantile(distance, 0.9, weights=weight, method="inverted_cdf")) + 1e-9
+
+    def smooth(spacing: float) -> csr_array:
+        count = max(round(along.max() / spacing), 1)
+        return BSpline.design_matrix(along * count / (along.max() + 1e-9), np.arange(-2.0, count + 4), 2)
+
+    moveout = diags_array((distance / reach) ** 2) @ smooth(_VELOCITY_SCALE * reach)
+    geology = hstack([smooth(_STRUCTURE_SCALE * reach), moveout])
+    solved = [side for side in sides if np.median(side.fold) >= LEAST_FOLD]
+    stations = hstack([summing(side.index, len(side)).T for side in solved])
+    own, cross, other = (
+        (a.T @ diags_array(weight) @ b).toarray()
+        for a, b in ((stations, stations), (stations, geology), (geology, geology))
     )
-    return waves @ np.linalg.lstsq(waves * weight[:, None], shifts * weight)[0]
+    size = np.sqrt(own.diagonal())
+    evidence = own - cross @ np.linalg.pinv(other, 1e-10, hermitian=True) @ cross.T
+    shares, patterns = np.linalg.eigh(evidence / np.outer(size, size))
+    hidden = patterns[:, shares < _RESOLVED]
+
+    def kept(*shifts: np.ndarray) -> list[np.ndarray]:
+        both = np.concatenate([one for one, side in zip(shifts, sides, strict=True) if side in solved])
+        parts = np.split(both - hidden @ (both * size @ hidden) / size, [len(solved[0])])
+        return [parts[solved.index(side)] if side in solved else np.zeros(len(side)) for side in sides]
+
+    return kept
