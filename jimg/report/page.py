@@ -35,7 +35,7 @@ class Block:
 
 
 class Failure(NamedTuple):
-    """A failed check, which leads to its place in the first section of the page."""
+    """A failed check or another doubt, which leads to its place in the first section of the page."""
 
     text: str
     x: Sequence[float] | None = None

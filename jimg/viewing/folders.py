@@ -31,7 +31,7 @@ def read_record(folder: Path) -> dict[str, Any]:
         if quality := record.get("quality"):
             judged_page("", quality, [])
         return {**record, "notes": [str(note) for note in record.get("notes", ())]}
-    except (ValueError, TypeError, KeyError, AttributeError, RecursionError):
+    except (ValueError, TypeError, KeyError, AttributeError, IndexError, RecursionError):
         raise InputError(
             f"{folder / 'run.json'} is damaged, or not jimg's; view the files one by one."
         ) from None

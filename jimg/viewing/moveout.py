@@ -16,8 +16,8 @@ from jimg.report.prepare import balanced
 from jimg.report.thinning import spread, thinned
 
 _PLACES, _FOLD, _LEAST_FOLD, _TIMES = 11, 96, 6, 750
-# In m/s: shear waves in peat, a little under water, and the fastest rock.
-_SLOWEST_SOIL, _BELOW_WATER, _FASTEST = 50.0, 1350.0, 7000.0
+# In m/s: shear waves in peat, a little under water, most sediments, and the fastest rock.
+_SLOWEST_SOIL, _BELOW_WATER, _SEDIMENTS, _FASTEST = 50.0, 1350.0, 4000.0, 7000.0
 _VELOCITY_RATIO, _STRETCH = 1.02, 1.5
 
 
@@ -55,9 +55,10 @@ def moveout_block(survey: Survey) -> list[Block]:
     if not frames:
         return []
     caption += f" Zoom out for velocities up to {_FASTEST:g} m/s."
+    # Ground roll can make the only strong peaks, so it never opens on less than the spread is made for.
     found, editor = np.concatenate(peaks), velocity_editor(None, ours=False)
-    fastest = min(1.5 * np.quantile(found, 0.95), _FASTEST) if found.size else _FASTEST
-    zoom = {VELOCITY: (slowest, fastest)}
+    fastest = max(1.5 * np.quantile(found, 0.95), min(12 * slowest, _SEDIMENTS)) if found.size else _FASTEST
+    zoom = {VELOCITY: (slowest, min(fastest, _FASTEST))}
     return [plot_block("Velocity analysis", caption, frames=frames, height=680, editor=editor, zoom=zoom)]
 
 

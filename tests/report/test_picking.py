@@ -83,8 +83,9 @@ def test_picks_survive_a_reload_and_a_saved_velocity(tab):
     image.click(1, (TRUE, EVENT))
     image.click(0, (100, 0.2))
     image.click(1, (2200, 0.7))
-    first = image.save("guide.csv").read_text()
+    first, pixel = image.save("guide.csv").read_text(), image.pixel(1, (TRUE, EVENT))
     image.save("velocity.csv")
+    assert image.pixel(1, (TRUE, EVENT)) == pixel
     assert "jimg image DATA --velocity velocity.csv" in image.control("status").inner_text()
     tab.page.reload()
     assert tab.plot("Image").save("guide.csv").read_text() == first

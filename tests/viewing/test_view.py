@@ -144,6 +144,14 @@ def test_the_velocity_analysis_opens_on_all_the_reflectors(offset, velocities):
     assert low < velocities[0] and 1.1 * velocities[1] < high < 4 * velocities[1]
 
 
+def test_slow_noise_does_not_narrow_the_velocity_analysis():
+    time = Axis(251, 0.008)
+    geometry = split_spread(np.arange(6) * 50, np.arange(1, 21) * 50, time)
+    square = (np.pi * 20 * (time.values - np.hypot(1.0, geometry.offset / 700)[:, None])) ** 2
+    plot = viewed(jimg.Survey((1 - 2 * square) * np.exp(-square), geometry)).plot("Velocity analysis")
+    assert plot["zoom"]["Velocity (m/s)"][1] > 2500
+
+
 def test_a_tomogram_stands_at_its_elevations_with_no_air(tmp_path):
     grid = Grid(Axis(11, 5.0), Axis(30, 1.0), "depth")
     below = grid.z.values - np.arange(3, 14)[:, None]
@@ -248,11 +256,15 @@ def test_a_result_folder_has_its_verdict_and_overlays(cli, tmp_path):
     result = made_result()
     for name in ("image", "velocity", "uncertainty"):
         jimg.write_section(tmp_path / f"{name}.sgy", getattr(result, name))
+    unfixed = {"unfixed": [{"x": [0, 250], "time": [0.7, 1]}]}
     (tmp_path / "broken.sgy").write_bytes(b"\0" * 100)
-    (tmp_path / "run.json").write_text(json.dumps({"quality": result.quality.record()}))
+    (tmp_path / "run.json").write_text(json.dumps({"quality": result.quality.record() | unfixed}))
     assert cli("view", tmp_path, "-o", tmp_path / "page.html")[0] == 0
     page = Parsed((tmp_path / "page.html").read_bytes())
     assert "Verdict: doubtful" in page.text and '{"x":[600.0,800.0],"z":[0.45,0.55]}' in page.text
+    assert (
+        "velocity at x = 0 to 250 m and 0.7 to 1 s" in page.text and '{"x":[0,250],"z":[0.7,1]}' in page.text
+    )
     assert "Uncertainty (%)" in page.parts["image.sgy"] and "Left out broken.sgy" in page.text
 
 
