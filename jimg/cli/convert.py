@@ -4,7 +4,7 @@ from pathlib import Path
 
 from jimg.cli.console import say
 from jimg.cli.imaging_options import Flag, Output
-from jimg.cli.options import ReadOptions, geometry_files, load_survey
+from jimg.cli.options import ReadOptions, load_survey
 
 
 def convert(
@@ -24,7 +24,7 @@ def convert(
     from jimg.io.converting import write_converted
     from jimg.io.outputs import output_file
 
-    with output_file(output, inputs=[*data, *geometry_files(reading)], overwrite=overwrite) as path:
+    with output_file(output, inputs=[data, reading], overwrite=overwrite) as path:
         survey = load_survey(data, reading, keep_empty=True, lazy=True)
         write_converted(path, survey)
     say(f"wrote {output}: {len(survey.origin.files)} traces")

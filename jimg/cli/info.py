@@ -8,7 +8,7 @@ from cyclopts import Parameter
 
 from jimg.cli.console import say
 from jimg.cli.imaging_options import Flag
-from jimg.cli.options import ReadOptions, geometry_files
+from jimg.cli.options import ReadOptions
 from jimg.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def info(
     if data:
         summary = summarise(data, **vars(options))
     elif options.geometry and not (plot or check):
-        summary = summarise_geometry(options.geometry)
+        summary = summarise_geometry(options.geometry, options.unit)
     else:
         raise InputError("No data given; name SEG-Y, SU or SEG-2 files, or a folder of them.")
     if data and (plot or check):
@@ -61,11 +61,11 @@ def info(
             survey.geometry.require_line("--check")
             summary["faulty_shots"] = faulty_shots(survey)
         if plot:
-            _draw(survey.geometry, plot, [*data, *geometry_files(options)], overwrite)
+            _draw(survey.geometry, plot, [data, options], overwrite)
     print(dumps(summary, indent=2) if json else _as_text(summary))
 
 
-def _draw(geometry: "Geometry", plot: Path, inputs: list[Path], overwrite: bool) -> None:
+def _draw(geometry: "Geometry", plot: Path, inputs: list[object], overwrite: bool) -> None:
     import numpy as np
 
     from jimg.core.grid import Axis, Grid

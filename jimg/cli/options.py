@@ -44,6 +44,16 @@ class ReadOptions:
     for several files."""
     delay: Annotated[float | None, Parameter(allow_leading_hyphen=True)] = None
     """The time of the first sample in seconds, in place of the headers'."""
+    unit: str | None = None
+    """The unit of the lengths in the data's headers, and in geometry files that state none: m, ft, usft, dm,
+    cm or mm. Options stay in metres."""
+    shot_interval: float | None = None
+    """Metres from shot to shot: a nominal geometry, for data with only record and channel numbers."""
+    group_interval: float | None = None
+    """With --shot-interval, metres from channel to channel; by default the offset header is used."""
+    near_offset: Annotated[float | None, Parameter(allow_leading_hyphen=True)] = None
+    """With --group-interval, metres from a shot to its nearest channel; negative if the spread trails the
+    shots, as a streamer does."""
 
 
 def geometry_files(options: ReadOptions | None) -> list[Path]:

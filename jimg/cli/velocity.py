@@ -9,7 +9,7 @@ from cyclopts import Parameter
 
 from jimg.cli.console import say
 from jimg.cli.imaging_options import Flag, Output
-from jimg.cli.options import OneOrTwoNumbers, ReadOptions, geometry_files, load_survey
+from jimg.cli.options import OneOrTwoNumbers, ReadOptions, load_survey
 from jimg.core.errors import InputError
 
 Kind = Literal["rms", "interval", "depth"]
@@ -74,9 +74,7 @@ def velocity(
             "--step is a positive number of seconds or metres, and --datum an elevation in metres."
         )
     check_output(output, to or "rms")
-    with output_file(
-        output, inputs=[given, *(like or ()), *geometry_files(reading)], overwrite=overwrite
-    ) as path:
+    with output_file(output, inputs=[given, like, reading], overwrite=overwrite) as path:
         geometry = load_survey(like, reading, keep_empty=True, lazy=True).geometry if like else None
         if geometry:
             geometry.require_line("--like")

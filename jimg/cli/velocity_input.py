@@ -40,7 +40,7 @@ def load_velocity(
         chosen = floating_datum(geometry, *grid.lateral) if floating else np.full(columns, datum, float)
         gap = 0.0 if own is None or in_depth else float(np.abs(own - chosen).max())
         if gap > _SAME_DATUM * grid.x.step:
-            say(f"warning: {spec} was made for a datum up to {gap:.3g} m from this one, and is not shifted")
+            say(f"note: {spec} was made for a datum up to {gap:.3g} m from this one, and is shifted to it")
         return chosen
 
     reading = reading or ReadOptions()

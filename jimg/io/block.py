@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jimg.io.headers import HEADER_SIZE
+from jimg.io.headers import FOOT, HEADER_SIZE
 
 TEXT_SIZE = 3200
 FILE_HEADER_SIZE = 3600
@@ -32,17 +32,24 @@ class Block:
     header_size: int = HEADER_SIZE
     interval: float = 0.0
     """The binary header's sample interval in microseconds; 0 where it states none."""
-    feet: bool = False
+    unit: float = 1.0
+    """Metres in a length of the trace headers."""
     text: str = ""
     revision: float = 0.0
     """Of the SEG-Y standard that the trace headers follow. SU's are those of revision 0."""
     binary: bytes = b""
+    later: float = 0.0
+    """How much later than their headers say the samples start, in the unit of the delay field."""
     headers: np.ndarray | None = field(default=None, compare=False, repr=False)
     """For SEG-2, the SEG-Y trace headers that say the same."""
 
     @property
     def seg2(self) -> bool:
         return self.headers is not None
+
+    @property
+    def feet(self) -> bool:
+        return self.unit == FOOT
 
     @property
     def integers(self) -> bool:

@@ -3,6 +3,7 @@
 import itertools
 import os
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -15,8 +16,8 @@ from jimg.io import seg2
 from jimg.io.block import IBM, Block
 from jimg.io.headers import (
     FIELDS,
-    FOOT,
     HEADER_SIZE,
+    Field,
     HeaderBytes,
     factors,
     get,
@@ -26,7 +27,7 @@ from jimg.io.headers import (
 )
 from jimg.io.layout import NotSeismicError, find_blocks
 from jimg.io.samples import read_headers, read_samples, unnormalised_share
-from jimg.io.stamp import read_facts
+from jimg.io.stamp import read_facts, unpadded
 
 PathLike = str | os.PathLike[str]
 Paths = PathLike | Sequence[PathLike]
@@ -63,6 +64,8 @@ class TraceFiles:
         """Turns a range of stored traces into those that are read."""
         self.placed_by: str | None = None
         """The geometry files, once their positions are in the headers."""
+        self.unit: float | None = None
+        """Metres in the unit of length that the user gave."""
         self.su_axes = SuAxes()
         self.blocks = self._find(paths)
         self.paths = list(dict.fromkeys(block.path for block in self.blocks))
@@ -73,13 +76,11 @@ class TraceFiles:
         self.facts = read_facts(self.blocks[0])
         check_memory(int(self.bounds[-1]) * HEADER_SIZE, f"The trace headers of {self.name}")
         self.headers = np.empty((self.bounds[-1], HEADER_SIZE), np.uint8)
+        parts = Counter(block.path for block in self.blocks)
         for block, start in zip(self.blocks, self.bounds, strict=False):
-            self._load_headers(block, self.headers[start : start + block.count])
+            self._load_headers(block, self.headers[start : start + block.count], parts[block.path] == 1)
         if all(block.seg2 for block in self.blocks):
             self.notes += seg2.number_records(self.blocks, self.headers)
-        written = self.facts.get("TRACES", str(len(self)))
-        if len(self.paths) == 1 and written != str(len(self)):
-            self.notes.append(f"{self.name} has {len(self)} traces but was written with {written[:12]!r}.")
         if self.blocks[0].format == IBM and unnormalised_share(self.blocks[0]) > 0.02:
             self.notes.append(
                 "Many IBM floats are unnormalised. They are read as the format code says, but IEEE floats "
@@ -118,8 +119,8 @@ class TraceFiles:
     def metres(self, name: str, scalar: str | None = None) -> np.ndarray:
         """A length field with its scalar and the file's unit applied."""
         multiplier, divisor = factors(self[scalar]) if scalar else (1.0, 1.0)
-        if any(block.feet for block in self.blocks):
-            multiplier = multiplier * np.where(self.per_trace("feet"), FOOT, 1.0)
+        if any(block.unit != 1 for block in self.blocks):
+            multiplier = multiplier * self.per_trace("unit")
         return self[name] * multiplier / divisor
 
     def read(self, start: int = 0, stop: int | None = None) -> np.ndarray:
@@ -195,12 +196,34 @@ class TraceFiles:
             for blocks in self._folder(path) if os.path.isdir(path) else [self._blocks(path)]:
                 if files.setdefault(blocks[0].path.resolve(), blocks) is not blocks:
                     self.notes.append(f"{blocks[0].path} is named twice and read once.")
-        return [block for blocks in files.values() for block in blocks]
+        in_folder = files.keys() - {path.resolve() for path in given}
+        return [block for blocks in self._without_results(files, in_folder) for block in blocks]
+
+    def _without_results(self, files: dict[Path, list[Block]], unnamed: set[Path]) -> list[list[Block]]:
+        """The rawest kind of file among them: what jimg made from shots may lie beside them."""
+
+        def rank(path: Path) -> int:
+            block = files[path][0]
+            content = read_facts(block).get("CONTENT")
+            if content != "traces":
+                return 0 if content is None else 3
+            return 0 if path not in unnamed else 2 if "Prepared:" in block.text else 1
+
+        ranks = {path: rank(path) for path in files}
+        rawest = min(ranks.values())
+        names = [files[path][0].path.name for path in files if ranks[path] > rawest or rawest == 3]
+        listed = ", ".join(names[:_LISTED]) + ", ..." * (len(names) > _LISTED)
+        if rawest == 3 and len(files) > 1:
+            raise InputError(f"There are no shots here, only sections that jimg wrote ({listed}); name one.")
+        if names and rawest < 3:
+            self.notes.append(f"Skipped, as jimg's own results: {listed}.")
+        return [blocks for path, blocks in files.items() if ranks[path] == rawest]
 
     def _blocks(self, path: Path) -> list[Block]:
         if seg2.is_seg2(path):
             return [seg2.find_block(path)]
-        return find_blocks(path, None if "ns" in self.ignored else self.moved.get("ns", FIELDS["ns"]))
+        blocks = find_blocks(path, None if "ns" in self.ignored else self.moved.get("ns", FIELDS["ns"]))
+        return [unpadded(block) for block in blocks]
 
     def _folder(self, folder: Path) -> list[list[Block]]:
         try:
@@ -225,15 +248,36 @@ class TraceFiles:
             self.notes.append(f"Skipped, as {kinds}: {', '.join(skipped[:_LISTED])}{more}.")
         return found
 
-    def _load_headers(self, block: Block, headers: np.ndarray) -> None:
+    def _load_headers(self, block: Block, headers: np.ndarray, whole_file: bool) -> None:
         read_headers(block, headers)
         if block.order == "<":
             headers[:] = to_big_endian(headers, self.moved)
+        if whole_file:
+            self.notes += _cut_short(block, headers)
         if block.su and not any(180 < field.byte <= 212 for field in self.moved.values()):
             if block is self.blocks[0]:
                 self.su_axes = _su_axes(headers)
             if len(headers) > 1 or any(self.su_axes):
                 _settle_su_extras(headers)
+
+
+def _cut_short(block: Block, headers: np.ndarray) -> list[str]:
+    """A note if a file's headers count more traces than it holds: a cut between two leaves no other sign."""
+    count, record = len(headers), get(headers, FIELDS["fldr"])
+    sizes = np.diff(np.flatnonzero(np.diff(record, prepend=np.nan, append=np.nan)))
+    # Seismic Unix's ntr, or our own count.
+    total = (
+        f"{get(headers[:1], Field(205, 'i4'))[0]:.0f}" if block.su else read_facts(block).get("TRACES", "")
+    )
+    ensemble, whole = block.field(3213), int(sizes[0])
+    if total.isdecimal() and count < int(total) < (100 * count if block.su else np.inf):
+        sign = f"has {count} traces but was written with {total[:12]}"
+    elif len(sizes) > 1 and (sizes[:-1] == whole).all() and sizes[-1] < whole:
+        stated = whole in (ensemble, ensemble + block.field(3215)) or len(sizes) > 3
+        sign = f"ends after {sizes[-1]} of the {whole} traces of record {record[-1]:.0f}" * stated
+    else:
+        sign = f"has {count} traces where its binary header counts {ensemble}" * (1 < count < ensemble)
+    return [f"{block.path} {sign}; it may have been cut short."] if sign else []
 
 
 def _su_axes(headers: np.ndarray) -> SuAxes:

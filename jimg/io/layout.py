@@ -15,7 +15,7 @@ import numpy as np
 from jimg.core.errors import InputError
 from jimg.core.limits import MAX_SAMPLES
 from jimg.io.block import FILE_HEADER_SIZE, IEEE, SAMPLE_KINDS, TEXT_SIZE, Block
-from jimg.io.headers import FIELDS, HEADER_SIZE, Field
+from jimg.io.headers import FIELDS, FOOT, HEADER_SIZE, Field
 
 _MAX_EXTENDED_TEXTS = 10_000
 _PROBES = 16
@@ -114,7 +114,7 @@ class _Scanner:
             samples=samples,
             header_size=HEADER_SIZE * (1 + extensions),
             interval=interval,
-            feet=binary("h", 3255) == 2,
+            unit=FOOT if binary("h", 3255) == 2 else 1.0,
             text=decode_text(self.read(0, TEXT_SIZE)),
             revision=revision,
             binary=self.read(TEXT_SIZE, FILE_HEADER_SIZE - TEXT_SIZE),

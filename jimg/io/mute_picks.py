@@ -19,7 +19,8 @@ class MutePicks(NamedTuple):
 
 def read_mute_picks(path: str | os.PathLike[str], grid: Grid, lag: Axis) -> MutePicks:
     """A CSV headed x, depth, min_lag and max_lag. x may be left out, and so may one of the lags."""
-    table = read_table(path, ("x", "depth", "min lag", "max lag"), optional=("x", "min lag", "max lag"))
+    optional = "x", "min lag", "max lag"
+    table = read_table(path, ("x", "depth", *optional[1:]), optional=optional, vital=list(zip(optional)))
     edges = [table[name] for name in ("min lag", "max lag") if name in table]
     if not edges:
         raise InputError(

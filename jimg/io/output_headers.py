@@ -1,7 +1,6 @@
 """The binary and trace headers of the SEG-Y that we write."""
 
 import struct
-from collections.abc import Mapping
 
 import numpy as np
 
@@ -10,47 +9,68 @@ from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis
 from jimg.io.block import FILE_HEADER_SIZE, IEEE, TEXT_SIZE
 from jimg.io.files import TraceFiles
-from jimg.io.headers import FIELDS, HEADER_SIZE, SCALED, put, put_scaled
+from jimg.io.headers import FIELDS, HEADER_SIZE, SCALED, factors, get, put, put_scaled
 from jimg.io.numbering import bin_headers
 from jimg.io.timing import time_scalars
 
 # Revision 1 has signed 2-byte fields, and other readers take it at its word.
 _LARGEST = 32_767
+_MOST_PADDING = 100
 # The interval field counts thousandths of the start field's unit: milliseconds, or metres.
-_START_UNITS = {"time": 1000.0, "depth": 1.0}
+START_UNITS = {"time": 1000.0, "depth": 1.0}
 
 
-def axis_fields(axis: Axis, domain: str) -> dict[str, int]:
+def check_axis(axis: Axis, domain: str) -> None:
+    """Refuses an axis that a section cannot have."""
     unit, fine = ("s", "microseconds") if domain == "time" else ("m", "millimetres")
     if axis.size > _LARGEST:
         raise InputError(
             f"SEG-Y's number of samples (byte 3221) holds at most {_LARGEST}, not {axis.size}; "
             "use a shorter or coarser axis."
         )
-    interval = axis.step * _START_UNITS[domain] * 1000
-    if not 1 <= round(interval) <= _LARGEST or abs(interval - round(interval)) > 1e-6 * interval:
+    interval = axis.step * START_UNITS[domain] * 1000
+    # A time axis is the recorder's, which no option changes.
+    if not 1 <= round(interval) <= _LARGEST or (domain == "depth" and not _is_whole(interval)):
         raise InputError(
             f"SEG-Y's sample interval (byte 3217) holds 1 to {_LARGEST} whole {fine}, not {axis.step:g} "
             f"{unit}; choose a step that it can hold."
         )
+    start_fields(axis, domain)
+
+
+def start_fields(axis: Axis, domain: str) -> dict[str, int]:
     for scalar in (1, -10, -100, -1000, -10_000, 10, 100):
-        start = axis.start * _START_UNITS[domain] * (-scalar if scalar < 0 else 1 / scalar)
+        start = axis.start * START_UNITS[domain] * (-scalar if scalar < 0 else 1 / scalar)
         if abs(start) <= _LARGEST and abs(start - round(start)) < 1e-3:
-            return {"ns": axis.size, "dt": round(interval), "delrt": round(start), "sctrh": scalar}
+            return {"delrt": round(start), "sctrh": scalar}
     raise InputError(
-        f"SEG-Y's delay recording time (byte 109) cannot hold a start of {axis.start:.9g} {unit}; "
-        "choose a rounder one."
+        f"SEG-Y's delay recording time (byte 109) cannot hold a start of {axis.start:.9g} "
+        f"{'s' if domain == 'time' else 'm'}; choose a rounder one."
     )
 
 
-def needs_revision_2(samples: int, step: float) -> bool:
-    """For a time axis. Engineering seismographs sample at 62.5 or 31.25 microseconds."""
-    return samples > _LARGEST or round(step * 1e6) > _LARGEST or abs(step * 1e6 - round(step * 1e6)) > step
+def _is_whole(interval: float) -> bool:
+    return abs(interval - round(interval)) <= 1e-6 * interval
 
 
-def recorded_fields(samples: int, step: float) -> dict[str, int]:
-    """The nearest that the 2-byte fields come to a time axis; zero for what they cannot hold."""
-    return {name: value * (value <= _LARGEST) for name, value in (("ns", samples), ("dt", round(step * 1e6)))}
+def start_whole(table: np.ndarray, step: float) -> tuple[int, float]:
+    """Moves a fractional start to a whole one, since many programs ignore its scalar.
+
+    `step` is in the start's unit. Returns how many samples to put first, and how much earlier the start is.
+    """
+    multiplier, divisor = factors(get(table, FIELDS["sctrh"]))
+    times = {name: get(table, FIELDS[name]) * multiplier / divisor for name in SCALED["sctrh"]}
+    fraction = np.round(times["delrt"] % 1, 6)
+    if np.ptp(fraction) or not fraction[0]:
+        return 0, 0.0
+    starts = fraction[0] - step * np.arange(_MOST_PADDING)
+    # If none is whole, the nearest is within half a sample.
+    count = int((np.abs(starts - np.rint(starts)) / step).round(2).argmin())
+    earlier = float(fraction[0] - np.rint(starts[count]))
+    times["delrt"] -= earlier
+    for name, values in {**times, "sctrh": 1}.items():
+        put(table, name, values)
+    return count, earlier
 
 
 def new_headers(source: np.ndarray, receiver: np.ndarray, offset: np.ndarray) -> np.ndarray:
@@ -99,11 +119,9 @@ def original_headers(files: TraceFiles) -> tuple[np.ndarray, bool]:
     return table, bool(feet.all())
 
 
-def binary_header(
-    fields: Mapping[str, int], ensemble: int, *, sorting: int, feet: bool, exact: Axis | None = None
-) -> bytes:
-    """`exact` is a time axis that needs the extended fields of revision 2."""
-    header = bytearray(FILE_HEADER_SIZE - TEXT_SIZE)
+def binary_header(samples: int, interval: float, ensemble: int, *, sorting: int, feet: bool) -> bytes:
+    """`interval` is in microseconds, or millimetres."""
+    header, fields = bytearray(FILE_HEADER_SIZE - TEXT_SIZE), sampling_fields(samples, interval)
     values = {
         3213: ensemble if ensemble <= _LARGEST else 0,
         3217: fields["dt"],
@@ -111,12 +129,22 @@ def binary_header(
         3225: IEEE,
         3229: sorting,
         3255: 2 if feet else 1,
-        3501: 0x0200 if exact else 0x0100,  # the revision
+        3501: 0x0100 * revision_for(samples, interval),
         3503: 1,  # all traces have one length
     }
     for byte, value in values.items():
         struct.pack_into(">h", header, byte - 1 - TEXT_SIZE, value)
-    if exact:
-        struct.pack_into(">Id", header, 3269 - 1 - TEXT_SIZE, exact.size, round(exact.step * 1e6, 9))
+    if revision_for(samples, interval) == 2:
+        struct.pack_into(">Id", header, 3269 - 1 - TEXT_SIZE, samples, round(interval, 9))
         struct.pack_into(">I", header, 3297 - 1 - TEXT_SIZE, 0x01020304)  # the byte order
     return bytes(header)
+
+
+def revision_for(samples: int, interval: float) -> int:
+    """Engineering seismographs sample at 62.5 or 20.833 microseconds, which only revision 2 holds."""
+    return 1 if max(samples, round(interval)) <= _LARGEST and _is_whole(interval) else 2
+
+
+def sampling_fields(samples: int, interval: float) -> dict[str, int]:
+    """The nearest that the 2-byte fields come; zero for what they cannot hold."""
+    return {name: value * (value <= _LARGEST) for name, value in (("ns", samples), ("dt", round(interval)))}

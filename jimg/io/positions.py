@@ -11,6 +11,8 @@ from jimg.io.files import TraceFiles
 from jimg.io.levels import elevations
 from jimg.io.plausibility import agrees, covers_area, geographic, length, unset, wild
 
+BOTH_ENDS = "source and receiver coordinates"
+
 
 @dataclass(frozen=True)
 class Positions:
@@ -75,9 +77,14 @@ def refuse_angles(files: TraceFiles, live: np.ndarray, source: np.ndarray, recei
 
 
 def _no_geometry(files: TraceFiles, cause: str) -> InputError:
+    shots = _varies(files["fldr"]) and _repeats(files["fldr"])
+    cure = "for a stacked section or CDP numbers give their --spacing in metres"
+    if shots and "CDP numbers" not in cause:
+        spread = "" if files["offset"].any() else ", --group-interval and --near-offset"
+        cure = f"for a spread that moves with the shots give --shot-interval{spread} in metres"
     return InputError(
         f"{files.name} has no geometry: {cause}. Give --geometry, point --header-bytes at the coordinates "
-        "(as in sx=73,gx=81), or for a stacked section or CDP numbers give their --spacing in metres."
+        f"(as in sx=73,gx=81), or {cure}."
     )
 
 
@@ -110,12 +117,7 @@ def _horizontal(
         refuse_angles(files, live, source, receiver)
         if not distance.any() and _varies(offset) and _repeats(source):
             return _spread(files, source, offset, 0.5, "midpoint coordinates and offsets")
-        if wrong and offset.any():
-            files.notes.append(
-                f"The offset header disagrees with the coordinates in {wrong} of {len(offset)} traces; "
-                "the coordinates are used."
-            )
-        return source, receiver, "source and receiver coordinates"
+        return source, receiver, BOTH_ENDS
     cdp = coordinates(files, "cdp")[live]
     for points, share, name in ((cdp, 0.5, "CDP"), (source, 0.0, "source"), (receiver, 1.0, "receiver")):
         if _varies(points):

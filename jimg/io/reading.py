@@ -13,9 +13,11 @@ from jimg.core.processes import own_share, summed
 from jimg.core.streaming import LazyTraces
 from jimg.core.survey import Survey
 from jimg.io.files import Paths, TraceFiles
+from jimg.io.geometry.consistency import without_strays
+from jimg.io.geometry.nominal import Nominal
 from jimg.io.headers import HeaderBytes
 from jimg.io.numbering import numbered
-from jimg.io.opening import open_records
+from jimg.io.opening import amend_positions, open_files, recorded_traces
 from jimg.io.positions import area_of, locate
 from jimg.io.spacing import Spacing, split_spacing
 from jimg.io.timing import common_axis, delayed
@@ -58,6 +60,10 @@ def read(
     header_bytes: HeaderBytes = None,
     geometry: Paths | None = None,
     delay: float | None = None,
+    unit: str | None = None,
+    shot_interval: float | None = None,
+    group_interval: float | None = None,
+    near_offset: float | None = None,
     keep_empty: bool = False,
     lazy: bool = False,
 ) -> Survey:
@@ -71,12 +77,18 @@ def read(
             A field at "none" is ignored.
         geometry: SPS files, station tables or an elevation profile, in place of the headers' positions.
         delay: The time of the first sample in seconds, in place of the headers'.
+        unit: That of the lengths in the headers, and in geometry files that state none, as "ft" or "cm".
+        shot_interval: Metres from shot to shot, for a nominal geometry in place of the headers' positions.
+        group_interval: Metres from channel to channel, in place of the offset header.
+        near_offset: Metres from a shot to its nearest channel; negative if the spread trails the shots.
         keep_empty: Keep traces that are all zeros, as when only the geometry is wanted.
         lazy: Check the samples but leave them on disk, until `survey.traces[rows]` asks for some.
 
     Whatever is assumed, corrected or left out is in the survey's `notes`.
     """
-    files, live, step = open_records(paths, dt=dt, header_bytes=header_bytes, geometry=geometry, delay=delay)
+    files = open_files(paths, header_bytes, delay, unit)
+    live, step = recorded_traces(files, dt)
+    amend_positions(files, live, step, geometry, Nominal(shot_interval, group_interval, near_offset))
     return _survey(files, live, step, spacing, keep_empty, lazy)
 
 
@@ -102,8 +114,8 @@ def _survey(
 def _place(
     files: TraceFiles, live: np.ndarray, step: float, spacing: float | None
 ) -> tuple[Geometry, np.ndarray, np.ndarray]:
-    """From the headers alone: the geometry, which traces it describes, and every trace's lag."""
-    positions = locate(files, live, spacing)
+    """The geometry, which traces it describes, and every trace's lag."""
+    positions = without_strays(files, locate(files, live, spacing))
     source, receiver, placed = positions.source, positions.receiver, positions.placed
     area = area_of(files, placed, source[:, :2], receiver[:, :2]) if positions.is_3d else None
     time, lags = common_axis(files, placed, step)

@@ -23,7 +23,7 @@ def restate_lengths(files: TraceFiles, rows: np.ndarray, new: Mapping[str, np.nd
         put_scaled(files.headers, scalar, {name: fields[name] for name in SCALED[scalar]})
     put(files.headers, "offset", fields["offset"])
     put(files.headers, "counit", 1)
-    files.blocks = [replace(block, feet=False) for block in files.blocks]
+    files.blocks = [replace(block, unit=1.0) for block in files.blocks]
     _standard(files, [*fields, *_LENGTH_SCALARS, "counit"])
 
 

@@ -14,42 +14,43 @@ from jimg.core.grid import Axis, Grid
 from jimg.core.limits import check_grid_size, check_memory
 from jimg.core.line import Cdps, Line
 from jimg.core.section import Section
-from jimg.io.headers import FOOT
+from jimg.io.headings import LENGTHS, SPEEDS, TIMES
 from jimg.io.sections import Domain
+from jimg.io.velocity_checks import Stated, stated_kind
 
 _END_OF_HEADER = b"\x0c\x0c\x04"
 _LONGEST_HEADER = 2**20
 _FORMATS = {"native_float": "<f4", "xdr_float": ">f4", "native_double": "<f8", "xdr_double": ">f8"}
-_LENGTHS = {"m": 1.0, "km": 1e3, "ft": FOOT, "kft": 1e3 * FOOT}
-_TIMES = {"s": 1.0, "sec": 1.0, "ms": 1e-3}
 # No ground is this slow in m/s.
 _SLOWEST = 20.0
+# A model's cells are finer than the first in km, and coarser than the second in metres.
+_COARSEST_KM, _FINEST_M = 0.2, 1.0
 
 
 def is_rsf(path: Path) -> bool:
     return path.is_file() and {"n1", "in"} <= _header(path)[0].keys()
 
 
-def rsf_kind(path: Path) -> tuple[Domain | None, bool]:
-    """The domain, if the header states one, and whether it calls its velocity an interval one."""
+def rsf_kind(path: Path) -> tuple[Domain | None, Stated]:
+    """The domain and the kind of velocity, if the header states them."""
     words = _header(path)[0]
     unit, label = (words.get(name, "").lower() for name in ("unit1", "label1"))
-    in_time, in_depth = unit in _TIMES or "time" in label, unit in _LENGTHS or label in ("depth", "z")
-    domain = "depth" if in_depth and unit not in _TIMES else "time" if in_time else None
-    return domain, "interval" in words.get("label", "").lower()
+    in_time, in_depth = unit in TIMES or "time" in label, unit in LENGTHS or label in ("depth", "z")
+    domain = "depth" if in_depth and unit not in TIMES else "time" if in_time else None
+    return domain, stated_kind(words.get("label", "") + " velocity")
 
 
 def counts_cdps(path: Path) -> bool:
     """Whether the axis across is one of CDP numbers, not of lengths."""
     words = {name: value.lower() for name, value in _header(path)[0].items()}
     return any(
-        words.get(f"label{k}") in ("cdp", "cmp") and words.get(f"unit{k}") not in _LENGTHS for k in (2, 3)
+        words.get(f"label{k}") in ("cdp", "cmp") and words.get(f"unit{k}") not in LENGTHS for k in (2, 3)
     )
 
 
-def read_rsf(path: Path, domain: Domain, line: Line | None) -> tuple[Section, bool]:
-    """A velocity in m/s with the line's x across, and whether it is called an interval one."""
-    (words, start), (stated, interval) = _header(path), rsf_kind(path)
+def read_rsf(path: Path, domain: Domain, line: Line | None) -> tuple[Section, Stated]:
+    """A velocity in m/s with the line's x across, and its kind."""
+    (words, start), (stated, kind) = _header(path), rsf_kind(path)
     if stated not in (None, domain):
         raise InputError(f"{path} is a section in {stated}, but one in {domain} is needed; convert it.")
 
@@ -74,27 +75,30 @@ def read_rsf(path: Path, domain: Domain, line: Line | None) -> tuple[Section, bo
     shape = int(sizes[across]), int(sizes[1])
     check_grid_size(shape, str(path))
     values = _values(path, words, start, shape)
-    units = [words.get(f"unit{k}", "").lower() for k in (1, across)]
-    by_cdp = counts_cdps(path)
-    lengths = [
-        unit for unit in (words.get("unit", "").lower().removesuffix("/s"), *units) if unit in _LENGTHS
-    ]
-    length = _LENGTHS[lengths[0]] if lengths else 1.0
-    if "/" not in words.get("unit", "") and length != 1:
-        # Midpoints in km come with velocities in either unit.
-        length = 1.0 if lengths[0] == "km" and values.max() > _SLOWEST else length
-        if length != 1:
-            warnings.warn(
-                f"{path} is in {lengths[0]}, so its velocities are taken as {lengths[0]}/s.",
-                JimgWarning,
-                stacklevel=4,
-            )
-    if not lengths and 0 < values.max() < _SLOWEST:
-        raise InputError(f"{path} looks like km/s but states no units; if so, run sfput unit=km/s on it.")
-    scales = (
-        _TIMES.get(units[0], 1.0) if domain == "time" else _LENGTHS.get(units[0], length),
-        1.0 if by_cdp else _LENGTHS.get(units[1], length),
+    by_cdp, steps = (
+        counts_cdps(path),
+        [abs(number(f"d{k}", None if sizes[k] > 1 else 1)) for k in (1, across)],
     )
+    down = _unit(path, words, "unit1", TIMES if domain == "time" else LENGTHS)
+    along = None if by_cdp else _unit(path, words, f"unit{across}", LENGTHS)
+    # One axis's length unit serves the other.
+    length = along or (down if domain == "depth" else None)
+    speed = _unit(path, words, "unit", SPEEDS | LENGTHS)
+    if speed is None:
+        if length in (None, 1) and 0 < values.max() < _SLOWEST:
+            raise InputError(
+                f"{path} looks like km/s but states no such unit; if so, run sfput unit=km/s on it."
+            )
+        # Midpoints in km come with velocities in either unit.
+        speed = 1.0 if length is None or (length == 1e3 and values.max() > _SLOWEST) else length
+        if speed != 1:
+            message = (
+                f"{path} states no unit of velocity; that of its axes is taken, {speed:g} m, per second."
+            )
+            warnings.warn(message, JimgWarning, stacklevel=4)
+    if length is None and (domain == "depth" or not (by_cdp or shape[0] == 1)):
+        length = _unstated_length(path, steps[domain == "time"], speed)
+    scales = down or (1.0 if domain == "time" else length or 1.0), 1.0 if by_cdp else length or 1.0
     (dz, z0), (dx, x0) = (
         (scale * number(f"d{k}", None if sizes[k] > 1 else 1), scale * number(f"o{k}", 0))
         for k, scale in zip((1, across), scales, strict=True)
@@ -113,9 +117,34 @@ def read_rsf(path: Path, domain: Domain, line: Line | None) -> tuple[Section, bo
     x = Axis(shape[0], abs(dx), min(x0, x0 + dx * (shape[0] - 1)))
     with np.errstate(over="ignore", invalid="ignore"):
         section = Section(
-            values[:: 1 if dx > 0 else -1] * length, Grid(x, Axis(shape[1], dz, z0), domain), line
+            values[:: 1 if dx > 0 else -1] * speed, Grid(x, Axis(shape[1], dz, z0), domain), line
         )
-    return replace(section, datum=np.asarray(number("datum"))) if "datum" in words else section, interval
+    return replace(section, datum=np.asarray(number("datum"))) if "datum" in words else section, kind
+
+
+def _unit(path: Path, words: dict[str, str], name: str, known: dict[str, float]) -> float | None:
+    unit = re.sub(r"[\W_]", "", words.get(name, "").casefold())
+    if unit and unit not in known:
+        raise InputError(
+            f"{path} has {name}={words[name][:20]!r}, which is not a unit of this axis or of velocity that "
+            "jimg knows; set it with sfput."
+        )
+    return known.get(unit)
+
+
+def _unstated_length(path: Path, step: float, speed: float) -> float:
+    """Metres in the unit of axes that state none: the velocity's own, if the cells can be that size."""
+    if speed == 1e3 and step >= _FINEST_M:
+        warnings.warn(
+            f"{path} states no unit for its axes; they are taken as metres.", JimgWarning, stacklevel=5
+        )
+        return 1.0
+    if (speed == 1e3) != (step < _COARSEST_KM):
+        raise InputError(
+            f"{path} has cells of {step:g} in no stated unit; say whether m or km, as in sfput unit1=km "
+            "unit2=km."
+        )
+    return speed
 
 
 def write_rsf(path: Path, section: Section, label: str, *, by_cdp: bool) -> None:

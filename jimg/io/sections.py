@@ -18,7 +18,7 @@ from jimg.io.numbering import numbered
 from jimg.io.opening import amend_positions, open_files, seismic_traces, stated_domain
 from jimg.io.plausibility import covers_area
 from jimg.io.spacing import Spacing, split_spacing
-from jimg.io.timing import common_axis, delayed, require_interval, sample_interval
+from jimg.io.timing import check_lags, common_axis, delayed, require_interval, sample_interval
 from jimg.io.volumes import volume_of
 from jimg.io.writing import EXACT_OFFSET, UNPLACED
 
@@ -140,6 +140,7 @@ def _vertical_axis(
 ) -> tuple[Axis, np.ndarray]:
     if domain == "time":
         interval = sample_interval(files, live, dt) or require_interval(files, live, step)
+        check_lags(files, live, interval)
         axis, lags = common_axis(files, live, interval)
     elif files.su_axes.d1 and step is None:
         return Axis(files.samples, files.su_axes.d1, files.su_axes.f1), np.zeros(len(files))

@@ -5,6 +5,7 @@ import re
 import struct
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,16 @@ import numpy as np
 from jimg.core.errors import InputError
 from jimg.core.limits import MAX_SAMPLES, check_memory
 from jimg.io.block import IEEE, Block
-from jimg.io.headers import FIELDS, FOOT, HEADER_SIZE, get, put, put_scaled
+from jimg.io.headers import FIELDS, HEADER_SIZE, get, put, put_scaled
+from jimg.io.headings import LENGTHS
 
-_UNITS = {"FEET": FOOT, "INCHES": FOOT / 12, "CENTIMETERS": 0.01, "CENTIMETRES": 0.01}
 _TRACE_CODES = {"DEAD": 2, "UPHOLE": 5, "TEST_DATA": 7, "AUX": 7, "AUXILIARY": 7}
 _SAMPLE_BYTES = {1: 2, 2: 4, 3: 2.5, 4: 4, 5: 8}
-_INTERVAL = "STATED_INTERVAL"
+# Where these hold no number they are passed over.
+_INESSENTIAL = ("STACK", "SHOT_SEQUENCE_NUMBER", "CHANNEL_NUMBER", "POLARITY", "DATUM")
+_CROSSLINE, _INLINE = 13, 14
+# ObsPy fails on dates in a local style and on decimal commas, so these go under names in lower case.
+_HIDDEN = ("SAMPLE_INTERVAL", "DESCALING_FACTOR", "DELAY", "ACQUISITION_DATE")
 
 
 def is_seg2(path: Path) -> bool:
@@ -36,7 +41,7 @@ def is_seg2(path: Path) -> bool:
 def find_block(path: Path) -> Block:
     traces = _parse(path)
     keywords = [trace.stats.seg2 for trace in traces]
-    intervals = _values(path, keywords, _INTERVAL)[:, 0] * 1e6
+    intervals = _values(path, keywords, "SAMPLE_INTERVAL")[:, 0] * 1e6
     if np.ptp(intervals) or not 0 <= intervals[0] < 1e6:
         raise InputError(f"{path} has no single, possible SAMPLE_INTERVAL; export it again.")
     try:
@@ -44,19 +49,23 @@ def find_block(path: Path) -> Block:
     except InputError as error:
         raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
     samples, interval = max(len(trace.data) for trace in traces), round(float(intervals[0]), 6)
-    return Block(
-        path, False, ">", IEEE, 0, samples, len(traces), interval=interval, revision=1, headers=headers
-    )
+    unit = LENGTHS.get(str(keywords[0].get("UNITS", "")).strip().casefold(), 1.0)
+    block = Block(path, False, ">", IEEE, 0, samples, len(traces), revision=1, headers=headers)
+    return replace(block, interval=interval, unit=unit)
 
 
 def read_samples(block: Block, first: int, out: np.ndarray) -> None:
-    """In millivolts, where the file has descaling factors: each channel may have its own gain."""
+    """Millivolts for one blow, where the file states its gains and its stack, and in one polarity."""
     traces = _parse(block.path)[first : first + len(out)]
     if len(traces) < len(out) or any(len(trace.data) > block.samples for trace in traces):
         raise InputError(f"{block.path} changed while it was read; run again when it is whole.")
-    factors = _values(block.path, [trace.stats.seg2 for trace in traces], "DESCALING")[:, 0]
+    keywords = [trace.stats.seg2 for trace in traces]
+    gain, stack, polarity = (
+        _values(block.path, keywords, name)[:, 0] for name in ("DESCALING_FACTOR", "STACK", "POLARITY")
+    )
+    factors = np.where(gain, gain, 1.0) / np.maximum(stack, 1) * np.where(polarity < 0, -1, 1)
     for row, trace, factor in zip(out, traces, factors, strict=True):
-        row[: len(trace.data)] = trace.data * (factor or 1.0)
+        row[: len(trace.data)] = trace.data * factor
 
 
 def number_records(blocks: Sequence[Block], headers: np.ndarray) -> list[str]:
@@ -77,14 +86,13 @@ def _headers(path: Path, keywords: list[Mapping[str, Any]], intervals: np.ndarra
         return _values(path, keywords, name)[:, 0]
 
     table, order = np.zeros((len(keywords), HEADER_SIZE), np.uint8), np.arange(len(keywords)) + 1
-    unit = _UNITS.get(str(keywords[0].get("UNITS", "")).upper(), 1.0)
-    source, receiver = (unit * _values(path, keywords, f"{end}_LOCATION") for end in ("SOURCE", "RECEIVER"))
+    source, receiver = (_values(path, keywords, f"{end}_LOCATION") for end in ("SOURCE", "RECEIVER"))
     channel = first("CHANNEL_NUMBER")
     fields = {
         "tracl": order,
         "fldr": first("SHOT_SEQUENCE_NUMBER"),
         "tracf": channel if len(np.unique(channel)) == len(channel) and channel.all() else order,
-        "trid": [_TRACE_CODES.get(str(one.get("TRACE_TYPE", "")).upper(), 1) for one in keywords],
+        "trid": [_trace_code(one) for one in keywords],
         "nvs": first("STACK").clip(0, 2**15 - 1),
         "counit": 1,
         "offset": np.copysign(np.hypot(*(receiver - source)[:, :2].T), (receiver - source)[:, 0]),
@@ -95,25 +103,35 @@ def _headers(path: Path, keywords: list[Mapping[str, Any]], intervals: np.ndarra
     put_scaled(
         table, "scalco", {"sx": source[:, 0], "sy": source[:, 1], "gx": receiver[:, 0], "gy": receiver[:, 1]}
     )
-    put_scaled(table, "scalel", {"selev": source[:, 2], "gelev": receiver[:, 2]})
+    put_scaled(
+        table, "scalel", {"selev": first("DATUM") + source[:, 2], "gelev": first("DATUM") + receiver[:, 2]}
+    )
     put_scaled(table, "sctrh", {"delrt": 1000 * first("DELAY")})
     return table
+
+
+def _trace_code(keywords: Mapping[str, Any]) -> int:
+    kind, sensor = (str(keywords.get(name, "")).strip().upper() for name in ("TRACE_TYPE", "RECEIVER"))
+    if sensor.startswith(("SV", "RADIAL", "INLINE")):
+        return _TRACE_CODES.get(kind, _INLINE)
+    return _TRACE_CODES.get(kind, _CROSSLINE if re.match("SH|TRANSVERSE|CROSSLINE|HORIZONTAL", sensor) else 1)
 
 
 def _values(path: Path, keywords: list[Mapping[str, Any]], name: str) -> np.ndarray:
     """(traces, 3): up to three numbers of a keyword, and zeros for those that are missing."""
     values = np.zeros((len(keywords), 3))
-    for index, text in enumerate(str(one.get(name, "")) for one in keywords):
+    for index, text in enumerate(
+        str(one.get(name.lower() if name in _HIDDEN else name, "")) for one in keywords
+    ):
         # Some recorders write numbers as their Windows does, with a decimal comma.
         words = text.replace(",", " " if "." in text or ", " in text else ".").split()[:3]
         try:
             values[index, : len(words)] = [float(word) for word in words]
         except ValueError:
-            values[index] = 0.0 if name in ("STACK", "SHOT_SEQUENCE_NUMBER", "CHANNEL_NUMBER") else np.nan
+            values[index] = 0.0 if name in _INESSENTIAL else np.nan
         if not (np.abs(values[index]) < 1e12).all():
-            stated = {_INTERVAL: "SAMPLE_INTERVAL", "DESCALING": "DESCALING_FACTOR"}.get(name, name)
             raise InputError(
-                f"{path}, trace {index + 1}: {stated} is {text[:30]!r}, not a number; export it again."
+                f"{path}, trace {index + 1}: {name} is {text[:30]!r}, not a number; export it again."
             )
     return values
 
@@ -157,12 +175,9 @@ def _parser() -> Any:
 
     class Lenient(SEG2):
         def parse_free_form(self, free_form_str: bytes, attrib_dict: Any) -> None:
-            """Keeps from ObsPy what it fails on: dates in a local style, and decimal commas."""
             super().parse_free_form(free_form_str, attrib_dict)
-            attrib_dict.pop("ACQUISITION_DATE", None)
-            for theirs, ours in (("SAMPLE_INTERVAL", _INTERVAL), ("DESCALING_FACTOR", "DESCALING")):
-                if theirs in attrib_dict:
-                    attrib_dict[ours] = attrib_dict.pop(theirs)
+            for name in attrib_dict.keys() & set(_HIDDEN):
+                attrib_dict[name.lower()] = attrib_dict.pop(name)
             attrib_dict["SAMPLE_INTERVAL"] = "1"
 
     return Lenient()

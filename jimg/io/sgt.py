@@ -7,11 +7,11 @@ import numpy as np
 
 from jimg.core.errors import InputError
 from jimg.io.files import PathLike
+from jimg.io.headings import match
 from jimg.io.outputs import output_file
 from jimg.io.tables import read_text
 
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,2})?")
-_TIME_UNITS = {"t": 1.0, "t/s": 1.0, "t/ms": 1e-3}
 
 
 def is_sgt(path: PathLike) -> bool:
@@ -28,14 +28,14 @@ def read_sgt(path: PathLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         (number, line.strip()) for number, line in enumerate(read_text(path).splitlines(), 1) if line.strip()
     ]
     names, points, used = _block(path, lines, "points")
-    if "x" in names:
-        points = points[:, [names.index(name) for name in ("x", "y") if name in names]]
+    if names:
+        second = (
+            _column(path, names, points, "y") if any(name[0] == "y" for name in names) else 0 * points[:, 0]
+        )
+        points = np.column_stack([_column(path, names, points, "x"), second])
     names, rows, _ = _block(path, lines[used:], "measurements")
-    names = names if {"s", "g"} <= set(names) else ["s", "g", "t"]
-    time = next((name for name in names if name in _TIME_UNITS), None)
-    if time is None or rows.shape[1] < 3:
-        raise InputError(f"{path} has no columns s, g and t; name them in a line '#s g t' above the picks.")
-    shot, geophone, times = (rows[:, names.index(name)] for name in ("s", "g", time))
+    names = names if {"s", "g"} <= set(names) else ["s", "g", "t"][: rows.shape[1]]
+    shot, geophone, times = (_column(path, names, rows, name) for name in ("s", "g", "time"))
     ends = np.array([shot, geophone])
     if (wrong := ~np.isin(ends, np.arange(len(points)) + 1)).any():
         raise InputError(
@@ -45,7 +45,17 @@ def read_sgt(path: PathLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if not valid.any():
         raise InputError(f"{path} marks every pick as invalid; give some that are valid.")
     source, receiver = np.pad(points, ((0, 0), (0, 1)))[ends[:, valid].astype(int) - 1, :2]
-    return source, receiver, times[valid] * _TIME_UNITS[time]
+    return source, receiver, times[valid]
+
+
+def _column(path: PathLike, names: list[str], rows: np.ndarray, name: str) -> np.ndarray:
+    """In SI units: a name may carry its own, as x/mm and t/ms do."""
+    if not (found := match(names, name)):
+        raise InputError(
+            f"{path} has the columns {' '.join(names)[:60]!r}, and no {name} in a unit that jimg knows; name "
+            "them in lines '#x y' above the points and '#s g t' above the picks."
+        )
+    return rows[:, found[0][0]] * found[0][1]
 
 
 def write_sgt(path: PathLike, source: np.ndarray, receiver: np.ndarray, times: np.ndarray) -> None:
@@ -78,4 +88,5 @@ def _block(path: PathLike, lines: list[tuple[int, str]], what: str) -> tuple[lis
                 "and their count."
             )
     names = lines[places[0] - 1][1].lstrip("#").lower().split() if places[0] > head + 1 else []
-    return names if len(names) == len(rows[0]) else [], np.array(rows, np.float64), places[-1] + 1
+    names = names if len(names) == len(rows[0]) and any(re.match(r"[xs]\b", name) for name in names) else []
+    return names, np.array(rows, np.float64), places[-1] + 1

@@ -3,6 +3,7 @@
 import re
 import textwrap
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from jimg import __version__
 from jimg.core.errors import InputError
 from jimg.core.grid import Axis
 from jimg.core.line import Cdps, Line
-from jimg.io.block import Block
+from jimg.io.block import IEEE, Block
 
 FORMAT_VERSION = 1
 _WIDTH = 76
@@ -49,6 +50,23 @@ def volume_facts(y: Axis, frame: Line) -> dict[str, str]:
         "AT X 10000 M": f"{next_east!r} {next_north!r}",
         "NUMBERS": "inline at byte 189, crossline at 193",
     }
+
+
+def padding_facts(count: int, samples: int, later: float) -> dict[str, str]:
+    """Of the `samples` in a trace, the first `count` are padding, and the rest start `later` than stated."""
+    return {"PADDING": f"{count} of {samples} samples, start + {later:.10g}"}
+
+
+def unpadded(block: Block) -> Block:
+    """Without the samples that we put first, unless the traces have been cut since."""
+    padding = re.fullmatch(
+        rf"([0-9]{{1,4}}) of {block.samples} samples, start \+ (-?[0-9]{{1,5}}(\.[0-9]+)?(e-[0-9]+)?)",
+        read_facts(block).get("PADDING", ""),
+    )
+    if not padding or block.format != IEEE or (count := int(padding[1])) >= block.samples:
+        return block
+    header_size = block.header_size + 4 * count
+    return replace(block, header_size=header_size, samples=block.samples - count, later=float(padding[2]))
 
 
 def read_facts(block: Block) -> dict[str, str]:

@@ -111,7 +111,9 @@ def read_picks(path: PathLike, survey: Survey) -> np.ndarray:
     """
     if is_sgt(path):
         return _from_sgt(path, survey)
-    table = read_table(path, _PICK_COLUMNS, optional=("source_y", "receiver_y"))
+    table = read_table(
+        path, _PICK_COLUMNS, optional=("source_y", "receiver_y"), vital=[("source_y",), ("receiver_y",)]
+    )
     given, times = [k for k, name in enumerate(_PICK_COLUMNS[:4]) if name in table], table["time"]
     if np.median(times) > survey.geometry.time.end:
         raise InputError(

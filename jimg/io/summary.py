@@ -1,5 +1,7 @@
 """What is in a set of files, even one that cannot be imaged."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -9,13 +11,16 @@ from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis
 from jimg.io.block import IBM, SAMPLE_KINDS, Block
 from jimg.io.files import Paths, TraceFiles
+from jimg.io.geometry.consistency import far_from_neighbours, without_strays
+from jimg.io.geometry.nominal import Nominal
 from jimg.io.geometry.placing import read_geometry
 from jimg.io.geometry.projection import to_utm
 from jimg.io.headers import HeaderBytes
+from jimg.io.headings import metres_in
 from jimg.io.opening import amend_positions, open_files, seismic_traces, stated_domain
 from jimg.io.positions import Positions, locate
 from jimg.io.spacing import Spacing, split_spacing
-from jimg.io.timing import sample_interval, start_times
+from jimg.io.timing import check_lags, sample_interval, start_times
 from jimg.io.vibroseis import correlate
 
 
@@ -27,31 +32,37 @@ def summarise(
     header_bytes: HeaderBytes = None,
     geometry: Paths | None = None,
     delay: float | None = None,
+    unit: str | None = None,
+    **nominal: float | None,
 ) -> dict[str, Any]:
-    """Plain values for JSON. Amplitudes are over the finite samples of all traces, read in batches."""
-    files, step_x = open_files(paths, header_bytes, delay), split_spacing(spacing)[0]
+    """Plain values for JSON. Amplitudes are over the finite samples of all traces, read in batches.
+
+    What `read` would refuse is a note, unless an option is at fault.
+    """
+    files, step_x = open_files(paths, header_bytes, delay, unit), split_spacing(spacing)[0]
+
+    @contextmanager
+    def noted(unless: bool = False) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            if unless:
+                raise
+            files.notes.append(str(error))
+
     peak, rms, finite = _amplitudes(files)
     live, interval, layout = np.ones(len(files), bool), None, None
-    try:
-        live = seismic_traces(files)
-        amend_positions(files, live, geometry)
-        layout = _geometry(locate(files, live, step_x))
-    except InputError as error:
-        if geometry:
-            raise
-        files.notes.append(str(error))
-    try:
-        interval = sample_interval(files, live, dt)
-    except InputError as error:
-        if dt is not None:
-            raise
-        files.notes.append(str(error))
     in_depth, samples = stated_domain(files, dt) == "depth", files.samples
-    if interval and not in_depth:
-        try:
-            correlate(files, live, interval)
-        except InputError as error:
-            files.notes.append(str(error))
+    with noted():
+        live = seismic_traces(files)
+    with noted(unless=dt is not None):
+        interval = sample_interval(files, live, dt)
+    for check in (check_lags, correlate) if interval and not in_depth else ():
+        with noted():
+            check(files, live, interval or 0.0)
+    with noted(unless=bool(geometry) or Nominal(**nominal) != Nominal()):
+        amend_positions(files, live, interval, geometry, Nominal(**nominal))
+        layout = _geometry(without_strays(files, locate(files, live, step_x)))
     if not finite.all():
         files.notes.append(f"There are NaN or infinite samples in {files.describe(~finite)}.")
     starts = start_times(files)[live]
@@ -75,9 +86,9 @@ def summarise(
     }
 
 
-def summarise_geometry(paths: Paths) -> dict[str, Any]:
+def summarise_geometry(paths: Paths, unit: str | None = None) -> dict[str, Any]:
     """The same for geometry files alone, with a trace for each channel of each record."""
-    name, spreads, rows, _ = read_geometry(paths)
+    name, spreads, rows, _ = read_geometry(paths, metres_in(unit or "m"))
     if rows:
         source, receiver = rows.source, rows.receiver
     elif spreads.sources and (spreads.channels or spreads.receivers) and not spreads.first_receiver:
@@ -89,9 +100,14 @@ def summarise_geometry(paths: Paths) -> dict[str, Any]:
         source, receiver = np.array(pairs).transpose(1, 0, 2)
     else:
         raise InputError(f"{name} does not tell alone which channels each record has; give the data too.")
-    notes: list[str] = []
+    notes = spreads.notes
     if spreads.geographic:
         source[:, :2], receiver[:, :2] = to_utm([source[:, :2], receiver[:, :2]], notes)
+    gaps = far_from_neighbours(source[:, :2], receiver[:, :2], *np.zeros((2, len(source))))
+    for kind, end, gap in zip(("source", "receiver"), (source, receiver), gaps, strict=True):
+        if gap.any():
+            east, north = end[gap.argmax(), :2]
+            notes.append(f"The {kind} at {east:.1f}, {north:.1f} is {gap.max():,.0f} m from its neighbours.")
     ends = (np.column_stack([end[:, :2], np.nan_to_num(end[:, 2]) - end[:, 3]]) for end in (source, receiver))
     positions = Positions(next(ends), next(ends), np.ones(len(source), bool), f"the coordinates in {name}")
     return {"geometry": _geometry(positions), "notes": notes}

@@ -57,6 +57,27 @@ def start_times(files: TraceFiles) -> np.ndarray:
     return milliseconds(files, "delrt") / 1000
 
 
+def check_lags(files: TraceFiles, live: np.ndarray, step: float) -> None:
+    """Refuses lag times that may hold the start. The standard has a lag precede the shot; writers differ."""
+    if not (fields := [name for name in ("laga", "lagb") if files[name][live].any()]):
+        return
+    lags = (milliseconds(files, "laga") + milliseconds(files, "lagb"))[live] / 1000
+    lag, starts = float(lags[np.abs(lags).argmax()]), start_times(files)[live]
+    where = " and ".join(f"byte {files.byte(name)}" for name in fields)
+    if abs(lag) <= step or np.allclose(np.abs(lags), np.abs(starts), rtol=0, atol=step):
+        return
+    if starts.any() or files.facts or abs(lag) > step * files.samples:
+        return files.notes.append(
+            f"The lag time of {1000 * lag:g} ms ({where}) is not used; --delay sets the start."
+        )
+    raise InputError(
+        f"{files.name} has a lag time of {1000 * lag:g} ms ({where}) and no delay (byte 109), so its start "
+        f"is unclear. Give --delay {-lag:g} if the shot was at {lag:g} s on the record, as the standard has "
+        f"it; --delay {lag:g} if that is the first sample's time; or --header-bytes laga=none,lagb=none if "
+        "the lag means nothing."
+    )
+
+
 def milliseconds(files: TraceFiles, name: str) -> np.ndarray:
     """A time field with its scalar applied."""
     multiplier, divisor = factors(time_scalars(files))

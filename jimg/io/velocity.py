@@ -17,20 +17,24 @@ from jimg.io.arrays import fits_raw, is_npy, is_text, read_npy, read_raw
 from jimg.io.columns import interpolate, linear_weights
 from jimg.io.files import PathLike, TraceFiles
 from jimg.io.headers import FOOT, HeaderBytes
-from jimg.io.layout import NotSeismicError
+from jimg.io.layout import NotSeismicError, find_blocks
 from jimg.io.opening import open_beside
-from jimg.io.rsf import is_rsf, read_rsf
+from jimg.io.plausibility import sample
+from jimg.io.rsf import is_rsf, read_rsf, rsf_kind
 from jimg.io.sections import Domain, section_of
 from jimg.io.spacing import Spacing, split_spacing
+from jimg.io.stamp import read_facts
 from jimg.io.velocity_checks import (
     UNITS,
+    Stated,
     array_grid,
     check_orientation,
     check_values,
-    refuse_interval,
+    require_rms,
+    stated_kind,
     volume_grid,
 )
-from jimg.io.velocity_picks import picks_on, read_velocity_picks
+from jimg.io.velocity_picks import picks_on, read_velocity_picks, require_rms_picks
 from jimg.io.volumes import nearest_live
 
 # The share of the grid's width that may lie beyond the model's sides, and of its height that must be in it.
@@ -73,7 +77,7 @@ def place_velocity(
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """As `read_velocity`, with the datum that `choose_datum` makes of the file's own.
 
-    A velocity in depth is moved to that datum. `counted` lets CDP numbers count the grid's columns from 1,
+    The velocity is moved to that datum. `counted` lets CDP numbers count the grid's columns from 1,
     as those of an image do, if the line has none.
     """
     check_grid_size(grid.shape, "The grid")
@@ -83,13 +87,14 @@ def place_velocity(
     path = Path(str(spec))
     if is_text(path) and not (shape is not None and fits_raw(path, shape)):
         picks = read_velocity_picks(path, grid.domain)
-        if picks.interval and grid.domain == "time":
-            raise refuse_interval(path)
         values = picks_on(picks, grid, line, counted).astype(np.float32)
+        if grid.domain == "time":
+            require_rms_picks(picks)
         own = None if picks.datum is None else np.full(grid.shape[:-1], picks.datum)
         model = Section(values, grid, line, own)
     else:
         model = _read_model(path, grid.domain, line, spacing, shape, grid, header_bytes)
+        require_rms_model(path, model, kind_of(path, shape))
     if model.grid.y and not grid.y:
         raise InputError(f"{path} is a 3-D volume and the data are a line; give the section along it.")
     if grid.y and not model.grid.y and model.grid.x.size > 1:
@@ -97,15 +102,35 @@ def place_velocity(
     values, outside = columns_at(model, model.values, grid, line)
     own = None if model.datum is None else np.array(columns_at(model, model.datum, grid, line)[0])
     datum, z = choose_datum(own), model.grid.z
-    if grid.domain == "depth" and own is not None and datum is not None and (datum != own).any():
+    if own is None or datum is None or (datum == own).all():
+        check_coverage(path, model.grid, grid, outside)
+        values = interpolate(values.T, linear_weights(z.values, grid.z.values)).T
+    elif grid.domain == "time":
+        check_coverage(path, model.grid, grid, outside)
+        values = _rms_from_datum(values, z, grid.z, datum - own)
+    else:
         check_coverage(
             path, replace(model.grid, z=replace(z, start=z.start + (datum - own).min())), grid, outside
         )
         values = resampled(values, z, grid.z, datum - own, hold=True)
-    else:
-        check_coverage(path, model.grid, grid, outside)
-        values = interpolate(values.T, linear_weights(z.values, grid.z.values)).T
     return np.ascontiguousarray(values, np.float32), datum
+
+
+def _rms_from_datum(rms: np.ndarray, own: Axis, wanted: Axis, raised: np.ndarray) -> np.ndarray:
+    """Rms velocities from a datum that is `raised` in metres above their own.
+
+    A higher datum adds a layer of the topmost velocity, and a lower one takes the top layers off.
+    """
+    moved, known = [], own.values
+    later = np.maximum(wanted.values, 1e-3 * wanted.step)
+    for column, height in zip(rms.reshape(-1, own.size), np.ravel(raised), strict=True):
+        depths = np.maximum.accumulate(column * known / 2)
+        zero = -2 * height / np.interp(-height, depths, column)
+        times = zero + np.r_[0, later]
+        # By Dix, v**2 t adds up over layers.
+        moment = times * np.interp(times, known, column) ** 2
+        moved.append(np.sqrt(np.maximum((moment[1:] - moment[0]) / later, column.min() ** 2)))
+    return np.reshape(moved, (*rms.shape[:-1], wanted.size))
 
 
 def columns_at(model: Section, values: np.ndarray, grid: Grid, line: Line) -> tuple[np.ndarray, float]:
@@ -136,15 +161,29 @@ def read_velocity_model(
     spacing: Spacing = None,
     shape: Sequence[int] | None = None,
     header_bytes: HeaderBytes = None,
-    any_kind: bool = False,
 ) -> Section:
-    """A velocity file on its own grid, in m/s. Arrays start at x = 0 and z = 0.
-
-    `any_kind` lets an interval velocity in time pass.
-    """
+    """A velocity file on its own grid, in m/s, whatever its kind. Arrays start at x = 0 and z = 0."""
     if as_number(spec) is not None or (shape is None and is_text(Path(spec))):
         raise InputError(f"The velocity {spec} has no grid of its own; give a SEG-Y, .npy or raw model.")
-    return _read_model(Path(spec), domain, line, spacing, shape, None, header_bytes, any_kind)
+    return _read_model(Path(spec), domain, line, spacing, shape, None, header_bytes)
+
+
+def kind_of(path: Path, shape: Sequence[int] | None) -> Stated:
+    """What a velocity file that is no table says that it holds."""
+    if is_rsf(path):
+        return rsf_kind(path)[1]
+    if is_npy(path) or (shape is not None and fits_raw(path, shape)):
+        return None
+    block = find_blocks(path)[0]
+    facts = read_facts(block)
+    # Of our own sections in time, those that are not rms say so.
+    return stated_kind(facts.get("VELOCITY", "") + " velocity " + block.text) or ("rms" if facts else None)
+
+
+def require_rms_model(path: Path, model: Section, kind: Stated) -> None:
+    if model.grid.domain == "time":
+        columns = sample(model.values.reshape(-1, model.grid.z.size))
+        require_rms(path, kind, ((model.grid.z.values, column) for column in columns))
 
 
 def as_number(spec: float | PathLike) -> float | None:
@@ -163,12 +202,9 @@ def _read_model(
     shape: Sequence[int] | None,
     grid: Grid | None,
     header_bytes: HeaderBytes,
-    any_kind: bool = False,
 ) -> Section:
     if is_rsf(path):
-        section, interval = read_rsf(path, domain, line)
-        if interval and domain == "time" and not any_kind:
-            raise refuse_interval(path)
+        section = read_rsf(path, domain, line)[0]
         check_values(section.values, path)
         return section
     if is_npy(path):
@@ -185,12 +221,6 @@ def _read_model(
                     f"Nor are its {path.stat().st_size:,} bytes the floats of {tuple(shape)}; check --shape."
                 )
             raise InputError(f"{error} {cure}") from None
-        if (
-            files.facts.get("VELOCITY") == "interval"
-            and domain == files.facts.get("DOMAIN") == "time"
-            and not any_kind
-        ):
-            raise refuse_interval(path)
         return _from_traces(files, domain, line, spacing, grid)
     check_values(values, path)
     if values.ndim == 1 and grid:

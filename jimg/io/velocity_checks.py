@@ -1,19 +1,27 @@
 """Whether values can be a velocity, and which grid a bare array of them lies on."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
 from jimg.core.errors import InputError
 from jimg.core.grid import Axis, Grid
 from jimg.core.velocity import check_velocity
+from jimg.io.headings import words
 from jimg.io.sections import Domain
 from jimg.io.spacing import Spacing, split_spacing
 
-_FASTEST = 20_000.0
+Stated = Literal["rms", "interval"] | None
+"""What a file says that its velocity is."""
+
+_FASTEST, _FASTEST_ROCK = 20_000.0, 8500.0
+# The share by which a stored or picked velocity may be off.
+_ROUNDING = 0.01
 # No time axis is coarser than this in seconds, and no depth axis finer in metres.
 _TIME_OR_DEPTH_STEP = 0.1
 UNITS = {"time": "s", "depth": "m"}
@@ -88,8 +96,38 @@ def check_orientation(path: Path, values: np.ndarray, domain: Domain, grid: Grid
         )
 
 
-def refuse_interval(path: Path) -> InputError:
-    return InputError(
-        f"{path} holds interval velocities in time; convert them with `jimg velocity --to rms`, or --to "
-        "depth."
-    )
+def stated_kind(text: str) -> Stated:
+    """What a label, a text header or the head of a table calls its velocity."""
+    text = words(text)
+    interval = re.search(r"(?<!sample )interval velocit|\bv ?int\b", text)
+    rms = re.search(r"\b(v ?(rms|nmo|mig|stack)|vfunc|handvel)\b|(rms|nmo|stacking|migration) velocit", text)
+    # The first to be named is what the file holds; the other is what it was made from.
+    return "interval" if interval and not (rms and rms.start() < interval.start()) else "rms" if rms else None
+
+
+def require_rms(path: Path, kind: Stated, functions: Iterable[Sequence[np.ndarray] | np.ndarray]) -> None:
+    """Refuses interval velocities in time. `functions` are each column's times and velocities.
+
+    Where the file does not say, Dix's formula must find rock between any two times, in most columns.
+    """
+    if kind == "interval":
+        raise InputError(
+            f"{path} holds interval velocities in time; convert them with `jimg velocity --to rms`, or --to "
+            "depth."
+        )
+    faults = [] if kind else [_first_impossible(*one) for one in functions]
+    if len(times := [time for time in faults if time is not None]) > len(faults) / 2:
+        raise InputError(
+            f"{path} does not say what it holds, and cannot be an rms velocity: near {np.median(times):.3g} "
+            "s it changes faster than any rock could make it. Convert it with `jimg velocity --from "
+            "interval --to rms` or `--from depth`; if it is rms after all, with `--from rms`."
+        )
+
+
+def _first_impossible(times: np.ndarray, rms: np.ndarray) -> float | None:
+    """v**2 t is the integral of the interval velocity's square, so it rises, and at a bounded rate."""
+    times, rms = times[times > 0], rms[times > 0].astype(np.float64)
+    low, high = (times * (rms * (1 + slack)) ** 2 for slack in (-_ROUNDING, _ROUNDING))
+    fastest = max(_FASTEST_ROCK, 1.5 * rms.max(initial=0)) ** 2 * times
+    bad = (high < np.maximum.accumulate(low)) | (low - fastest > np.minimum.accumulate(high - fastest))
+    return float(times[bad.argmax()]) if bad.any() else None

@@ -20,8 +20,16 @@ from jimg.io.opening import open_beside, stated_domain
 from jimg.io.rsf import counts_cdps, is_rsf, rsf_kind, write_rsf
 from jimg.io.sections import Domain
 from jimg.io.spacing import Spacing, split_spacing
-from jimg.io.velocity import as_number, read_velocity_model
-from jimg.io.velocity_picks import VelocityPicks, functions, places_on, read_velocity_picks
+from jimg.io.velocity import as_number, kind_of, read_velocity_model, require_rms_model
+from jimg.io.velocity_checks import Stated
+from jimg.io.velocity_picks import (
+    SLOTH,
+    VelocityPicks,
+    functions,
+    places_on,
+    read_velocity_picks,
+    require_rms_picks,
+)
 from jimg.io.writing import UNPLACED, write_marked_section
 
 Kind = Literal["rms", "interval", "depth"]
@@ -59,17 +67,19 @@ def load_any_velocity(
     raw = is_npy(spec) or (shape is not None and fits_raw(spec, shape))
     if not raw and is_text(spec):
         picks = read_velocity_picks(spec, wanted)
-        kind = kind or _kind(picks.domain, picks.interval)
+        if not kind and (kind := _kind(picks.domain, picks.kind)) == "rms":
+            require_rms_picks(picks)
         return _gridded(picks, kind, layered and kind == "rms", like, spacing)
-    domain, interval, placed = None, False, True
+    domain, placed = None, True
     if is_rsf(spec):
-        domain, interval = rsf_kind(spec)
+        domain = rsf_kind(spec)[0]
         placed = like is not None or not counts_cdps(spec)
     elif not raw:
         files = open_beside(spec, header_bytes)
-        domain, interval = stated_domain(files), files.facts.get("VELOCITY") == "interval"
+        domain = stated_domain(files)
         placed = like is not None or files.facts.get("POSITION") != UNPLACED
-    kind = kind or _kind(domain, interval)
+    stated = kind_of(spec, shape)
+    assumed, kind = not kind, kind or _kind(domain, stated)
     section = read_velocity_model(
         spec,
         domain="depth" if kind == "depth" else "time",
@@ -77,13 +87,14 @@ def load_any_velocity(
         spacing=spacing,
         shape=shape,
         header_bytes=header_bytes,
-        any_kind=True,
     )
+    if assumed and kind == "rms":
+        require_rms_model(spec, section, stated)
     return Velocity(section, kind, placed)
 
 
-def _kind(domain: str | None, interval: bool) -> Kind:
-    return "depth" if domain == "depth" else "interval" if interval else "rms"
+def _kind(domain: str | None, stated: Stated) -> Kind:
+    return "depth" if domain == "depth" else stated or "rms"
 
 
 def _gridded(
@@ -117,7 +128,7 @@ def _gridded(
     check_grid_size((max(x.size, len(places)), z.size), str(picks.path))
     check_memory(64 * max(x.size, len(places)) * z.size, str(picks.path))
     columns = np.array([_layers(z, *one) if layered else np.interp(z.values, *one) for one in profiles])
-    values = interpolate(columns, linear_weights(places, x.values))
+    values = interpolate(columns**picks.power, linear_weights(places, x.values)) ** (1 / picks.power)
     datum = None if picks.datum is None else np.asarray(picks.datum)
     return Velocity(Section(values, Grid(x, z, picks.domain), line, datum), kind, placed)
 
@@ -165,7 +176,8 @@ def write_velocity(path: Path, velocity: Velocity) -> None:
 
 def _as_picks(velocity: Velocity, cdps: Cdps, suffix: str) -> list[str]:
     (section, kind, placed), grid = velocity, velocity.section.grid
-    columns = _corners(section.values)[:: 1 if cdps.increment > 0 else -1]
+    power = SLOTH if suffix == ".par" else 1
+    columns = _corners(section.values.astype(np.float64) ** power)[:: 1 if cdps.increment > 0 else -1]
     numbers = [cdps.first + cdps.increment * column for column in columns]
     picks = [
         (grid.z.values[rows], section.values[k, rows])

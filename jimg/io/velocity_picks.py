@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,14 +13,16 @@ from jimg.core.line import Cdps, Line
 from jimg.io.columns import interpolate, linear_weights
 from jimg.io.sections import Domain
 from jimg.io.tables import NoColumnsError, read_table, read_text
-from jimg.io.velocity_checks import UNITS, check_values, refuse_interval
+from jimg.io.velocity_checks import UNITS, Stated, check_values, require_rms, stated_kind
 
 # In seconds. No record is as long, so such times are milliseconds.
 _LONGEST_RECORD = 30.0
 _CARD = re.compile(r"^[ \t]*(?:VFUNC|HANDVEL)", re.MULTILINE | re.IGNORECASE)
-_PARAMETER = re.compile(r"(?<![^\s\"'])(cdp|tnmo|vnmo)[ \t]*=", re.IGNORECASE)
+_PARAMETER = re.compile(r"(?<![^\s\"'])(cdp|[tv]nmo|[tv]mig)[ \t]*=", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,2})?")
 _CARD_WIDTH = 8
+SLOTH = -2
+"""The power of the velocity that Seismic Unix interpolates between CDPs."""
 # Every point of the spectra is weighed against every pick of a guide.
 _MOST_GUIDING = 200
 
@@ -35,9 +36,10 @@ class VelocityPicks(NamedTuple):
     z: np.ndarray
     velocity: np.ndarray
     domain: Domain = "time"
-    interval: bool = False
-    """Whether the file calls them interval velocities."""
+    kind: Stated = None
     datum: float | None = None
+    power: int = 1
+    """The power of the velocity that is linear between locations."""
 
 
 def read_velocity_picks(path: Path, domain: Domain | None) -> VelocityPicks:
@@ -56,8 +58,8 @@ def read_velocity_picks(path: Path, domain: Domain | None) -> VelocityPicks:
         )
     check_values(picks.velocity, path)
     datum = re.search(r"^[#*] *datum *= *(-?[0-9]{1,5}(\.[0-9]+)?) m\b", text[:1000], re.MULTILINE)
-    interval = bool(re.search(r"interval.velocit|\bvint\b", text[:1000], re.IGNORECASE))
-    return picks._replace(interval=interval, datum=float(datum[1]) if datum else None)
+    kind = stated_kind(text[:1000] + code[:1000])
+    return picks._replace(kind=kind, datum=float(datum[1]) if datum else None)
 
 
 def read_guide(path: Path, grid: Grid, line: Line) -> tuple[np.ndarray, float | None]:
@@ -66,8 +68,7 @@ def read_guide(path: Path, grid: Grid, line: Line) -> tuple[np.ndarray, float | 
     Those with no place are put at the middle of the line.
     """
     picks = read_velocity_picks(path, "time")
-    if picks.interval:
-        raise refuse_interval(path)
+    require_rms(path, picks.kind or "rms", [])
     places, profiles = functions(picks)
     if picks.place is None:
         places = np.array([(grid.x.start + grid.x.end) / 2])
@@ -77,7 +78,7 @@ def read_guide(path: Path, grid: Grid, line: Line) -> tuple[np.ndarray, float | 
     if len(rows) > _MOST_GUIDING:
         raise InputError(
             f"{path} has {len(rows)} picks, and a guide is at most {_MOST_GUIDING}; keep those that you are "
-            "sure of, or give it to `jimg migrate --velocity`."
+            "sure of, or give it to `jimg image --velocity`."
         )
     return rows, picks.datum
 
@@ -102,6 +103,10 @@ def functions(picks: VelocityPicks) -> tuple[np.ndarray, list[np.ndarray]]:
     return places, np.split(rows[:, 1:].T, first[1:], axis=1)
 
 
+def require_rms_picks(picks: VelocityPicks) -> None:
+    require_rms(picks.path, picks.kind, functions(picks)[1])
+
+
 def picks_on(picks: VelocityPicks, grid: Grid, line: Line, counted: bool) -> np.ndarray:
     """Linear between the picks of a location, then between locations, and held beyond the last."""
     path, z, unit = picks.path, picks.z, UNITS[grid.domain]
@@ -122,7 +127,7 @@ def picks_on(picks: VelocityPicks, grid: Grid, line: Line, counted: bool) -> np.
     used, index = np.unique(weights[:2], return_inverse=True)
     columns = np.array([np.interp(grid.z.values, *profiles[k]) for k in used])
     left, right = index.reshape(2, -1)
-    return interpolate(columns, (left, right, weights[2]))
+    return interpolate(columns**picks.power, (left, right, weights[2])) ** (1 / picks.power)
 
 
 def places_on(picks: VelocityPicks, places: np.ndarray, grid: Grid, line: Line, counted: bool) -> np.ndarray:
@@ -154,12 +159,17 @@ def _cdps(path: Path, grid: Grid, line: Line, counted: bool) -> Cdps:
 
 def _table(path: Path, domain: Domain | None) -> VelocityPicks:
     first: Domain = domain or "time"
+    faults = []
     for name in (first, "depth" if first == "time" else "time"):
-        with suppress(NoColumnsError):
+        # A table with no headings has no CDPs.
+        for places, headed in ((("x", "cdp"), True), (("x",), False)):
             try:
-                table = read_table(path, ("x", "cdp", name, "velocity"), optional=("x", "cdp"), headed=True)
-            except NoColumnsError:
-                table = read_table(path, ("x", name, "velocity"), optional=("x",))
+                table = read_table(
+                    path, (*places, name, "velocity"), optional=places, vital=[places], headed=headed
+                )
+            except NoColumnsError as error:
+                faults.append(str(error))
+                continue
             by_cdp, z = "cdp" in table and "x" not in table, table[name]
             if by_cdp and name == "time" and z.max() > _LONGEST_RECORD:
                 warnings.warn(
@@ -169,7 +179,7 @@ def _table(path: Path, domain: Domain | None) -> VelocityPicks:
                 )
                 z = z / 1000
             return VelocityPicks(path, table.get("x", table.get("cdp")), by_cdp, z, table["velocity"], name)
-    raise InputError(f"{path} has no columns headed {first}, velocity; put those in its first line.")
+    raise InputError(faults[0])
 
 
 def _numbers(path: Path, where: str, words: list[str]) -> list[float]:
@@ -202,7 +212,7 @@ def _parameters(path: Path, code: str) -> VelocityPicks:
         # A list ends at the first space that follows no comma.
         words = re.sub(r",\s+(?=[-+.0-9])", ",", text).split()[:1]
         items = "".join(words).strip("\"',").split(",")
-        lists[name.lower()].append(_numbers(path, f"{name}=", items))
+        lists[name.lower().replace("mig", "nmo")].append(_numbers(path, f"{name}=", items))
     speeds, cdps = lists["vnmo"], [cdp for some in lists["cdp"] for cdp in some] or [1.0]
     times = lists["tnmo"] or [[0.0]] * len(speeds)
     if not len(cdps) == len(times) == len(speeds):
@@ -210,7 +220,9 @@ def _parameters(path: Path, code: str) -> VelocityPicks:
             f"{path} has {len(cdps)} CDPs, {len(lists['tnmo'])} tnmo= and {len(speeds)} vnmo=; give one of "
             "each for every number in cdp=."
         )
-    return _joined(path, cdps, times, speeds)
+    if unused := re.findall(r"\b(?:anis[12]|vscale)(?==)", code):
+        warnings.warn(f"{unused[0]}= in {path} is not used.", JimgWarning, stacklevel=5)
+    return _joined(path, cdps, times, speeds)._replace(power=SLOTH)
 
 
 def _cards(path: Path, code: str) -> VelocityPicks:

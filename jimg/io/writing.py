@@ -1,8 +1,9 @@
-"""SEG-Y out: big-endian IEEE floats, in revision 1 unless the input's time axis needs revision 2."""
+"""SEG-Y out: big-endian IEEE floats, in revision 1 unless the time axis needs revision 2."""
 
 import os
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,17 +21,20 @@ from jimg.io.headers import FIELDS, HEADER_SIZE, get, keyword, put, put_scaled
 from jimg.io.levels import is_stack
 from jimg.io.numbering import cdps_on
 from jimg.io.output_headers import (
-    axis_fields,
+    START_UNITS,
     binary_header,
+    check_axis,
     geometry_headers,
-    needs_revision_2,
     new_headers,
     original_headers,
-    recorded_fields,
+    revision_for,
+    sampling_fields,
+    start_fields,
+    start_whole,
 )
 from jimg.io.outputs import output_file
 from jimg.io.reading import Origin
-from jimg.io.stamp import start_facts, text_header, volume_facts
+from jimg.io.stamp import padding_facts, start_facts, text_header, volume_facts
 from jimg.io.timing import delayed
 
 _ROWS_AT_ONCE = 1024
@@ -43,9 +47,9 @@ def check_writable(grid_or_time_axis: Grid | Axis) -> None:
     """Refuses, before any work is done, a grid or a time axis that SEG-Y cannot hold."""
     if isinstance(grid_or_time_axis, Grid):
         check_grid_size(grid_or_time_axis.shape, "The grid")
-        axis_fields(grid_or_time_axis.z, grid_or_time_axis.domain)
+        check_axis(grid_or_time_axis.z, grid_or_time_axis.domain)
     else:
-        axis_fields(grid_or_time_axis, "time")
+        check_axis(grid_or_time_axis, "time")
 
 
 def segy_size(traces: int, samples: int) -> int:
@@ -79,7 +83,8 @@ def write_traces(
         traces = iter([traces])
     if origin is None:
         table, live = geometry_headers(like.geometry, datum), np.ones(count, bool)
-        for name, value in axis_fields(time, "time").items():
+        check_axis(time, "time")
+        for name, value in start_fields(time, "time").items():
             put(table, name, value)
         feet, stored, batches = False, time, _regrouped(traces, live, time.size)
     else:
@@ -124,14 +129,9 @@ def _write_records(
     feet: bool,
     stack: bool,
 ) -> None:
-    fields = recorded_fields(time.size, time.step)
-    exact = time if needs_revision_2(time.size, time.step) else None
-    for name, value in fields.items():
-        put(table, name, value)
     facts = {"CONTENT": "traces", "DOMAIN": "time", "TRACES": len(table)}
     ensemble = np.unique(get(table, FIELDS["fldr"]), return_counts=True)[1].max()
-    binary = binary_header(fields, ensemble, sorting=4 * stack, feet=feet, exact=exact)
-    _write(path, text_header(facts, description, 2 if exact else 1) + binary, table, batches, time.size)
+    _write(path, facts, description, table, batches, time, ensemble, sorting=4 * stack, feet=feet)
 
 
 def write_section(path: PathLike, section: Section, *, description: str = "") -> None:
@@ -156,12 +156,15 @@ def write_marked_section(
     half = (line.to_world(x + 0.5) - line.to_world(x - 0.5)) * offset[:, None] / 2
     centre *= marks.get("POSITION") != UNPLACED
     table = new_headers(centre - half, centre + half, offset)
-    fields = axis_fields(grid.z, grid.domain)
+    fields = start_fields(grid.z, grid.domain)
+    # Byte 37 holds whole metres, and some programs drop its sign.
+    distinct = len(np.unique(np.abs(np.rint(offsets)))) == len(offsets)
     cdps = cdps_on(line, grid.x)
     cdp = cdps.first + cdps.increment * column
     numbers = {
         "cdp": row * grid.x.size + cdp,
         "cdpt": member + 1,
+        "offset": offset if distinct else member + 1,
         "iline": row + 1,
         "xline": cdp,
     }
@@ -185,12 +188,12 @@ def write_marked_section(
         "Z STEP (S OR M)": repr(grid.z.step),
         "DATUM": "none" if section.datum is None else "elevation at byte 53, scalar at 69",
         "POSITION": "CDP at byte 21, X and Y at 181 and 185, scalar at 71",
+        **({} if distinct else {"OFFSET": "byte 37 numbers the classes; byte 233 has it in thousandths"}),
         **marks,
     }
-    binary = binary_header(fields, len(offsets), sorting=2 if gathers else 4, feet=False)
     values = np.asarray(section.values).reshape(grid.x.size, across.size, len(offsets), -1)
     blocks = (values[index] for index in zip(_batches(column), _batches(row), _batches(member), strict=True))
-    _write(path, text_header(facts, description) + binary, table, blocks, grid.z.size)
+    _write(path, facts, description, table, blocks, grid.z, len(offsets), sorting=2 if gathers else 4)
 
 
 def _batches(traces: np.ndarray) -> Iterator[np.ndarray]:
@@ -224,11 +227,28 @@ def _as_recorded(groups: Iterator[np.ndarray], origin: Origin) -> Iterator[np.nd
 
 
 def _write(
-    path: PathLike, file_header: bytes, table: np.ndarray, batches: Iterable[np.ndarray], length: int
+    path: PathLike,
+    facts: dict[str, Any],
+    description: str,
+    table: np.ndarray,
+    batches: Iterable[np.ndarray],
+    axis: Axis,
+    ensemble: int,
+    *,
+    sorting: int,
+    feet: bool = False,
 ) -> None:
     if not is_first():
         deque(batches, 0)  # Making the batches may need every process.
         return
+    step = axis.step * START_UNITS[facts["DOMAIN"]]
+    padding, earlier = start_whole(table, step)
+    length, interval = axis.size + padding, 1000 * step
+    for name, value in sampling_fields(length, interval).items():
+        put(table, name, value)
+    facts = facts | (padding_facts(padding, length, earlier) if earlier else {})
+    file_header = text_header(facts, description, revision_for(length, interval))
+    file_header += binary_header(length, interval, ensemble, sorting=sorting, feet=feet)
     size = segy_size(len(table), length)
     with output_file(path, overwrite=True, size=size) as staged, staged.open("wb") as file:
         file.write(file_header)
@@ -237,4 +257,5 @@ def _write(
                 samples = np.ascontiguousarray(batch, ">f4")
             if (np.isinf(samples) & np.isfinite(batch)).any():
                 raise InputError("The amplitudes are too large for SEG-Y's 4-byte floats; scale them down.")
-            file.write(np.hstack([headers, samples.view(np.uint8)]).data)
+            first = np.tile(samples[:, :1].view(np.uint8), padding)
+            file.write(np.hstack([headers, first, samples.view(np.uint8)]).data)

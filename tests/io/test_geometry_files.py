@@ -56,7 +56,7 @@ def sps(revision, east=0.0, north=0.0, first=101, step=1):
 def placed(folder, *texts, headers=BARE):
     paths = [folder / f"g{k}" for k in range(len(texts))]
     for path, text in zip(paths, texts, strict=True):
-        path.write_text(text)
+        path.write_text(text, encoding="utf-8")
     return read(save(folder / "data", headers=headers), geometry=paths)
 
 
@@ -67,7 +67,14 @@ def assert_rolling(survey, east=0.0):
 
 
 @pytest.mark.parametrize(
-    "text", [ROLLING, BY_TRACE, IN_ORDER, FORMIKOJ], ids=["stations", "traces", "in order", "formikoj"]
+    "text",
+    [
+        *(ROLLING, BY_TRACE, IN_ORDER, FORMIKOJ),
+        ROLLING.replace(
+            "id,x,elevation,first_receiver", "Station No.,X (UTM 32N),Elevation (m asl),FirstChannel"
+        ),
+    ],
+    ids=["stations", "traces", "in order", "formikoj", "headings with remarks"],
 )
 def test_tables_of_a_rolling_spread(tmp_path, text):
     assert_rolling(placed(tmp_path, text))
@@ -85,6 +92,14 @@ def test_sps_comes_back(tmp_path_factory, revision, east, north, first, step, jo
     texts = sps(revision, east, north, first, step)
     texts = ["H26 a comment\n" + "\n".join(texts)] if joined else texts
     assert_rolling(placed(tmp_path_factory.mktemp("sps"), *texts), east)
+
+
+def test_other_columns_are_named_unless_they_say_that_they_are_no_input(tmp_path):
+    head, *body = FIXED.splitlines()
+    text = "\n".join(
+        [head + ",crew,gain,#roll,quality", *(f"{row},A,{k + 6},{k},{k}" for k, row in enumerate(body))]
+    )
+    assert placed(tmp_path, text).notes[0].endswith("not used: 'crew', 'gain'.")
 
 
 def test_sources_by_file_name_convert_to_standard_headers(cli, tmp_path):
@@ -170,6 +185,12 @@ def test_an_elevation_profile(tmp_path, text, east):
         ([*sps(0), sps(0)[0]], "source 501 of line LINE 7 is there twice"),
         ([sps(1)[0], sps(1, first=102)[1], sps(1)[2]], "receiver 101 of line 7 is in no"),
         (["1 0 0 7\n2 50 0 7\n3 100 0 7"], "head its columns"),
+        ([FIXED.replace(",y,", ",Hochwert,").replace("100,0,", "100,9,")], "'Hochwert'.*northing"),
+        ([FIXED.replace("elevation", "H\N{LATIN SMALL LETTER O WITH DIAERESIS}he")], "Head it elevation"),
+        ([ROLLING.replace("first_receiver", "roll")], "'roll'.*first_receiver"),
+        ([BY_TRACE.replace("channel", "trace")], "'trace'.*channel"),
+        (["x z\n0 0\n50 0", "x z\n0 0\n25 0\n50 0"], "one table headed kind,id"),
+        (["H line\n" + f" {'LINE1':16}{1:8}{'':20}{6123400:8}{67312000:8}{0:5}\n" * 3], "SEG-P1"),
         ([FIXED, "0 5\n40 6"], "whole line"),
     ],
 )

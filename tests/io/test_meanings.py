@@ -180,3 +180,16 @@ def test_segd_is_refused_by_name(tmp_path):
     (tmp_path / "a").write_bytes(bytes.fromhex("00128058000000000000212158123059") + b"\x13" * 500)
     with pytest.raises(InputError, match=r"SEG-D.*segdread"):
         read(tmp_path / "a")
+
+
+@pytest.mark.parametrize("byte", [105, 107])
+def test_a_lag_time_with_no_delay_needs_the_start_to_be_given(tmp_path, byte):
+    path = save(tmp_path / "a", headers=HEADERS | {(byte, "i2"): 60})
+    with pytest.raises(InputError, match=f"byte {byte}.*--delay -0.06.*--delay 0.06"):
+        read(path)
+    for options, start in (({"delay": -0.06}, -0.06), ({"header_bytes": "laga=none,lagb=none"}, 0)):
+        survey = read(path, **options)
+        write_traces(tmp_path / "b", survey.traces, survey)
+        assert read(tmp_path / "b").geometry.time.start == start and not read(tmp_path / "b").notes
+    survey = read(save(path, headers=HEADERS | {(byte, "i2"): 60, "delrt": 20}))
+    assert survey.geometry.time.start == 0.02 and noted(survey, f"byte {byte}")

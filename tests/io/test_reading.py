@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 import segyio
 
-from jimg.core.errors import InputError
-from jimg.core.grid import Axis
+from jimg import Axis, Grid, InputError, Section, write_section, write_traces
 from jimg.io.files import TraceFiles
 from jimg.io.reading import read
 from tests.io.made_files import (
@@ -44,7 +43,8 @@ SAME_LINE = {
     "scalar by trace": {
         "headers": HEADERS | {"scalco": SCALARS, "sx": SOURCE_X * FACTORS, "gx": RECEIVER_X * FACTORS}
     },
-    "wrong offsets": {"headers": HEADERS | {"offset": 10 * OFFSET[::-1]}},
+    "a few wrong offsets": {"headers": HEADERS | {"offset": OFFSET + 30 * (SHOT == 2)}},
+    "lag times that agree with the delay": {"headers": HEADERS | {(105, "i2"): 8, (107, "i2"): -8}},
     "no offsets": {"headers": HEADERS | {"offset": 0}},
     "wrong count in traces": {"headers": HEADERS | {"ns": 140}},
     "no count in traces": {"headers": HEADERS | {"ns": 0}},
@@ -107,6 +107,42 @@ def test_a_folder_with_a_file_for_each_shot(tmp_path):
     (tmp_path / "s11").write_bytes((tmp_path / "s11").read_bytes()[:-9])
     with pytest.raises(InputError, match="s11 is truncated"):
         read(tmp_path)
+
+
+def test_our_results_beside_the_shots_are_not_read_as_shots(tmp_path):
+    shots = save(tmp_path / "shots.sgy")
+    survey = read(shots)
+    for name in ("image.sgy", "velocity.sgy"):
+        write_section(tmp_path / name, Section(np.ones((9, 40)), Grid(Axis(9, 25.0), Axis(40, 0.004))))
+    assert_is_the_line(read(sorted(tmp_path.iterdir())))
+    write_traces(tmp_path / "converted.sgy", TRACES, survey)
+    write_traces(tmp_path / "prepared.sgy", 2 * TRACES, survey, description="Prepared: gain.")
+    assert "own results: converted.sgy, image.sgy, prepared.sgy, velocity.sgy" in read(tmp_path).notes[0]
+    assert len(read([shots, tmp_path / "converted.sgy"]).traces) == 120
+    # The rawest that is left is the data.
+    for name, gain in (("shots", 1), ("converted", 1), ("prepared", 2)):
+        np.testing.assert_array_equal(read(tmp_path).traces, gain * TRACES)
+        (tmp_path / f"{name}.sgy").unlink()
+    with pytest.raises(InputError, match="only sections"):
+        read(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("how", "count", "sign"),
+    [
+        ({"binary": {3213: 10}}, 17, "7 of the 10 traces of record 2"),
+        ({"binary": {3213: 8, 3215: 2}}, 17, "7 of the 10 traces of record 2"),
+        ({"binary": {3213: 10}}, 7, "counts 10"),
+        ({"binary": {3213: 60}}, 50, "counts 60"),
+        ({"su": True, "order": "<", "headers": HEADERS | {(205, "i4"): 60}}, 50, "written with 60"),
+        ({}, 57, "7 of the 10 traces of record 6"),
+    ],
+)
+def test_a_cut_between_traces_is_named_by_the_headers_counts(tmp_path, how, count, sign):
+    path = save(tmp_path / "a", **how)
+    assert not read(path).notes
+    path.write_bytes(path.read_bytes()[: -400 * (60 - count)])
+    assert sign in read(path).notes[0]
 
 
 def test_bad_traces_are_named_and_left_out(tmp_path):

@@ -44,6 +44,25 @@ def test_a_folder_in_feet_with_local_dates_and_decimal_commas(tmp_path):
     assert set(survey.origin.files["fldr"]) == {2, 10}
 
 
+def test_stack_polarity_datum_and_a_delay_with_a_comma(tmp_path):
+    words = keywords(DESCALING_FACTOR=0.5, STACK=4, POLARITY=1, DATUM="350,0", DELAY="-0,010")
+    for k, one in enumerate(words):
+        one |= {"RECEIVER_LOCATION": f"{4 * k} 0 -2", "POLARITY": -1 if k == 2 else 1}
+    survey = read(save_seg2(tmp_path / "a", TRACES[:6], words))
+    np.testing.assert_array_equal(survey.traces, TRACES[:6] / 8 * np.c_[[1, 1, -1, 1, 1, 1]])
+    assert (survey.geometry.receiver[:, 2] == 348).all() and survey.geometry.time.start == -0.01
+    assert survey.origin.seg2
+
+
+@pytest.mark.parametrize(
+    ("sensors", "rows"), [("SH VERTICAL SV", [1, 4]), ("SV SH", [1, 3, 5]), ("SV", range(6))]
+)
+def test_one_component_is_read(tmp_path, sensors, rows):
+    names = [name + "_HORIZONTAL" * (name[0] == "S") + "_GEOPHONE" for name in sensors.split()] * 6
+    words = [one | {"RECEIVER": name} for one, name in zip(keywords(), names, strict=False)]
+    np.testing.assert_array_equal(read(save_seg2(tmp_path / "a", TRACES[:6], words)).traces, TRACES[rows])
+
+
 def test_a_truncated_record_in_a_folder_is_named(tmp_path):
     save_seg2(tmp_path / "1.dat", TRACES[:6], keywords())
     (tmp_path / "2.dat").write_bytes((tmp_path / "1.dat").read_bytes()[:-8])

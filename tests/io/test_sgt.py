@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jimg import InputError, read
+from jimg.io.sgt import read_sgt
 from jimg.io.statics import read_picks, write_sgt_picks
 from tests.io.made_files import HEADERS, RECEIVER_X, SOURCE_X, in_utm, mangled, save
 
@@ -29,6 +30,17 @@ def test_columns_are_found_by_name(tmp_path):
     (tmp_path / "p").write_text(TEXT)
     times = read_picks(tmp_path / "p", read(save(tmp_path / "a")))
     assert times[0] == 0.05 and np.isnan(times[1:]).all()
+
+
+def test_units_in_the_names(tmp_path):
+    text = "2\n#x/mm y/mm\n0 0\n2000 500\n1\n#s g t/us\n1 2 4000\n"
+    (tmp_path / "p").write_text(text)
+    np.testing.assert_allclose(
+        np.hstack([one.ravel() for one in read_sgt(tmp_path / "p")]), [0, 0, 2, 0.5, 0.004]
+    )
+    (tmp_path / "p").write_text(text.replace("x/mm", "x/yd"))
+    with pytest.raises(InputError, match="x/yd"):
+        read_sgt(tmp_path / "p")
 
 
 @pytest.mark.filterwarnings("error")

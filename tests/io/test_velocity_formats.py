@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from jimg import Axis, Geometry, Grid, InputError, Section, read_section, read_velocity, write_section
 from jimg.cli.velocity_input import load_velocity
 from jimg.core.line import Cdps, Line
+from jimg.io.velocity import read_velocity_model
 from jimg.io.velocity_files import Velocity, write_velocity
 from tests.io.made_files import mangled, save
 
@@ -18,6 +19,8 @@ TRUTH = 1500 + 10 * np.arange(21)[:, None] + 1000 * GRID.z.values
 TEXTS = {
     "table": "CDP t vnmo\n101 0 1500\n101 1000 2500\n121 0 1700\n121 1000 2700\n",
     "su": "# picks\ncdp=101,121 \\\ntnmo=0,1 vnmo=1500,\n 2500\ntnmo=0.0,1.0\nvnmo=1700,2700\n",
+    "stolt": "cdp=101,121 tmig=0,1 vmig=1500,2500 tmig=0,1 vmig=1700,2700",
+    "numbered": "CMP No.,t,v\n101,0,1500\n101,1,2500\n121,0,1700\n121,1,2700\n",
     "vfunc": "* picks\nVFUNC        121\n       01700.000    1000    2700\nVFUNC 101\n0 1500\n1000 2500\n",
 }
 
@@ -25,7 +28,9 @@ TEXTS = {
 @pytest.mark.parametrize("name", TEXTS)
 def test_picks_by_cdp(tmp_path, name):
     (tmp_path / "v").write_text(TEXTS[name])
-    np.testing.assert_allclose(read_velocity(tmp_path / "v", GRID, LINE), TRUTH, rtol=1e-6)
+    # sunmo interpolates 1/v**2 between CDPs.
+    truth = np.linspace(TRUTH[0] ** -2, TRUTH[-1] ** -2, 21) ** -0.5 if name in ("su", "stolt") else TRUTH
+    np.testing.assert_allclose(read_velocity(tmp_path / "v", GRID, LINE), truth, rtol=1e-6)
     with pytest.raises(InputError, match="CDP 101 to 121"):
         read_velocity(tmp_path / "v", GRID, Line(cdps=Cdps(GRID.x, 500, 1)))
 
@@ -113,3 +118,85 @@ def test_a_depth_velocity_from_a_floating_datum_is_placed_on_a_flat_one(tmp_path
     values, level = load_velocity(str(tmp_path / "v"), target, geometry, given_, None, None)
     assert (level == datum).all()
     np.testing.assert_allclose(values, np.tile(2000 - datum + target.z.values, (21, 1)), rtol=1e-6)
+
+
+def test_a_column_that_could_be_the_place_is_not_passed_over(tmp_path):
+    (tmp_path / "v").write_text("SP,time,velocity\n101,0.3,2000\n111,0.6,2500\n")
+    with pytest.raises(InputError, match=r"'SP'.*#"):
+        read_velocity(tmp_path / "v", GRID, LINE)
+    (tmp_path / "v").write_text("time,velocity,#SP\n0.3,2000,101\n0.6,2500,111\n")
+    assert (read_velocity(tmp_path / "v", GRID, LINE)[:, 45] == 2250).all()
+
+
+@pytest.mark.parametrize(
+    ("words", "speed", "outcome"),
+    [
+        ("d1=.01 d2=.01 unit1=km", 2000, None),
+        ("d1=.01 d2=.01 unit2=kilometers", 2, None),
+        ('d1=10 d2=10 unit="km/s"', 2, None),
+        ('d1=.01 d2=.01 unit="km/s"', 2, None),
+        ('d1=1000 d2=10000 unit1=cm unit2=mm unit="m/sec"', 2000, None),
+        ('d1=.5 d2=.5 unit="km/s"', 2, "whether m or km"),
+        ("d1=.01 d2=.01", 2000, "whether m or km"),
+        ('d1=10 d2=10 unit="s/km"', 0.5, "s/km"),
+    ],
+)
+def test_the_units_of_rsf(tmp_path, words, speed, outcome):
+    path = tmp_path / "v.rsf"
+    path.write_bytes(f'n1=5 n2=4 {words} in="stdin"\n\f\f\4'.encode() + np.full(20, speed, "<f4").tobytes())
+    if outcome:
+        with pytest.raises(InputError, match=outcome):
+            read_velocity_model(path, domain="depth")
+    else:
+        model = read_velocity_model(path, domain="depth")
+        assert (model.grid.x.step, model.grid.z.step, model.values.max()) == pytest.approx((10, 10, 2000))
+
+
+@pytest.mark.parametrize("raised", [150, -150])
+def test_an_rms_velocity_is_shifted_to_another_datum(tmp_path, raised):
+    def rms(top):
+        """Of v = top + 0.6 z."""
+        time = np.maximum(GRID.z.values, 1e-9)
+        return np.tile(top * np.sqrt(np.expm1(0.6 * time) / (0.6 * time)), (21, 1))
+
+    write_section(tmp_path / "v", Section(rms(1600), GRID, datum=np.asarray(500.0)))
+    geometry = Geometry.along_line(GRID.x.values, GRID.x.values, GRID.z)
+    values, _ = load_velocity(str(tmp_path / "v"), GRID, geometry, 500.0 + raised, None, None)
+    if raised < 0:
+        np.testing.assert_allclose(values[:, :80], rms(1600 + 0.6 * 150)[:, :80], rtol=2e-3)
+    else:
+        # 150 m at 1600 m/s lie on top.
+        time, below = GRID.z.values[20:], GRID.z.values[20:] - 0.1875
+        np.testing.assert_allclose(
+            values[0, 20:], 1600 * np.sqrt((0.1875 + np.expm1(0.6 * below) / 0.6) / time), rtol=2e-4
+        )
+
+
+@pytest.mark.parametrize("lower", [2600, 1700])
+def test_layers_that_do_not_say_their_kind_cannot_be_rms(cli, tmp_path, lower):
+    np.save(tmp_path / "v.npy", np.tile(np.where(GRID.z.values < 0.5, 2000, lower), (21, 1)))
+    with pytest.raises(InputError, match=r"cannot be an rms velocity: near 0\.5 s"):
+        read_velocity(tmp_path / "v.npy", GRID, LINE)
+    convert = (
+        "velocity",
+        tmp_path / "v.npy",
+        "--spacing",
+        "10,0.01",
+        "--to",
+        "rms",
+        "--overwrite",
+        "-o",
+        tmp_path / "a.sgy",
+    )
+    assert cli(*convert)[0] == 2
+    for kind, last in (("interval", np.sqrt((2000**2 + lower**2) / 2)), ("rms", lower)):
+        assert cli(*convert, "--from", kind)[0] == 0
+        assert read_velocity(tmp_path / "a.sgy", replace(GRID, x=Axis(21, 10.0)), Line())[
+            0, -1
+        ] == pytest.approx(last, rel=0.005)
+
+
+def test_a_text_header_tells_the_kind(tmp_path):
+    write_section(tmp_path / "v", Section(TRUTH, GRID), description="interval_velocity, refine method")
+    with pytest.raises(InputError, match="holds interval velocities"):
+        read_velocity(tmp_path / "v", GRID, LINE)

@@ -41,34 +41,34 @@ def applied(value, scalar):
 
 
 @pytest.mark.parametrize(
-    ("z", "domain"),
+    ("z", "domain", "tolerance"),
     [
-        (Axis(30, 0.004), "time"),
-        (Axis(30, 20e-6, -0.00125), "time"),
-        (Axis(30, 0.032, 40.0), "time"),
-        (Axis(32767, 0.001, 0.1), "time"),
-        (Axis(30, 12.5, -137.5), "depth"),
+        (Axis(30, 0.004), "time", 1e-6),
+        (Axis(30, 250e-6, -0.00125), "time", 1e-6),
+        (Axis(30, 20e-6, -0.00125), "time", 0.0101),  # No whole start is a whole number of samples away.
+        (Axis(30, 0.032, 40.0), "time", 1e-6),
+        (Axis(32767, 0.001, 0.1), "time", 1e-6),
+        (Axis(30, 12.5, -137.5), "depth", 1e-6),
     ],
 )
-def test_a_section_comes_back_through_every_reader(tmp_path, z, domain):
+def test_a_section_comes_back_through_every_reader(tmp_path, z, domain, tolerance):
     section, path = section_on(Grid(Axis(12, 100 / 3, 101.7), z, domain)), tmp_path / "a.sgy"
     write_section(path, section, description="Linie Süd\n" + "x" * 9000)
     world, unit = CROOKED.to_world(section.grid.x.values), 1000 if domain == "time" else 1
     with segyio.open(path, ignore_geometry=True) as file:
-        np.testing.assert_array_equal(file.trace.raw[:], section.values)
-        np.testing.assert_allclose(file.samples, z.values * unit, atol=1e-6)
+        # A fractional start is reached from a whole one, with no scalar for a program to ignore.
+        np.testing.assert_array_equal(file.trace.raw[:][:, -z.size :], section.values)
+        np.testing.assert_allclose(file.samples[-z.size :], z.values * unit, atol=tolerance)
         last = file.header[11]
         xy = [applied(last[field], last[FIELD.SourceGroupScalar]) for field in (FIELD.CDP_X, FIELD.CDP_Y)]
         np.testing.assert_allclose(xy, world[11], atol=0.006, rtol=0)
         assert last[FIELD.CDP] == 12 and b"JIMG FORMAT 1" in file.text[0]
     theirs = read_with_obspy(str(path))
-    np.testing.assert_array_equal([trace.data for trace in theirs.traces], section.values)
+    np.testing.assert_array_equal([trace.data[-z.size :] for trace in theirs.traces], section.values)
     last = theirs.traces[11].header
     assert theirs.binary_file_header.seg_y_format_revision_number == 0x0100
     assert last.sample_interval_in_ms_for_this_trace == round(z.step * unit * 1000)
-    assert applied(last.delay_recording_time, last.scalar_to_be_applied_to_times) == pytest.approx(
-        z.start * unit
-    )
+    assert last.scalar_to_be_applied_to_times > 0
     scalar = last.scalar_to_be_applied_to_all_elevations_and_depths
     assert applied(last.datum_elevation_at_receiver_group, scalar) == section.datum[11]
     for ours in (read_section(path), read_section(path, line=CROOKED, domain=domain)):
@@ -92,7 +92,7 @@ def test_more_than_32767_traces(tmp_path):
     ("z", "domain", "field"),
     [
         (Axis(32768, 0.001), "time", "number of samples"),
-        (Axis(9, 62.5e-6), "time", "sample interval"),
+        (Axis(9, 10 / 3), "depth", "sample interval"),
         (Axis(9, 0.04), "time", "sample interval"),
         (Axis(9, 50.0), "depth", "sample interval"),
         (Axis(9, 0.004, 12.3456), "time", "delay recording time"),
@@ -113,6 +113,33 @@ def test_gathers_come_back(tmp_path, columns):
     assert ours.grid == section.grid
     for name in ("values", "offsets", "datum"):
         np.testing.assert_array_equal(getattr(ours, name), getattr(section, name))
+
+
+@pytest.mark.parametrize("offsets", [[0.25, 0.5, 0.75, 1.0], [-6, -3, 0, 3, 6], [50, 100]])
+def test_classes_differ_in_byte_37_even_without_their_sign(tmp_path, offsets):
+    write_section(tmp_path / "a", section_on(Grid(Axis(3, 1.0), Axis(20, 0.004)), offsets=np.array(offsets)))
+    with segyio.open(tmp_path / "a", ignore_geometry=True) as file:
+        stored = file.attributes(FIELD.offset)[: len(offsets)].tolist()
+    assert stored == (offsets if offsets[0] == 50 else list(range(1, len(offsets) + 1)))
+    np.testing.assert_array_equal(read_section(tmp_path / "a").offsets, offsets)
+
+
+def test_a_section_at_a_recorders_odd_interval(tmp_path):
+    section = section_on(Grid(Axis(3, 1.0), Axis(20, 20.833e-6)))
+    write_section(tmp_path / "a", section)
+    assert read_section(tmp_path / "a").grid == section.grid
+
+
+def test_records_with_a_fractional_start_need_no_scalar(tmp_path):
+    like = read(save(tmp_path / "in", headers=HEADERS | {"tstat": 12}), dt=0.00025, delay=-0.01025)
+    write_traces(tmp_path / "a", TRACES, like)
+    with segyio.open(tmp_path / "a", ignore_geometry=True) as file:
+        header = file.header[0]
+        assert [header[byte] for byte in (103, 109, 215)] == [12, -11, 1]
+        np.testing.assert_array_equal(file.trace.raw[:][:, 3:], TRACES)
+    back = read(tmp_path / "a")
+    assert back.geometry.time == like.geometry.time
+    np.testing.assert_array_equal(back.traces, TRACES)
 
 
 def test_our_image_reads_as_zero_offset_data_on_its_datum(tmp_path):

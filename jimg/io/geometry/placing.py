@@ -11,7 +11,7 @@ from jimg.io.files import Paths, TraceFiles
 from jimg.io.geometry.profiles import Profile, drape
 from jimg.io.geometry.projection import to_utm
 from jimg.io.geometry.spreads import Spreads, key
-from jimg.io.geometry.sps import is_sps, read_sps
+from jimg.io.geometry.sps import is_sps, read_sps, refuse_navigation
 from jimg.io.geometry.tables import TraceRows, read_geometry_table
 from jimg.io.positions import locate
 from jimg.io.restating import restate_positions
@@ -26,15 +26,21 @@ class Surveyed(NamedTuple):
     rows: TraceRows | None
     profile: Profile | None
 
+    @property
+    def has_stations(self) -> bool:
+        return bool(self.rows or self.spreads.sources or self.spreads.receivers)
 
-def read_geometry(paths: Paths) -> Surveyed:
-    """From files, or folders that hold nothing else."""
+
+def read_geometry(paths: Paths, unit: float = 1.0) -> Surveyed:
+    """From files, or folders that hold nothing else. `unit` is that of lengths that state none."""
     given = [Path(paths)] if isinstance(paths, str | os.PathLike) else [Path(path) for path in paths]
     listed = [sorted(path.glob("[!.]*")) if path.is_dir() else [path] for path in given]
     texts = {path: read_text(path) for path in dict.fromkeys(path for some in listed for path in some)}
     if not texts:
         raise InputError(f"{given[0]} holds no geometry file; name SPS files or a table.")
-    spreads = Spreads()
+    for path, text in texts.items():
+        refuse_navigation(path, text)
+    spreads = Spreads(unit=unit)
     if sps := {path: text for path, text in texts.items() if is_sps(text)}:
         read_sps(sps, spreads)
     found = [read_geometry_table(path, spreads) for path in texts if path not in sps]
@@ -51,17 +57,21 @@ def read_geometry(paths: Paths) -> Surveyed:
             other.elevation, profiles[0].elevation
         ):
             raise InputError(
-                f"{profiles[0].path} and {other.path} are both elevation profiles; give one of them."
+                f"{profiles[0].path} and {other.path} both read as elevation profiles; give one. If they "
+                "list shots and geophones, put them in one table headed kind,id,x,elevation, where kind is "
+                "source or receiver and id the record or the channel, with a column first_receiver if the "
+                "spread rolls."
             )
     name = ", ".join(path.name for path in list(texts)[:3]) + ", ..." * (len(texts) > 3)
     return Surveyed(name, spreads, next(iter(rows), None), next(iter(profiles), None))
 
 
-def place(files: TraceFiles, live: np.ndarray, paths: Paths) -> None:
+def place(files: TraceFiles, live: np.ndarray, surveyed: Surveyed) -> None:
     """Writes the positions of the live traces into their headers."""
-    name, spreads, rows, profile = read_geometry(paths)
+    name, spreads, rows, profile = surveyed
+    files.notes += spreads.notes
     depth = np.abs(files.metres("sdepth", "scalel")[live])
-    if rows or spreads.sources or spreads.receivers:
+    if surveyed.has_stations:
         source, receiver = _in_order(files, live, rows) if rows else _by_name(files, live, spreads, name)
         if spreads.geographic:
             source[:, :2], receiver[:, :2] = to_utm([source[:, :2], receiver[:, :2]], files.notes)

@@ -38,6 +38,9 @@ class Spreads:
     """For a record whose channels are listed, their stations."""
     geographic: bool | None = None
     """Whether positions are longitude and latitude."""
+    unit: float = 1.0
+    """Metres in a length of the files that state no unit."""
+    notes: list[str] = field(default_factory=list)
 
     def add(self, path: Path, kind: str, name: object, station: Station) -> None:
         stations = self.sources if kind == "source" else self.receivers

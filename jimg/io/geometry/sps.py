@@ -74,6 +74,18 @@ def is_sps(text: str) -> bool:
     return bool(lines) and all(card.match(line) for line in lines)
 
 
+def refuse_navigation(path: Path, text: str) -> None:
+    """These place shotpoints, which nothing in a file ties to its traces."""
+    lines = text[:8000].splitlines()
+    segp1 = [re.match(r"[^,;\t]{17}[ \d]{7}\d.[ \d.NSEW]{19}[ \d]{7}\d[ \d]{7}\d", line) for line in lines]
+    if re.match(r"H0100", text) or (not is_sps(text) and sum(map(bool, segp1)) > len(lines) / 2):
+        raise InputError(
+            f"{path} is {'UKOOA P1/90' if text.startswith('H0100') else 'SEG-P1'} navigation, which jimg "
+            "does not read; give a table with a row for each trace, headed "
+            "source_x,source_y,receiver_x,receiver_y."
+        )
+
+
 def read_sps(texts: Mapping[Path, str], spreads: Spreads) -> None:
     """Adds the records of a set of files, which may hold the three kinds in any order."""
     cards: dict[str, list[_Card]] = {kind: [] for kind in _KINDS}
@@ -88,7 +100,7 @@ def read_sps(texts: Mapping[Path, str], spreads: Spreads) -> None:
                 "three."
             )
     spreads.use_angles(first, False)
-    units = {path: _unit(text) for path, text in texts.items()}
+    units = {path: _unit(text) or spreads.unit for path, text in texts.items()}
     sources, receivers = (_stations(cards[kind], units) for kind in "SR")
     shot_at: dict[str, _Name] = {}
     for card in cards["X"]:
@@ -129,10 +141,10 @@ def _cards(path: Path, text: str) -> list[_Card]:
     return [card._replace(new=new[card.text[0]]) for card in cards]
 
 
-def _unit(text: str) -> float:
-    """Metres in a unit of the grid."""
+def _unit(text: str) -> float | None:
+    """Metres in a unit of the grid, if the header says."""
     stated = re.search(r"^H201.{28} *([0-9]*\.[0-9]+)", text, re.MULTILINE)
-    return float(stated[1]) if stated and 0.1 < float(stated[1]) < 10 else 1.0
+    return float(stated[1]) if stated and 0.1 < float(stated[1]) < 10 else None
 
 
 def _stations(cards: list[_Card], units: Mapping[Path, float]) -> dict[_Name, Station]:

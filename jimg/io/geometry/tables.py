@@ -23,6 +23,13 @@ _TRACE_PLACE = tuple(
 )
 # The table of formikoj: x, y, elevation, then whether a geophone stands there, and the record shot there.
 _ROLL_ALONG = ("easting", "northing", "elevation", "geo", "record", "first receiver", "num geo")
+# Where one of these is missing, a column that is not understood may be it.
+_VITAL = [
+    *(("easting", "longitude", "distance"), ("northing", "latitude"), ("elevation",), ("first receiver",)),
+    *((f"{end} y", f"{end} latitude") for end in _ENDS),
+    *((f"{end} elevation",) for end in _ENDS),
+    *(("hole depth",), ("receiver depth",), ("record",), ("channel",)),
+]
 
 Table = dict[str, np.ndarray]
 
@@ -40,9 +47,16 @@ def read_geometry_table(path: Path, spreads: Spreads) -> Profile | TraceRows | N
 
     def headed(required: tuple[str, ...], *optional: str) -> Table | None:
         with suppress(NoColumnsError):
-            text, sparse = ("kind", "id", "record", "first receiver"), ("hole depth",)
             return read_table(
-                path, required + optional, optional=optional, text=text, sparse=sparse, headed=True
+                path,
+                required + optional,
+                optional=optional,
+                text=("kind", "id", "record", "first receiver"),
+                sparse=("hole depth", "receiver depth", "first receiver"),
+                vital=[names for names in _VITAL if names[0] in required + optional],
+                headed=True,
+                unit=spreads.unit,
+                notes=spreads.notes,
             )
         return None
 
@@ -51,7 +65,7 @@ def read_geometry_table(path: Path, spreads: Spreads) -> Profile | TraceRows | N
     for east in ("x", "longitude"):
         required = (f"source {east}", f"receiver {east}")
         others = (name for name in _TRACE_PLACE if name not in required)
-        if table := headed(required, *others, "hole depth", "record", "channel"):
+        if table := headed(required, *others, "hole depth", "receiver depth", "record", "channel"):
             return _traces(path, table, spreads)
     if table := headed(_ROLL_ALONG):
         return _roll_along(path, table, spreads)
@@ -62,14 +76,16 @@ def read_geometry_table(path: Path, spreads: Spreads) -> Profile | TraceRows | N
     with suppress(NoColumnsError):
         columns = read_numbers(path).T
         if len(columns) == len(_ROLL_ALONG) and np.isin(columns[3], (0, 1)).all():
+            columns[:3] *= spreads.unit
             return _roll_along(path, dict(zip(_ROLL_ALONG, columns, strict=True)), spreads)
+        columns *= spreads.unit
         if len(columns) == 2:
             return Profile(path, columns[0], None, columns[1])
         if len(columns) == 4 and _is_distance(*columns[:3]):
             return Profile(path, columns[0], columns[1:3].T, columns[3])
     raise InputError(
         f"{path} is neither SPS nor a table that jimg knows; head its columns kind,id,x,y,elevation for "
-        "stations, or x,elevation for a profile."
+        "stations, source_x,receiver_x for a row to each trace, or x,elevation for a profile."
     )
 
 
@@ -120,6 +136,7 @@ def _traces(path: Path, table: Table, spreads: Spreads) -> TraceRows | None:
     spreads.use_angles(path, angles)
     spreads.use_angles(path, also)
     source[:, 3] = np.nan_to_num(table.get("hole depth", 0.0))
+    receiver[:, 3] = np.nan_to_num(table.get("receiver depth", 0.0))
     if not {"record", "channel"} <= table.keys():
         return TraceRows(path, source, receiver)
     shot_at: dict[str, np.ndarray] = {}
