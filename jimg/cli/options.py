@@ -46,7 +46,7 @@ class ReadOptions:
     """The time of the first sample in seconds, in place of the headers'."""
     unit: str | None = None
     """The unit of the lengths in the data's headers, and in geometry files that state none: m, ft, usft, dm,
-    cm or mm. Options stay in metres."""
+    cm or mm. Options stay in metres, and velocities in m/s."""
     shot_interval: float | None = None
     """Metres from shot to shot: a nominal geometry, for data with only record and channel numbers."""
     group_interval: float | None = None

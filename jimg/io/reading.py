@@ -13,8 +13,8 @@ from jimg.core.processes import own_share, summed
 from jimg.core.streaming import LazyTraces
 from jimg.core.survey import Survey
 from jimg.io.files import Paths, TraceFiles
-from jimg.io.geometry.consistency import without_strays
 from jimg.io.geometry.nominal import Nominal
+from jimg.io.geometry.strays import without_strays
 from jimg.io.headers import HeaderBytes
 from jimg.io.numbering import numbered
 from jimg.io.opening import amend_positions, open_files, recorded_traces

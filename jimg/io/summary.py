@@ -11,10 +11,10 @@ from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis
 from jimg.io.block import IBM, SAMPLE_KINDS, Block
 from jimg.io.files import Paths, TraceFiles
-from jimg.io.geometry.consistency import far_from_neighbours, without_strays
 from jimg.io.geometry.nominal import Nominal
 from jimg.io.geometry.placing import read_geometry
 from jimg.io.geometry.projection import to_utm
+from jimg.io.geometry.strays import expected_places, without_strays
 from jimg.io.headers import HeaderBytes
 from jimg.io.headings import metres_in
 from jimg.io.opening import amend_positions, open_files, seismic_traces, stated_domain
@@ -103,8 +103,9 @@ def summarise_geometry(paths: Paths, unit: str | None = None) -> dict[str, Any]:
     notes = spreads.notes
     if spreads.geographic:
         source[:, :2], receiver[:, :2] = to_utm([source[:, :2], receiver[:, :2]], notes)
-    gaps = far_from_neighbours(source[:, :2], receiver[:, :2], *np.zeros((2, len(source))))
-    for kind, end, gap in zip(("source", "receiver"), (source, receiver), gaps, strict=True):
+    stations = np.nan_to_num([source, receiver])[..., :3]
+    gaps = np.linalg.norm(expected_places(*stations, *np.zeros((2, len(source)))) - stations, axis=-1)
+    for kind, end, gap in zip(("source", "receiver"), stations, gaps, strict=True):
         if gap.any():
             east, north = end[gap.argmax(), :2]
             notes.append(f"The {kind} at {east:.1f}, {north:.1f} is {gap.max():,.0f} m from its neighbours.")

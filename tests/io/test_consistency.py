@@ -89,6 +89,14 @@ def test_a_stray_station_is_named_and_left_out(tmp_path_factory, is_source, whic
     assert any("Left out" in note for note in survey.notes)
 
 
+@pytest.mark.parametrize("field", ["gx", "gelev"])
+def test_so_are_two_side_by_side_and_one_with_a_wrong_height(tmp_path, field):
+    stray = np.isin(SOURCE + OFFSET, (1400, 1425) if field == "gx" else 1400)
+    headers = LINE | {"selev": 100, "gelev": 100, "offset": 0}
+    survey = line(tmp_path, headers | {field: headers[field] + {"gx": 2000, "gelev": 400}[field] * stray})
+    np.testing.assert_array_equal(survey.origin.live, ~stray)
+
+
 def test_a_far_shot_or_geophone_that_its_arrivals_bear_out_stays(tmp_path):
     source = SOURCE - 600 * (SHOT == 0)
     receiver = SOURCE + OFFSET + 200 * (CHANNEL == 15)

@@ -32,12 +32,13 @@ def order(distance: np.ndarray, onset: np.ndarray) -> float:
     """Their rank correlation; zero if either is constant."""
     if not (np.ptp(distance) and np.ptp(onset)):
         return 0.0
-    ranks = [
-        (np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right"))
-        for values in (distance, onset)
-        for ordered in [np.sort(values)]
-    ]
-    return float(np.corrcoef(*ranks)[0, 1])
+    return float(np.corrcoef(_ranks(distance), _ranks(onset))[0, 1])
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    """Equal values share theirs. Importing scipy.stats for this would slow every command."""
+    ordered = np.sort(values)
+    return np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right")
 
 
 def curve(distance: np.ndarray, onset: np.ndarray) -> np.ndarray:

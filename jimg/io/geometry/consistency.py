@@ -1,6 +1,4 @@
-"""Geometry that contradicts itself, which the first arrivals settle or which is refused."""
-
-from dataclasses import replace
+"""Coordinates that contradict the offset header: the first arrivals settle which is right, if they can."""
 
 import numpy as np
 
@@ -17,10 +15,8 @@ from jimg.io.timing import start_times
 _SLOWEST, _FASTEST = 40.0, 8500.0
 # Offset headers are often nominal, or measured along a crooked line: they may be off by this share.
 _SLACK = 0.1
-# A station is far from its neighbours at this many usual steps.
-_FAR = 5
+# The rank correlation of arrivals with distance that it takes to overrule coordinates.
 _VERY_CLEAR = 0.8
-_NAMED = 3
 # Metres from the equator to beyond a pole, which no map's northing reaches.
 _EARTH = 2e7
 
@@ -37,13 +33,15 @@ def settle_offsets(files: TraceFiles, live: np.ndarray, step: float, stated: np.
         return
     positions = locate(files, live, 1.0)
     known = positions.placed & (offset > 0) & (distance > 0)
-    if not (_surveyed(files, positions) and (wrong & known).any()):
+    if not (is_surveyed(files, positions) and (wrong & known).any()):
         return
     far = known & (distance >= np.median(distance[known]))
     ratio, spread = float(np.median(offset[far] / distance[far])), np.median(distance[far])
     alike = abs(ratio - 1) * spread < _SLACK * spread + 1.5
     note = f"The offset header disagrees with the coordinates in {wrong.sum()} of {live.sum()} traces"
-    if not np.ptp(offset[known]) or (alike and _apart(distance, offset, receiver)[known].mean() < 0.25):
+    if not np.ptp(offset[known]) or (
+        alike and off_their_header(distance, offset, receiver)[known].mean() < 0.25
+    ):
         return files.notes.append(f"{note}, and is not used.")
 
     rows = some_of(known)
@@ -67,7 +65,7 @@ def settle_offsets(files: TraceFiles, live: np.ndarray, step: float, stated: np.
         x, t = curve(distance[rows], times)
         velocity = max(np.polyfit(x**2, t * np.abs(t), 1)[0], 1e-20) ** -0.5 if np.ptp(x) else np.inf
         possible = [one for one in (1.0, _rounded(ratio)) if _SLOWEST < one * velocity < _FASTEST]
-        # Noise makes the arrivals seem faster, so it takes very clear ones to overrule coordinates.
+        # Noise makes the arrivals seem faster.
         factor = possible[0] if len(possible) == 1 and (possible[0] == 1 or ours > _VERY_CLEAR) else None
         why = f"the first arrivals then travel at {velocity:.0f} or at {ratio * velocity:.0f} m/s"
     if factor is None:
@@ -90,7 +88,7 @@ def settle_offsets(files: TraceFiles, live: np.ndarray, step: float, stated: np.
         )
 
 
-def _surveyed(files: TraceFiles, positions: Positions) -> bool:
+def is_surveyed(files: TraceFiles, positions: Positions) -> bool:
     """Whether both ends' coordinates were stated, and are not derived from offsets."""
     return bool(files.placed_by or positions.basis == BOTH_ENDS) and files.facts.get("CONTENT") != "gathers"
 
@@ -114,88 +112,8 @@ def _cure(files: TraceFiles, ratio: float) -> str:
     return "if the header is, give --shot-interval or --geometry"
 
 
-def _apart(distance: np.ndarray, offset: np.ndarray, receiver: np.ndarray) -> np.ndarray:
+def off_their_header(distance: np.ndarray, offset: np.ndarray, receiver: np.ndarray) -> np.ndarray:
     """Which traces' offset headers are off by more than a nominal one's would be."""
     steps = sample(length(np.diff(receiver, axis=0)))
     interval = np.quantile(steps[steps > 0], 0.25) if steps.any() else 0.0
     return (offset > 0) & (np.abs(distance - offset) > 1.5 + 2 * interval + _SLACK * offset)
-
-
-def without_strays(files: TraceFiles, positions: Positions) -> Positions:
-    """Leaves out the stations that their neighbours or the offset header belie, unless their arrivals fit."""
-    ends, placed = (
-        {"source": positions.source[:, :2], "receiver": positions.receiver[:, :2]},
-        positions.placed,
-    )
-    distance, offset = length(ends["receiver"] - ends["source"]), np.abs(files.metres("offset")[placed])
-    if not (distance.any() and _surveyed(files, positions)):
-        return positions
-    record, channel = files["fldr"][placed], files["tracf"][placed]
-    apart = _apart(distance, offset, ends["receiver"])
-    # A header that is wrong throughout says nothing of one station.
-    apart &= apart.mean() < 0.25
-    gaps, suspects = far_from_neighbours(ends["source"], ends["receiver"], record, channel), []
-    for (kind, points), gap in zip(ends.items(), gaps, strict=True):
-        if gap.any() or apart.any():
-            station = np.unique(points[:, 0] + 1j * points[:, 1], return_inverse=True)[1]
-            doubted = np.flatnonzero(np.bincount(station, apart | (gap > 0)) > np.bincount(station) / 2)
-            members = np.split(np.argsort(station, kind="stable"), np.cumsum(np.bincount(station))[:-1])
-            suspects += [(kind, members[one], gap[members[one]].max()) for one in doubted]
-    trusted, stored = np.ones(len(distance), bool), np.flatnonzero(placed)
-    for _, rows, _ in suspects:
-        trusted[rows] = False
-    if trusted.all() or trusted.mean() < 0.5:
-        return positions
-
-    sampled = some_of(trusted)
-    onset = onsets(files, stored[sampled])
-    clear, (x, t) = order(distance[sampled], onset) > CLEAR, curve(distance[sampled], onset)
-    allowed = 3 * np.median(np.abs(onset - np.interp(distance[sampled], x, t))) + 0.03 * np.ptp(t)
-    kept, strays = np.ones(len(distance), bool), []
-    for kind, rows, gap in suspects:
-        if clear:
-            some = rows[some_of(np.ones(len(rows), bool))]
-            late = onsets(files, stored[some]) - np.interp(distance[some], x, t)
-            # Beyond the curve's end, a faster layer may arrive first.
-            beyond = (distance[some] - x[-1]) * np.ptp(t) / max(np.ptp(x), 1e-9) / 5
-            if np.median(np.where(beyond > 0, beyond - late, np.abs(late))) <= allowed:
-                continue
-        elif not apart[rows].any() and gap < distance[trusted].max():
-            continue  # With no witness, a gap within the spread's length may be meant.
-        kept[rows], first = False, rows[0]
-        which = f"record {record[first]:.0f}" + f", channel {channel[first]:.0f}" * (kind == "receiver")
-        fault = f"{gap:,.0f} m from its neighbours" if gap else "not where the offset header has it"
-        strays.append(
-            f"the {kind} at {', '.join(f'{at:.1f}' for at in ends[kind][first])} ({which}) is {fault}"
-        )
-    if not strays:
-        return positions
-    placed = placed.copy()
-    placed[stored[~kept]] = False
-    files.notes.append(
-        f"Left out {files.describe(positions.placed & ~placed)} of stations whose place the first arrivals "
-        f"do not bear out: {'; '.join(strays[:_NAMED])}{'; ...' * (len(strays) > _NAMED)}."
-    )
-    return replace(positions, source=positions.source[kept], receiver=positions.receiver[kept], placed=placed)
-
-
-def far_from_neighbours(
-    source: np.ndarray, receiver: np.ndarray, record: np.ndarray, channel: np.ndarray
-) -> np.ndarray:
-    """(2, traces): how far a source is from the shots before and after it, and a receiver from the channels
-    beside it, where that is many times the usual step. Otherwise zero."""
-    rows = np.argsort(record * 2**20 + channel, kind="stable")
-    source, receiver, gaps = source[rows], receiver[rows], np.zeros((2, len(rows)))
-    moved = length(np.diff(source, axis=0))
-    new = moved > 1e-3 * np.median(sample(length(receiver - source)))
-    gaps[0, rows] = _lone(moved[new])[np.cumsum(np.r_[0, new])]
-    gaps[1, rows] = _lone(np.where(new, np.inf, length(np.diff(receiver, axis=0))))
-    return gaps
-
-
-def _lone(steps: np.ndarray) -> np.ndarray:
-    """From the steps between points in a row, which are infinite where it breaks, each lone point's gap."""
-    usual = sample(steps[np.isfinite(steps) & (steps > 0)])
-    gap = np.minimum(np.r_[np.inf, steps], np.r_[steps, np.inf])
-    far = np.isfinite(gap) & (gap > _FAR * np.median(usual)) if len(usual) > _FAR else False
-    return np.where(far, gap, 0.0)
