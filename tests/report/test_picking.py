@@ -14,6 +14,7 @@ from experiments.proving_scores import values_at
 from jimg.io.mute_picks import read_mute_picks
 from jimg.io.statics import read_picks, write_picks
 from jimg.io.tables import read_table
+from jimg.io.velocity_picks import read_velocity_picks
 from jimg.report.page import render
 from jimg.report.prepare import picks_block
 from tests.cli.test_prepare import in_the_world
@@ -86,6 +87,7 @@ def test_picks_survive_a_reload_and_a_saved_velocity(tab):
     first, pixel = image.save("guide.csv").read_text(), image.pixel(1, (TRUE, EVENT))
     image.save("velocity.csv")
     assert image.pixel(1, (TRUE, EVENT)) == pixel
+    assert read_velocity_picks(tab.folder / "velocity.csv", "time").kind == "rms"
     assert "jimg image DATA --velocity velocity.csv" in image.control("status").inner_text()
     tab.page.reload()
     assert tab.plot("Image").save("guide.csv").read_text() == first

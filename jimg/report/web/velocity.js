@@ -124,7 +124,7 @@ export class VelocityPicks {
         this.picks[k].map(({ x, y }) => [at, y, x]).sort((a, b) => a[1] - b[1]),
       ),
     );
-    const head = this.datum === null ? [] : [`# datum = ${this.datum.toFixed(3)} m`];
+    const head = ["# Rms velocity", ...(this.datum === null ? [] : [`# datum = ${this.datum.toFixed(3)} m`])];
     if (name !== "velocity.csv") return [[...head, HEADINGS], picks];
     const rows = this.frames.flatMap(({ at, data }, k) => {
       const times = numbers(data.times);
