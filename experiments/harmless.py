@@ -9,20 +9,22 @@ signal-to-noise ratio, which a gain cannot change, in dB.
 
 import sys
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from scipy.signal import hilbert
+from scipy.signal import fftconvolve, hilbert
 
 import jimg
 from jimg.synthetic import Design, ProvingLine, proving_line
 
 _LAGS = np.linspace(-1, 1, 81)
+_SPREADS: tuple[tuple[Any, int, int], ...] = (("fixed", 48, 24), ("split", 48, 24), ("end-on", 32, 36))
 
 
 def design(seed: int) -> Design:
     """Fixed, split and end-on spreads in turn; every fourth line has no direct wave and no ground roll."""
     draw = np.random.default_rng(seed).uniform
-    spread, channels, shots = (("fixed", 48, 24), ("split", 48, 24), ("end-on", 32, 36))[seed % 3]
+    spread, channels, shots = _SPREADS[seed % 3]
     made = Design(
         seed=seed, spread=spread, channels=channels, shots=shots, samples=300, impulsive=draw() < 0.5,
         dip=draw(0, 0.15), folding=draw(0, 0.03), lateral_change=draw(0, 0.04), coupling=0.2,
@@ -51,16 +53,14 @@ def stacks(survey: jimg.Survey, line: ProvingLine) -> np.ndarray:
 def harm(seed: int) -> tuple[float, float, list[str]]:
     """The worst move and the worst loss of a line's reflectors, and the steps that ran."""
     made = design(seed)
-    line, ready = proving_line(made), jimg.prepared_for_imaging(proving_line(made).survey)
+    line = proving_line(made)
+    ready = jimg.prepared_for_imaging(line.survey)
     quiet = dict.fromkeys(("statics", "first_arrivals", "ground_roll", "ambient", "bad_traces"), 0.0)
     true = stacks(proving_line(replace(made, **quiet)).survey, line)
     moves, levels = [], []
     for stack in (stacks(line.survey, line), stacks(ready.survey, line)):
-        # The phase of the match with the true wavelet gives the move, and the envelope the cycle.
-        match = np.apply_along_axis(
-            lambda pair: np.correlate(*np.split(pair, 2), "same"), -1, np.concatenate([stack, true], -1)
-        )
-        moves.append(np.abs(_LAGS[match.real.argmax(axis=-1)]))
+        match = np.real(fftconvolve(stack, true[..., ::-1].conj(), "same", axes=-1))
+        moves.append(np.abs(_LAGS[match.argmax(axis=-1)]))
         levels.append(20 * np.log10(np.abs(stack).max(axis=-1).mean(axis=-1) + 1e-9))
     steps = [one.step for one in ready.outcomes if one.applied]
     return float(np.max(moves[1] - moves[0])), float(np.max(levels[0] - levels[1])), steps

@@ -45,6 +45,10 @@ from .jobs.planning import plan_job as plan_job
 from .jobs.preparation import prepared_for_imaging as prepared_for_imaging
 from .jobs.prepare import prepare as prepare
 from .jobs.prepare_choices import PrepareChoices as PrepareChoices
+from .jobs.raw_line import NotApplicableError as NotApplicableError
+from .jobs.raw_line import RawLine as RawLine
+from .jobs.recipes import Step as Step
+from .jobs.recipes import steps as steps
 from .jobs.refinement import learn_weight as learn_weight
 from .jobs.refinement import refine as refine
 from .jobs.reverse_time import rtm as rtm

@@ -56,11 +56,6 @@ class ReadOptions:
     shots, as a streamer does."""
 
 
-def geometry_files(options: ReadOptions | None) -> list[Path]:
-    """Inputs beside the data, which an output must not replace."""
-    return list(options.geometry or ()) if options else []
-
-
 def load_survey(
     paths: Sequence[Path] | Path, options: ReadOptions | None, *, keep_empty: bool = False, lazy: bool = False
 ) -> "Survey":

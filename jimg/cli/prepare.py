@@ -8,7 +8,7 @@ from cyclopts import Parameter
 
 from jimg.cli.console import progress_bars, say
 from jimg.cli.imaging_options import Flag, Output
-from jimg.cli.options import ReadOptions, geometry_files, load_survey
+from jimg.cli.options import ReadOptions, load_survey
 from jimg.cli.record import RunRecord
 
 if TYPE_CHECKING:
@@ -16,15 +16,8 @@ if TYPE_CHECKING:
     from jimg.jobs.prepare import Prepared
     from jimg.report.page import Block
 
-FILES = (
-    "prepared.sgy",
-    "statics.csv",
-    "picks.csv",
-    "picks.sgt",
-    "near_surface.sgy",
-    "report.html",
-    "run.json",
-)
+FILES = ("prepared.sgy", "statics.csv", "report.html", "run.json")
+_OPTIONAL = ("picks.csv", "picks.sgt", "near_surface.sgy")
 Steps = Annotated[list[str] | None, Parameter(consume_multiple=True)]
 
 
@@ -60,6 +53,7 @@ def prepare(
     output: Output,
     only: Steps = None,
     skip: Steps = None,
+    include: Annotated[Steps, Parameter(name="--with")] = None,
     picks: Path | None = None,
     overwrite: Flag = False,
     options: StepOptions | None = None,
@@ -67,9 +61,9 @@ def prepare(
 ) -> None:
     """Apply statics and signal processing to raw records, ready for `jimg image`.
 
-    The steps, in order: edit, first-arrivals, refraction-statics, spreading, whitening, deconvolution,
-    residual-statics, demultiple, linear-noise, random-noise. One that does not apply is skipped,
-    with the reason.
+    The steps, in order: edit, polarity, first-arrivals, refraction-statics, spreading, whitening,
+    deconvolution, residual-statics, demultiple, linear-noise, random-noise. One that does not apply is
+    skipped, with the reason.
 
     Parameters
     ----------
@@ -82,6 +76,9 @@ def prepare(
         Run just these steps.
     skip
         Leave out these steps.
+    include
+        Add steps of `jimg image`: hum, surface-multiples, first-arrival-mute, elevation-statics, loud-noise,
+        delay-time-statics.
     picks
         Your own first arrivals: pyGIMLi's .sgt, or CSV with source_x, source_y, receiver_x,
         receiver_y and time_ms.
@@ -100,11 +97,11 @@ def prepare(
     from jimg.report import page
 
     setup()
-    named = [[name for word in words or () for name in word.split(",")] for words in (only, skip)]
-    choices = PrepareChoices(only=named[0], skip=named[1], **vars(options or StepOptions()))
-    with output_folder(
-        output, FILES, inputs=[*data, picks, *geometry_files(reading)], overwrite=overwrite
-    ) as folder:
+    settings = vars(options or StepOptions())
+    choices = PrepareChoices(only=only or (), skip=skip or (), include=include or (), **settings)
+    workflow.chosen_steps(choices)
+    inputs = [data, picks, reading]
+    with output_folder(output, FILES, optional=_OPTIONAL, inputs=inputs, overwrite=overwrite) as folder:
         with record.timing("reading"):
             survey = load_survey(data, reading, lazy=True)
             survey = replace(survey, traces=spooled(survey.traces))
@@ -151,13 +148,12 @@ def _write(folder: Path, survey: "Survey", result: "Prepared") -> None:
 
     total = result.statics
     sides = (total.sources.index, total.source), (total.receivers.index, total.receiver)
-    shifts = total.source[total.sources.index], total.receiver[total.receivers.index]
     write_prepared(
         folder / "prepared.sgy",
         result.survey,
         [outcome.step for outcome in result.outcomes if outcome.after],
-        shifts=shifts if result.datuming or result.residual else None,
-        datumed=result.datuming is not None,
+        shifts=tuple(total.ends) if total.ends.any() else None,
+        datumed=result.survey.geometry is not survey.geometry,
         killed=result.killed,
     )
     write_statics(folder / "statics.csv", survey, *sides)
@@ -180,8 +176,9 @@ def _report(survey: "Survey", result: "Prepared") -> list["Block"]:
     if picks:
         times = {"picked": picks.times, "rejected": picks.rejected, "modelled": model and model.predicted}
         shots, places = result.statics.sources.members(), world_positions(survey)
+        records = survey.origin.header("fldr")
         times = {name: values for name, values in times.items() if values is not None}
-        blocks.append(figures.picks_block(survey.traces, survey.geometry, shots, times, places))
+        blocks.append(figures.picks_block(survey.traces, survey.geometry, shots, times, places, records))
     if model:
         levels = {"ground": model.surface} | (
             {"datum": datuming.datum, "base": datuming.base} if datuming else {}

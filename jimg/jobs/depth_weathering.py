@@ -115,7 +115,9 @@ def weathering_of(
     start, dx, dz, base, misfit, reach = facts.tolist()
     if not misfit < _WORST_FIT * arrivals.picks.period:
         return f"no model fits the first arrivals (the best, to {1e3 * misfit:.1f} ms rms)"
-    if any(one.applied and one.step == "refraction-statics" for one in ready.outcomes):
+    if any(
+        one.applied and one.step in ("delay-time-statics", "refraction-statics") for one in ready.outcomes
+    ):
         slowness = np.broadcast_to(slowness.mean(axis=0), slowness.shape)
     grid = Grid(Axis(len(slowness), dx, start), Axis(slowness.shape[1], dz), "depth")
     return Weathering(

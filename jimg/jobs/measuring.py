@@ -104,12 +104,15 @@ class Measurements:
         }
 
 
-def measure(survey: Survey) -> Measurements:
+def measure(survey: Survey, any_offsets: bool = False) -> Measurements:
     """From a sample of the traces."""
     geometry, traces = survey.geometry, survey.traces
     if geometry.time.size < 32 or geometry.time.end <= 0:
-        raise InputError("The record is too short to image: it needs 32 samples, and to end after time zero.")
-    check_offsets(geometry)
+        raise InputError(
+            "The record is too short to process: it needs 32 samples, and to end after time zero."
+        )
+    if not any_offsets:
+        check_offsets(geometry)
     # From all over the survey, whatever its order.
     order = np.lexsort((geometry.offset.round(2), *(midpoint.round(2) for midpoint in geometry.midpoints)))
     rows = order[np.random.default_rng(0).permutation(len(order))[:_SAMPLED]]
@@ -117,7 +120,7 @@ def measure(survey: Survey) -> Measurements:
     peak = float(np.abs(sample).max())
     if not 0 < peak < math.inf or not (isinstance(traces, LazyTraces) or np.isfinite(traces).all()):
         raise InputError(
-            "The traces are all zero, or hold NaN or infinite samples; there is nothing to image."
+            "The traces are all zero, or hold NaN or infinite samples; there is nothing to process."
         )
     live = sample.any(axis=1)
     sample = (sample[live] / peak).astype(np.float32)

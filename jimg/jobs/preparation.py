@@ -1,46 +1,26 @@
 """The processing that `jimg image` gives raw records: the steps that they need, and no others."""
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.limits import fits_in_memory
 from jimg.core.progress import Progress, silent
 from jimg.core.spool import spooled
 from jimg.core.survey import Survey
-from jimg.jobs import land_signal, raw_noise, raw_statics
 from jimg.jobs.choices import Choices
-from jimg.jobs.land_state import NotApplicableError
 from jimg.jobs.measuring import Measurements, measure, thinned
 from jimg.jobs.planning import usable_rows
-from jimg.jobs.prepare import Outcome, View, shown_gather
+from jimg.jobs.prepare_choices import PrepareChoices
 from jimg.jobs.raw_line import RawLine
-from jimg.signal.patches import rewritten
+from jimg.jobs.recipes import Outcome, Step, changed, left_out, names_in, run_recipe, shown_gather, steps
 
 Mode = Literal["auto", "all", "none"]
 
-_STEPS: dict[str, Callable[[RawLine], str]] = {
-    "edit": raw_noise.edit,
-    "hum": raw_noise.hum,
-    "surface-multiples": raw_noise.surface_multiples,
-    "first-arrival-mute": raw_noise.first_arrival_mute,
-    "elevation-statics": raw_statics.elevation,
-    "loud-noise": raw_noise.loud_noise,
-    "refraction-statics": raw_statics.refraction,
-    "residual-statics": raw_statics.residual,
-    "linear-noise": raw_noise.linear_noise,
-    "demultiple": raw_noise.demultiple,
-    "whitening": raw_noise.on_request(land_signal.whitening),
-    "deconvolution": raw_noise.on_request(land_signal.deconvolution),
-    "random-noise": raw_noise.on_request(land_signal.random_noise),
-}
-# The steps of `jimg prepare` that leave nothing for these to do.
-_DONE_BY = {"hum": "whitening", "loud-noise": "linear-noise", "elevation-statics": "refraction-statics"}
 # The traces as they stand, a step's trial version of them, and its working copies.
 _COPIES = 10
 # A file with more samples than this is prepared on disk.
@@ -64,7 +44,7 @@ class Preparation:
 
 def prepared_for_imaging(
     survey: Survey,
-    mode: Mode = "auto",
+    mode: Mode | Sequence[Step] = "auto",
     choices: Choices | None = None,
     *,
     skip: Collection[str] | None = None,
@@ -74,20 +54,13 @@ def prepared_for_imaging(
 ) -> Preparation:
     """Measures the survey, and runs the steps that it needs. One that makes the gathers worse is dropped.
 
-    With `all`, every filter that applies is kept. `done` names the steps that the data have had already,
-    each with how that is known.
+    `mode` names a recipe, or is one: see `steps`. `skip` leaves steps out of it, and `include` runs steps
+    whatever the data seem to need. `done` names those that the data have had, each with how that is known.
     """
-    if mode not in ("auto", "all", "none"):
-        raise InputError(f"The preparation is {mode!r}; give 'auto', 'all' or 'none'.")
-    choices = choices or Choices()
-    skip, include = ([name for word in words or () for name in word.split(",")] for words in (skip, include))
-    for name in (*skip, *include):
-        if name not in _STEPS:
-            raise InputError(f"There is no step {name!r}; the steps are {', '.join(_STEPS)}.")
-        if name in skip and name in include:
-            raise InputError(f"--skip and --with both name {name}; drop one.")
+    choices, include = choices or Choices(), names_in(include)
+    recipe = changed(steps(mode) if isinstance(mode, str) else mode, names_in(skip), include)
     rows, measured = usable_rows(survey.geometry, choices), measure(survey)
-    if mode == "none" and not include:
+    if not recipe:
         return Preparation(survey, measured, ())
     working = thinned(
         survey, rows, measured.peak, _INTERVAL / max(measured.recording.band[1], *choices.band or [0])
@@ -98,35 +71,13 @@ def prepared_for_imaging(
     held = fits_in_memory(_COPIES * 4 * size) and (
         size <= _MOST_HELD or isinstance(survey.traces, np.ndarray)
     )
-    line = RawLine(
-        (np.asarray if held else spooled)(working.traces),
-        working.geometry,
-        measured,
-        choices,
-        mode == "all",
-        progress,
-    )
-    outcomes, shown = [], shown_gather(working.geometry)
-    for number, (name, step) in enumerate(_STEPS.items()):
-        progress("preparing", number, len(_STEPS))
-        line.forced = mode == "all" or name in include
-        try:
-            if name in skip or (mode == "none" and name not in include):
-                raise NotApplicableError("left out on request")
-            if why := (done or {}).get(_DONE_BY.get(name, name)):
-                raise NotApplicableError(f"{_DONE_BY.get(name, name)} has been run: {why}")
-            before, summary = View(line.traces[shown]), step(line)
-            outcomes.append(Outcome(name, True, summary, before, View(line.traces[shown])))
-        except NotApplicableError as reason:
-            outcomes.append(Outcome(name, False, str(reason)))
+    traces = (np.asarray if held else spooled)(working.traces)
+    line = RawLine(traces, working.geometry, measured, choices, PrepareChoices(), progress, survey.origin)
+    outcomes = (*run_recipe(line, recipe, done or {}, include, stacks=False), *left_out(recipe))
     measured = replace(line.measured, trend=line.last_look())
-    progress("preparing", len(_STEPS), len(_STEPS))
-    if not any(outcome.applied for outcome in outcomes):
-        return Preparation(survey, measured, tuple(outcomes))
-    return Preparation(
-        Survey(rewritten(lambda some, _: some * measured.peak, line.traces), line.geometry),
-        measured,
-        tuple(outcomes),
-        shown=working.geometry[shown],
-        residual_statics=line.residual_statics,
-    )
+    if line.traces is traces and line.geometry is line.recorded:
+        return Preparation(survey, measured, outcomes)
+    line.rewrite(lambda some, _: some * measured.peak)
+    residual = line.shifts["residual"].sum(axis=0) if "residual" in line.shifts else 0.0
+    shown = line.recorded[shown_gather(line.recorded)]
+    return Preparation(line.survey, measured, outcomes, tuple(line.notes), shown, residual)

@@ -10,18 +10,6 @@ import numpy as np
 from jimg.core.errors import InputError
 from jimg.core.velocity import check_velocity
 
-STEPS = (
-    "edit",
-    "first-arrivals",
-    "refraction-statics",
-    "spreading",
-    "whitening",
-    "deconvolution",
-    "residual-statics",
-    "demultiple",
-    "linear-noise",
-    "random-noise",
-)
 _SECONDS = ("max_static", "gap", "multiple_moveout")
 
 
@@ -31,6 +19,8 @@ class PrepareChoices:
 
     only: Collection[str] = ()
     skip: Collection[str] = ()
+    include: Collection[str] = ()
+    """Steps to add to the recipe."""
     setting: Literal["land", "marine"] | None = None
     source: Literal["vibroseis", "impulsive"] | None = None
     picks: np.ndarray | None = None
@@ -45,11 +35,6 @@ class PrepareChoices:
     noise_velocity: float | None = None
 
     def __post_init__(self) -> None:
-        for name in (*self.only, *self.skip):
-            if name not in STEPS:
-                raise InputError(f"There is no step {name!r}; the steps are {', '.join(STEPS)}.")
-        if not self.steps:
-            raise InputError("--skip leaves no step to run; drop it.")
         for name in ("pick_offset", "replacement_velocity", "noise_velocity", *_SECONDS):
             value, most = getattr(self, name), 1 if name in _SECONDS else math.inf
             if value is not None and not 0 < value < most:
@@ -59,15 +44,3 @@ class PrepareChoices:
             check_velocity(velocity)
         if self.band is not None and not 0 <= self.band[0] < self.band[1] < math.inf:
             raise InputError(f"--band is {self.band[0]:g} {self.band[1]:g}; give the lower end first.")
-        if self.picks is not None and not {"first-arrivals", "refraction-statics"} & set(self.steps):
-            raise InputError(
-                "Picks are given, but no step uses them; add refraction-statics, or drop --picks."
-            )
-
-    @property
-    def steps(self) -> list[str]:
-        """In the paper's order. Refraction statics bring the picking that they need."""
-        wanted = set(self.only or STEPS) - set(self.skip)
-        if "refraction-statics" in wanted:
-            wanted.add("first-arrivals")
-        return [name for name in STEPS if name in wanted]

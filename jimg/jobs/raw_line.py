@@ -1,4 +1,4 @@
-"""A line on its way through `jimg image`'s preparation, and the test that each step must pass."""
+"""A line on its way through the steps of a recipe, and the test that a step must pass."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -8,71 +8,102 @@ from typing import Any
 
 import numpy as np
 
-from jimg.core.acquisition import floating_datum
+from jimg.core.acquisition import floating_datum, is_marine
 from jimg.core.geometry import Geometry
 from jimg.core.progress import Progress
-from jimg.core.spool import Spool
 from jimg.core.streaming import Traces
 from jimg.core.survey import Survey
-from jimg.jobs import land_pieces
 from jimg.jobs.choices import Choices
-from jimg.jobs.land_state import NotApplicableError
 from jimg.jobs.measuring import Measurements
-from jimg.processing.first_arrivals import FirstArrivals, earliest_arrivals, rough_picks
-from jimg.processing.statics.picking import pick_first_arrivals
-from jimg.processing.statics.stacking import Moveout, midpoint_bins
-from jimg.processing.statics.stations import Statics
+from jimg.jobs.prepare_choices import PrepareChoices
+from jimg.processing.harm import lost_reflection
+from jimg.processing.statics.layers import count_offsets
+from jimg.processing.statics.picking import Picks
+from jimg.processing.statics.refraction import Datuming
+from jimg.processing.statics.residual import LEAST_FOLD, shifted
+from jimg.processing.statics.stacking import Moveout, midpoint_bins, recorded_band
+from jimg.processing.statics.tomography import NearSurface
+from jimg.signal.filters import Band
+from jimg.signal.patches import rewritten
 from jimg.velocity.reconnaissance import SIGNIFICANT, Look, Trend
 
 CLEARLY = 1.03
 """The ratio by which a step must strengthen the reflections."""
+PLAIN = 25.0
+"""The significance from which reflections stand well clear of the noise."""
 # Significances: one that no lucky try of several reaches, and one that statics fitted to noise do not.
 _SURE, _BEYOND_FITTING = 10.0, 30.0
 
 
+class NotApplicableError(Exception):
+    """Raised by a step that has nothing to work on, or would do harm. The message says why."""
+
+
 @dataclass(eq=False)
 class RawLine:
+    """What a `Step` works on: the traces as they stand, and all that the steps before it have found."""
+
     traces: Any
-    """An array, or for a large line a `Spool` on disk."""
+    """An array, or for a large line a stand-in on disk. A step replaces it, and never writes into it."""
     geometry: Geometry
     measured: Measurements
     choices: Choices
-    forced: bool
-    """Whether steps run that the data do not seem to need."""
+    options: PrepareChoices
     progress: Progress
+    origin: Any = None
+    forced: bool = False
+    """Whether the present step is to run even if the data do not seem to need it."""
+    named: bool = False
+    """Whether the user asked for it by name."""
+    flattened: bool = False
+    """Whether the data came with their moveout removed."""
     noisy_share: float = 0.0
     """Of the samples, those that were swamped by loud noise."""
-    residual_statics: np.ndarray | float = 0.0
-    """The seconds by which those have delayed each trace."""
-    _unfitted: float = field(default=math.inf, repr=False)
-    """The significance before any step was fitted to the reflections."""
-    _seen: tuple[Traces, Trend] | None = field(default=None, repr=False)
-    _look: Look | None = field(default=None, repr=False)
+    killed: np.ndarray | None = None
+    picks: Picks | None = None
+    near_surface: NearSurface | None = None
+    datuming: Datuming | None = None
+    shifts: dict[str, np.ndarray] = field(default_factory=dict)
+    """For each kind of static, the (2, trace) seconds by which it has delayed sources and receivers."""
+    notes: list[str] = field(default_factory=list)
+    parameters: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.recorded, self.bare = self.geometry, self.traces
+        self._bins = midpoint_bins(self.geometry)[0]
+        self._datum = floating_datum(self.geometry, self._bins)
+        # The significance before any step was fitted to the reflections.
+        self._unfitted = math.inf
+        self._seen: tuple[Traces, Trend] | None = None
+        self._look: Look | None = None
 
     @property
     def survey(self) -> Survey:
         return Survey(self.traces, self.geometry)
 
-    def __post_init__(self) -> None:
-        self.recorded = self.geometry
-        self._bins = midpoint_bins(self.geometry)[0]
-        self._datum = floating_datum(self.geometry, self._bins)
+    def rewrite(self, function: Callable[[np.ndarray, np.ndarray], Any]) -> None:
+        """Replaces the traces by `function(a batch of them, their rows)`, in memory or on disk."""
+        self.traces = rewritten(function, self.traces)
 
-    def first_arrivals(self) -> FirstArrivals:
-        survey = self.survey
-        if isinstance(self.traces, Spool):
-            picks, rows = land_pieces.picks_of(survey, None), land_pieces.some_shots(self.geometry)
-        else:
-            picks, rows = pick_first_arrivals(survey), np.arange(len(self.geometry))
-        if (picks := rough_picks(survey, picks, rows)).doubt:
-            raise NotApplicableError(f"there are no usable first arrivals: {picks.doubt}")
-        return earliest_arrivals(survey, picks, rows)
+    def need_land(self) -> None:
+        geometry, setting = self.recorded, self.options.setting
+        submerged = is_marine(geometry) and (geometry.source[:, 2].any() or geometry.receiver[:, 2].any())
+        towed = submerged and (geometry.offset.min() >= 0 or geometry.offset.max() <= 0)
+        if not self.named and (setting == "marine" if setting else towed or self.measured.sea_floor):
+            hint = "" if setting else " (if not, give `jimg prepare --setting land`)"
+            raise NotApplicableError(f"the data are marine{hint}")
 
-    def shifts_by(self, solve: Callable[[Survey, np.ndarray], Statics]) -> np.ndarray:
-        """Each trace's, from `solve(some traces, their rows)`. A line on disk is solved in stretches."""
-        if isinstance(self.traces, Spool):
-            return land_pieces.blended_statics(self.survey, solve).sum(axis=0)
-        return solve(self.survey, np.arange(len(self.geometry))).shifts
+    def move(self, kind: str, shifts: np.ndarray, geometry: Geometry) -> None:
+        """Applies the statics that put the stations where `geometry` has them."""
+        self.traces = shifted(self.traces, self.geometry, shifts.sum(axis=0))
+        self.shifts[kind], self.geometry, self._seen, self._look = shifts, geometry, None, None
+        vars(self).pop("wide_look", None)
+
+    @cached_property
+    def thin(self) -> bool:
+        """Whether the fold is too low for a midpoint stack to tell anything, as on a refraction line."""
+        index = midpoint_bins(self.recorded)[1]
+        return bool(np.median(np.bincount(index)[index]) < LEAST_FOLD)
 
     def datum_at(self, x: np.ndarray) -> np.ndarray:
         return np.interp(x, self._bins.values, self._datum)
@@ -85,8 +116,18 @@ class RawLine:
         return -lift / arrivals.velocities[2] if arrivals else 0 * lift
 
     @cached_property
+    def spectrum(self) -> tuple[Band, float]:
+        """The band that filters work in, and its dominant frequency."""
+        if not self.forced and self.trend.found:
+            return self.trend.band, self.trend.frequency
+        band, frequency = recorded_band(self.traces, self.geometry.time)
+        return self.options.band or band, frequency
+
+    @cached_property
     def wide_look(self) -> Look:
         """First asked for once the first arrivals have been measured, and the stations moved."""
+        if count_offsets(np.abs(self.geometry.offset)) < 3:
+            raise NotApplicableError("there are fewer than 3 offsets, so no event can line up across them")
         look = self.measured.look(self.geometry, self.choices)
         return replace(look, layout=look.layout.shifted(self.levelling))
 
@@ -105,16 +146,28 @@ class RawLine:
             self._seen = self.traces, self.trend_of(self.traces)
         return self._seen[1]
 
-    def need_moveout(self, guess: bool = False) -> Moveout:
-        """With `guess`, one from the other waves will do where there is no reflection to go by."""
-        if not (self.trend.found or guess):
+    def need_moveout(self, guess: bool = False, fresh: bool = True) -> Moveout:
+        """With `guess`, one from the other waves will do where there is no reflection to go by.
+
+        Unless `fresh`, so will that of the traces as they were when last looked at.
+        """
+        if self.flattened:
+            return Moveout(np.zeros(1), np.zeros((1, self.geometry.time.size), np.float32), *self.spectrum)
+        trend = self.trend if fresh or self._seen is None else self._seen[1]
+        if not (trend.found or guess):
             raise NotApplicableError("no reflection can be seen, and the step would only shape the noise")
-        self._unfitted = min(self._unfitted, self.trend.significance)
-        trend = self.trend if self.trend.found else self.measured.guessed(self.trend)
+        self._unfitted = min(self._unfitted, trend.significance)
+        trend = trend if trend.found else self.measured.guessed(trend)
         return Moveout.of(trend, self.geometry, float(np.median(np.abs(self.geometry.offset))))
 
     def keep_best(self, versions: Mapping[str, Traces], margin: float = CLEARLY) -> str:
-        """Takes the version whose reflections stack best, if they gain by `margin`, and says which."""
+        """Takes the version whose reflections stack best, if they gain by `margin`, and says which.
+
+        A forced step's is always taken.
+        """
+        if self.forced and len(versions) == 1:
+            ((name, self.traces),) = versions.items()
+            return name
         trends = {name: self.trend_of(traces) for name, traces in versions.items()}
         name = max(trends, key=lambda name: (trends[name].found, trends[name].strength))
         before, after = self.trend, trends[name]
@@ -125,15 +178,45 @@ class RawLine:
             helps = after.significance > _SURE
             verdict = "only then can reflections be seen" if helps else "what then lines up may be chance"
         else:
-            verdict, helps = (
-                f"the reflections' stack changes by {gain - 1:+.0%}",
-                not margin or (after.found and gain > margin),
-            )
-        if not helps:
+            verdict = f"the reflections' stack changes by {gain - 1:+.0%}"
+            helps = not margin or (after.found and gain > margin)
+            if helps and margin > 1 and (lost := self._lost(before, after)):
+                verdict, helps = f"{verdict}, but the one at {lost[0]:.3g} s loses 3 dB", False
+        if not (helps or self.forced):
             raise NotApplicableError(f"tried and dropped: {verdict}")
         self.traces = versions[name]
         self._seen = self.traces, after
         return f"{name}; {verdict}"
+
+    def _lost(self, before: Trend, after: Trend) -> tuple[float, float] | None:
+        alike = before.power.shape == after.power.shape and before.band == after.band
+        return lost_reflection(before, after, multiples=False) if alike else None
+
+    def _shifts_of(self, *kinds: str) -> np.ndarray:
+        none = np.zeros((2, len(self.geometry)))
+        return np.sum([self.shifts.get(kind, none) for kind in kinds], axis=(0, 1))
+
+    def check_against_bare(self) -> None:
+        """Notes a reflection that the steps have weakened or moved, against the records as they came."""
+        if self.traces is self.bare or self.thin or not self.trend.found or self._look is None:
+            return
+        told = self._shifts_of("elevation", "refraction", "delay")
+        bare = replace(self._look, layout=self._look.layout.shifted(self.levelling + told)).at(self.bare)
+        if lost := self._lost(bare, self.trend):
+            self.notes.append(
+                f"The reflection at {lost[0]:.3g} s is over 3 dB less clear than in the bare records; "
+                "see the steps in the report, and --skip."
+            )
+        index = midpoint_bins(self.geometry)[1]
+        fitted = self._shifts_of("delay", "residual")
+        # Of the midpoints' stacks, a few at a time; the thin ends of the line count for less.
+        fold = np.bincount(index // 4)
+        moved = np.bincount(index // 4, fitted) / np.maximum(fold, fold.max() / 4)
+        if abs(moved[most := np.abs(moved).argmax()]) > 0.25 / self.trend.frequency:
+            self.notes.append(
+                f"Statics move the reflections by as much as {1e3 * moved[most]:+.2g} ms against the bare "
+                f"records, near x = {self._bins.values[4 * most]:.4g} m."
+            )
 
     def last_look(self) -> Trend:
         """At the traces as they end, over all the velocities and with the band in which they stack."""

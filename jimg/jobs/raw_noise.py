@@ -1,6 +1,5 @@
-"""The steps of `jimg image`'s preparation that remove noise. Each returns what it did, in words."""
+"""The steps that mend traces and remove noise. Each returns what it did, in words."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,43 +8,62 @@ from scipy.ndimage import uniform_filter1d
 from jimg.core.spool import zeros_like
 from jimg.core.streaming import Traces, processed
 from jimg.core.survey import Survey
-from jimg.jobs import land_signal
-from jimg.jobs.land_state import LandLine, NotApplicableError
-from jimg.jobs.prepare_choices import PrepareChoices
-from jimg.jobs.raw_line import CLEARLY, RawLine
+from jimg.jobs import raw_pieces
+from jimg.jobs.raw_line import PLAIN, NotApplicableError, RawLine
+from jimg.jobs.raw_statics import arrivals_of
 from jimg.processing.first_arrivals import without_ringing
 from jimg.processing.harm import lost_reflection
 from jimg.processing.multiples.surface import remove_surface_multiples
 from jimg.processing.noise.editing import bad_traces
 from jimg.processing.noise.hum import without_tones
 from jimg.processing.noise.loud import quietened
-from jimg.processing.statics.stations import Stations
+from jimg.processing.statics.polarity import opposite_blows, station_signs
+from jimg.processing.statics.stations import Statics, Stations, stations_of
 from jimg.signal.patches import in_parallel, live_traces, rewritten
 from jimg.velocity.reconnaissance import Look
 
 # Noise has this many times the reflections' power. At sea the near traces' reflections are far the loudest.
 _LOUD_ON_LAND, _LOUD_AT_SEA = 2.0, 30.0
-# The shares of the samples that must be swamped for loud noise, and for ground roll, to be worth a step.
-_SOME, _MUCH = 0.005, 0.08
-# Reflections of this significance gain too little from a slow filter.
-_PLAIN = 25.0
-# Slower events with this share of the primaries' evidence are worth a Radon transform.
-_RIVALS = 0.3
+# The share of the samples that must be swamped for loud noise to be worth a step.
+_SOME = 0.005
+_LISTED = 8
 
 
 def edit(line: RawLine) -> str:
-    killed = bad_traces(line.traces, line.geometry) & live_traces(line.traces)
+    line.killed = bad_traces(line.traces, line.geometry)
+    killed = line.killed & live_traces(line.traces)
     if not killed.any():
         raise NotApplicableError("no trace is far weaker, louder or spikier than its neighbours")
-    line.traces = rewritten(lambda some, rows: np.where(killed[rows, None], 0, some), line.traces)
+    line.rewrite(lambda some, rows: np.where(killed[rows, None], 0, some))
     return f"killed {killed.sum()} of {len(killed)} traces"
+
+
+def polarity(line: RawLine) -> str:
+    geometry, band = line.geometry, line.measured.recording.band
+    blows, count = opposite_blows(line.survey, band)
+    said = [f"{count} of the blows that share a station, so that they subtract"] * bool(count)
+
+    def solve(part: Survey, rows: np.ndarray) -> Statics:
+        return station_signs(part.traces * blows[rows, None], part.geometry, band)
+
+    signs = np.where(raw_pieces.blended_statics(line.survey, solve) < 0, -1, 1)
+    for kind, side, sign in zip(("shots", "receivers"), stations_of(geometry), signs, strict=True):
+        if x := [f"{one:.6g}" for one in side.x[side.median(1.0 * sign) < 0]]:
+            said.append(
+                f"{len(x)} of the {kind}, at x = {', '.join(x[:_LISTED])}{'...' * (len(x) > _LISTED)} m"
+            )
+    if not said:
+        raise NotApplicableError("no station is reversed against its neighbours")
+    sign = (blows * signs.prod(axis=0)).astype(np.float32)
+    line.rewrite(lambda some, rows: some * sign[rows, None])
+    return f"flipped {'; '.join(said)}"
 
 
 def hum(line: RawLine) -> str:
     tones, time = line.measured.tones, line.geometry.time
     if not tones:
         raise NotApplicableError("there is no steady tone")
-    line.traces = rewritten(lambda some, _: without_tones(some, time, tones), line.traces)
+    line.rewrite(lambda some, _: without_tones(some, time, tones))
     return f"subtracted tones at {', '.join(f'{tone:.1f}' for tone in tones)} Hz"
 
 
@@ -61,6 +79,7 @@ def surface_multiples(line: RawLine) -> str:
     )
     remnants = _middle_look(line).remnants_of(line.traces, taken, float(np.median(floor.time)))
     line.measured = replace(line.measured, remnants=remnants)
+    line.bare = line.traces
     return (
         f"predicted and subtracted them; the first had {floor.multiple_strength:.2g} of the floor's amplitude"
     )
@@ -68,9 +87,8 @@ def surface_multiples(line: RawLine) -> str:
 
 def first_arrival_mute(line: RawLine) -> str:
     floor, geometry = line.measured.sea_floor, line.geometry
-    arrivals = None if floor else line.first_arrivals()
-    line.measured = replace(line.measured, first_arrivals=arrivals)
-    if line.choices.mute is not None:
+    arrivals = None if floor else arrivals_of(line)
+    if line.choices.mute is not None and not line.forced:
         raise NotApplicableError("--mute is given")
     if floor:
         period = 2.5 / line.measured.recording.band[1]
@@ -136,39 +154,4 @@ def loud_noise(line: RawLine) -> str:
         raise NotApplicableError("nothing is far louder than the reflections")
     summary = f"turned down ground roll, swell or bursts in {line.noisy_share:.0%} of the samples"
     # Such noise would be smeared over the image, and may be all that stacks where reflections are faint.
-    return line.keep_best({summary: quiet}, 0 if line.forced or line.trend.significance < _PLAIN else 0.95)
-
-
-def _tried(line: RawLine, step: Callable[[LandLine], str]) -> str:
-    """A step of `jimg prepare`, with what has been measured here."""
-    # Radon would carve flat events out of noise, at whatever velocity it was given.
-    moveout = line.need_moveout(guess=line.forced and step is not land_signal.demultiple)
-    land = LandLine(line.traces, line.geometry, PrepareChoices(), line.progress)
-    vars(land).update(moveout=moveout, spectrum=(moveout.band, moveout.frequency))
-    summary = step(land)
-    return line.keep_best({summary: land.traces}, 0 if line.forced else CLEARLY)
-
-
-def on_request(step: Callable[[LandLine], str]) -> Callable[[RawLine], str]:
-    """For steps that change the look of an image, and do nothing for its velocity."""
-
-    def run(line: RawLine) -> str:
-        if not line.forced:
-            raise NotApplicableError("it does not steady the velocity; --prepare all runs it")
-        return _tried(line, step)
-
-    return run
-
-
-def linear_noise(line: RawLine) -> str:
-    if line.measured.sea_floor or not (line.noisy_share > _MUCH or line.forced):
-        raise NotApplicableError("there is no ground roll to speak of")
-    if line.trend.significance > _PLAIN and not line.forced:
-        raise NotApplicableError("the reflections stand clear of what is left of the ground roll")
-    return _tried(line, land_signal.slow_noise)
-
-
-def demultiple(line: RawLine) -> str:
-    if line.trend.slower < _RIVALS and not line.forced:
-        raise NotApplicableError("no strong events are left that are slower than the primaries")
-    return _tried(line, land_signal.demultiple)
+    return line.keep_best({summary: quiet}, 0 if line.forced or line.trend.significance < PLAIN else 0.95)

@@ -1,6 +1,6 @@
-"""The steps of `jimg image`'s preparation that shift traces. Each returns what it did, in words.
+"""The steps that pick first arrivals and shift traces. Each returns what it did, in words.
 
-The statics have no mean, so times stay those from the ground, and the velocity includes the weathering's.
+Only refraction statics replace the weathering. The others have no mean, so times stay those from the ground.
 """
 
 from contextlib import suppress
@@ -8,116 +8,280 @@ from dataclasses import replace
 
 import numpy as np
 
+from jimg.core.errors import InputError
 from jimg.core.survey import Survey
-from jimg.jobs.land_state import NotApplicableError
-from jimg.jobs.raw_line import RawLine
-from jimg.processing.first_arrivals import delay_times
+from jimg.jobs.raw_line import NotApplicableError, RawLine
+from jimg.jobs.raw_pieces import blended_statics, picks_of, some_shots
+from jimg.processing.first_arrivals import FirstArrivals, delay_times, earliest_arrivals, rough_picks
 from jimg.processing.statics.neighbours import neighbour_statics
-from jimg.processing.statics.residual import LEAST_FOLD, polished_statics, resolvable, shifted
+from jimg.processing.statics.picking import Picks
+from jimg.processing.statics.refraction import Datuming, refraction_statics
+from jimg.processing.statics.residual import (
+    LEAST_FOLD,
+    polished_statics,
+    residual_statics,
+    resolvable,
+    shifted,
+    stack_strength,
+)
 from jimg.processing.statics.stacking import balanced
 from jimg.processing.statics.stations import Statics, stations_of
+from jimg.processing.statics.tomography import NearSurface, refraction_tomography
 
 # In periods: shifts too small to matter, and the largest residual static of a station.
 _NEGLIGIBLE, _LARGEST = 0.01, 1.0
 _PASSES, _WORTH_ANOTHER = 3, 1.1
+# A model that misses its picks by more than this many periods explains nothing.
+_WORST_FIT = 1.0
+# A ratio of two stacks' semblance that is no accident, and a semblance too low to judge by.
+_CLEARLY, _FAINT = 1.15, 0.003
+# Picks times iterations of the tomography, and the fewest and the most of those.
+_WORK, _ITERATIONS = 50_000, (40, 150)
 
 
-def _check_applies(line: RawLine) -> None:
-    if line.measured.sea_floor:
-        raise NotApplicableError("the data are marine")
-    stations = stations_of(line.geometry)
+def _picked(line: RawLine) -> Picks:
+    """The user's, or those of the traces as they now are."""
+    given = line.options.picks
+    if given is None:
+        return picks_of(Survey(line.traces, line.recorded, origin=line.origin), line.options.source)
+    if np.shape(given) != (len(line.geometry),):
+        raise InputError(f"The picks have shape {np.shape(given)}; give one time, or NaN, for each trace.")
+    return Picks(np.asarray(given, np.float64), 1 / line.spectrum[1])
+
+
+def _usable(picks: Picks) -> Picks:
+    if picks.doubt:
+        raise NotApplicableError(f"there are no usable first arrivals: {picks.doubt}")
+    return picks
+
+
+def first_arrivals(line: RawLine) -> str:
+    line.need_land()
+    line.picks = picks = _usable(_picked(line))
+    if line.options.picks is not None:
+        return f"{np.isfinite(picks.times).sum()} picks as given"
+    line.parameters["source"] = picks.source
+    where = "centre of a vibroseis" if picks.source == "vibroseis" else "onset of an impulsive"
+    return f"picked {np.isfinite(picks.times).sum()} of {len(picks.times)} traces, at the {where} wavelet"
+
+
+def arrivals_of(line: RawLine) -> FirstArrivals:
+    """Measures them. One curve for the line will do where single traces cannot be picked."""
+    survey, rows = Survey(line.traces, line.recorded), some_shots(line.geometry)
+    arrivals = earliest_arrivals(
+        survey, _usable(rough_picks(survey, line.picks or _picked(line), rows)), rows
+    )
+    line.measured = replace(line.measured, first_arrivals=arrivals)
+    return arrivals
+
+
+def _need_arrivals(line: RawLine, why: str) -> FirstArrivals:
+    line.need_land()
+    if line.datuming:
+        raise NotApplicableError("the refraction statics have done that")
+    if line.measured.first_arrivals is None and not line.forced:
+        raise NotApplicableError(why)
+    return line.measured.first_arrivals or arrivals_of(line)
+
+
+def _need_shared_stations(line: RawLine) -> None:
+    stations = stations_of(line.recorded)
     if min(map(len, stations)) < 3 or all(np.median(side.fold) < LEAST_FOLD for side in stations):
         raise NotApplicableError("too few sources and receivers are shared between traces")
 
 
-def elevation(line: RawLine) -> str:
-    geometry, arrivals = line.geometry, line.measured.first_arrivals
-    if arrivals is None or line.measured.sea_floor:
-        raise NotApplicableError(
-            "no first arrivals give the ground's velocity; the migration allows for elevations"
+def refraction(line: RawLine) -> str:
+    line.need_land()
+    if line.shifts:
+        raise NotApplicableError("other statics have moved the first arrivals; it must come before them")
+    line.picks = _usable(line.picks or _picked(line))
+    geometry, times, choices = line.geometry, line.picks.times, line.options
+    try:
+        # Few picks are quick to fit, and leave more for the iterations to find.
+        iterations = int(np.clip(_WORK / max(np.isfinite(times).sum(), 1), *_ITERATIONS))
+        model = refraction_tomography(
+            geometry, times, max_offset=choices.pick_offset, iterations=iterations, progress=line.progress
         )
-    source, receiver = (
-        np.column_stack([end[:, :2], line.datum_at(end[:, 0])])
-        for end in (geometry.source, geometry.receiver)
+    except InputError as error:
+        if choices.picks is not None or choices.pick_offset:
+            raise
+        raise NotApplicableError("there are too few first arrivals") from error
+    line.near_surface, line.parameters["tomography_misfit"] = model, model.misfit
+    fit = f"{1e3 * model.misfit:.1f} ms rms"
+    if not model.misfit < _WORST_FIT * line.picks.period:
+        raise NotApplicableError(
+            f"no model fits the picks (the best, to {fit}); see the report, or give --picks"
+        )
+    if not (geometry.source[:, 2].any() or geometry.receiver[:, 2].any()):
+        line.notes.append(
+            "Skipped the elevation statics: the headers hold no elevations. The ground is taken as flat, "
+            "and only the weathering is corrected."
+        )
+    found = _best_datuming(line, model, times)
+    if choices.picks is None:
+        model = _without_outliers(line, line.picks, model)
+        fit = f"{1e3 * model.misfit:.1f} ms rms"
+    line.datuming = found
+    line.move("refraction", found.statics.ends, found.geometry)
+    line.parameters |= {
+        "pick_offset": model.max_offset,
+        "replacement_velocity": found.replacement_velocity,
+        "pick_misfit": model.misfit,
+    }
+    return (
+        f"fits {np.isfinite(model.predicted).sum()} picks out to {model.max_offset:.4g} m within {fit}; "
+        f"replaced its top {model.surface[0] - found.base[0]:.3g} m by {found.replacement_velocity:.0f} m/s; "
+        f"{_range(found.statics)}"
     )
-    shifts = (source + receiver - geometry.source - geometry.receiver)[:, 2] / arrivals.velocities[1]
-    if shifts.std() < _NEGLIGIBLE * arrivals.picks.period:
-        raise NotApplicableError("the stations lie on the floating datum")
-    line.traces = shifted(line.traces, geometry, shifts)
-    line.geometry = replace(geometry, source=source, receiver=receiver)
-    return f"moved the stations to the floating datum at {arrivals.velocities[1]:.0f} m/s, by {_size(shifts)}"
+
+
+def _without_outliers(line: RawLine, picks: Picks, model: NearSurface) -> NearSurface:
+    """Rejects the automatic picks that the model does not come near: wrong cycles, and wrong triggers."""
+    miss = np.abs(model.predicted - picks.times)
+    wild = miss > max(picks.period / 4, 4 * np.nanmedian(miss))
+    times, predicted = (np.where(wild, np.nan, values) for values in (picks.times, model.predicted))
+    rejected = np.where(wild, picks.times, np.nan if picks.rejected is None else picks.rejected)
+    misfit = float(np.sqrt(np.nanmean((predicted - times) ** 2)))
+    line.picks = replace(picks, times=times, rejected=rejected)
+    line.near_surface = replace(model, predicted=predicted, misfit=misfit)
+    if wild.any():
+        line.notes.append(
+            f"Rejected {wild.sum()} picks that lie far from the near-surface model; with them it fits to "
+            f"{1e3 * model.misfit:.1f} ms rms."
+        )
+    return line.near_surface
+
+
+def _best_datuming(line: RawLine, model: NearSurface, times: np.ndarray) -> Datuming:
+    """The model's statics in full, unless the reflections clearly stack better without their detail."""
+    widths, velocity = model.max_offset * np.array([0, 0.125, 0.35, 1]), line.options.replacement_velocity
+    trials = [
+        refraction_statics(line.geometry, model, times, replacement_velocity=velocity, smoothing=width)
+        for width in widths[: 1 if line.thin else None]
+    ]
+    strengths = [
+        0 if line.thin else stack_strength(line.survey, one.statics, line.spectrum[0]) for one in trials
+    ]
+    best = int(np.argmax([_CLEARLY * max(strengths[0], _FAINT), *strengths[1:]]))
+    if best:
+        line.notes.append(
+            f"The weathering statics are smoothed over {widths[best]:.4g} m, because their detail weakened "
+            "the stack; shorter wavelengths are left to the residual statics."
+        )
+    line.parameters["statics_smoothing"] = float(widths[best])
+    return trials[best]
+
+
+def _range(statics: Statics) -> str:
+    both = 1e3 * np.concatenate([statics.source, statics.receiver])
+    return (
+        f"statics from {both.min():.1f} to {both.max():.1f} ms, with a standard deviation of {both.std():.1f}"
+    )
 
 
 def _size(shifts: np.ndarray) -> str:
-    return f"{1e3 * shifts.std():.2g} ms rms"
+    return f"{1e3 * shifts.sum(axis=0).std():.2g} ms rms"
 
 
-def _keep_best(line: RawLine, shifts: dict[str, np.ndarray]) -> str:
-    versions = {
-        f"{name}, of {_size(values)}": shifted(line.traces, line.geometry, values)
-        for name, values in shifts.items()
-        if values.std() > _NEGLIGIBLE / line.trend.frequency
+def elevation(line: RawLine) -> str:
+    why = "no first arrivals give the ground's velocity; the migration allows for elevations"
+    geometry, arrivals = line.geometry, _need_arrivals(line, why)
+    ends = np.stack([geometry.source, geometry.receiver])
+    moved = np.dstack([ends[..., :2], line.datum_at(ends[..., 0])])
+    shifts = (moved - ends)[..., 2] / arrivals.velocities[1]
+    if shifts.sum(axis=0).std() < _NEGLIGIBLE * arrivals.picks.period:
+        raise NotApplicableError("the stations lie on the floating datum")
+    line.move("elevation", shifts, replace(geometry, source=moved[0], receiver=moved[1]))
+    return f"moved the stations to the floating datum at {arrivals.velocities[1]:.0f} m/s, by {_size(shifts)}"
+
+
+def _keep_best(line: RawLine, kind: str, trials: dict[str, np.ndarray]) -> str:
+    least = _NEGLIGIBLE / line.trend.frequency
+    trials = {
+        f"{name}, of {_size(one)}": one for name, one in trials.items() if one.sum(axis=0).std() > least
     }
-    if not versions:
+    if not trials:
         raise NotApplicableError("the stations have no delays to speak of")
-    return line.keep_best(versions)
-
-
-def refraction(line: RawLine) -> str:
-    _check_applies(line)
-    arrivals, geometry = line.measured.first_arrivals, line.recorded
-    if arrivals is None:
-        raise NotApplicableError("there are no first arrivals")
-    delays = delay_times(geometry, arrivals.picks, float(np.quantile(np.abs(geometry.offset), 0.8))).shifts
-    climb = (geometry.source + geometry.receiver)[:, 2] / arrivals.velocities[1]
-
-    # A tilt of the sources against the receivers is a delay with offset, which would pass for moveout.
-    tilts = np.column_stack(
-        [np.ones(len(geometry)), geometry.midpoint - geometry.midpoint.mean(), geometry.offset]
+    summary = line.keep_best(
+        {name: shifted(line.traces, line.geometry, one.sum(axis=0)) for name, one in trials.items()}
     )
+    line.shifts[kind] = line.shifts.get(kind, 0) + trials[summary.partition(";")[0]]
+    return summary
+
+
+def delay_time(line: RawLine) -> str:
+    arrivals, geometry = _need_arrivals(line, "there are no first arrivals"), line.recorded
+    _need_shared_stations(line)
+    delays = delay_times(geometry, arrivals.picks, float(np.quantile(np.abs(geometry.offset), 0.8))).ends
+    x, _, height = np.stack([geometry.source, geometry.receiver]).transpose(2, 0, 1)
+    x, climb = x - x.mean(axis=1, keepdims=True), height / arrivals.velocities[1]
 
     def untilted(shifts: np.ndarray) -> np.ndarray:
-        return shifts - tilts @ np.linalg.lstsq(tilts, shifts)[0]
+        """A tilt of the sources against the receivers is a delay with offset, and would pass for moveout."""
+        shifts = shifts - shifts.mean(axis=1, keepdims=True)
+        return shifts - np.linalg.lstsq(x.T, shifts.sum(axis=0))[0][:, None] * x
 
     # A refractor that follows the ground hides the relief from the first arrivals; a level one does not.
-    shifts = {"delay times": untilted(delays)}
-    if untilted(climb).std() > _NEGLIGIBLE * arrivals.picks.period:
-        shifts["delay times to a level refractor"] = untilted(delays + climb)
-    return _keep_best(line, shifts)
+    trials = {"delay times": untilted(delays)}
+    if untilted(climb).sum(axis=0).std() > _NEGLIGIBLE * arrivals.picks.period:
+        trials["delay times to a level refractor"] = untilted(delays + climb)
+    return _keep_best(line, "delay", trials)
 
 
 def residual(line: RawLine) -> str:
-    _check_applies(line)
+    line.need_land()
+    _need_shared_stations(line)
+    if line.thin and line.forced:
+        raise NotApplicableError("too few traces share a midpoint")
+    if line.flattened:
+        raise NotApplicableError("the moveout has been removed already, and a static must come before that")
+    if line.forced:
+        return _searched(line)
     trend, geometry, summaries = line.trend, line.geometry, []
     limit, levelling = _LARGEST / trend.frequency, line.levelling
 
     def smooth(part: Survey, _: np.ndarray) -> Statics:
         level = balanced(part.traces, geometry.time, trend.band, trend.frequency)
         found = neighbour_statics(level, part.geometry, trend.band, limit)
-        resolved = resolvable(part.geometry, sides := (found.sources, found.receivers), level.any(axis=1))
+        resolved = resolvable(
+            part.geometry, sides := (found.sources, found.receivers), np.abs(level).sum(axis=1)
+        )
         return Statics(*sides, *resolved(found.source, found.receiver))
 
     def polished(part: Survey, rows: np.ndarray) -> Statics:
         level = shifted(part.traces, part.geometry, levelling[rows])
         return polished_statics(level, part.geometry, line.need_moveout(), limit)
 
-    found = line.shifts_by(smooth)
-    if found.std() < 2 * _NEGLIGIBLE / trend.frequency and not line.forced:
+    found = blended_statics(line.survey, smooth)
+    if found.sum(axis=0).std() < 2 * _NEGLIGIBLE / trend.frequency:
         raise NotApplicableError("events run smoothly from station to station")
-
-    def keep(name: str, shifts: np.ndarray) -> None:
-        summaries.append(_keep_best(line, {name: shifts}))
-        line.residual_statics = line.residual_statics + shifts
-
     with suppress(NotApplicableError):
-        keep("delays between neighbouring stations", found)
+        summaries.append(_keep_best(line, "residual", {"delays between neighbouring stations": found}))
     for _ in range(_PASSES):
         strength = line.trend.strength
         try:
-            keep("stack-power shifts", line.shifts_by(polished))
+            if not (found := blended_statics(line.survey, polished)).any():
+                raise NotApplicableError("tried and dropped: traces that were held out stack no better")
+            summaries.append(_keep_best(line, "residual", {"stack-power shifts": found}))
         except NotApplicableError:
             if not summaries:
                 raise
         if line.trend.strength < _WORTH_ANOTHER * strength:
             break
     return ", then ".join(summaries)
+
+
+def _searched(line: RawLine) -> str:
+    """From several starts and from low frequencies up, which is slower and finds larger statics."""
+    limit = line.parameters["max_static"] = line.options.max_static
+    try:
+        found = blended_statics(
+            line.survey, lambda part, _: residual_statics(part, max_shift=limit, progress=line.progress)
+        )
+    except InputError as error:
+        raise NotApplicableError("no event lines up across offset") from error
+    line.move("residual", found, line.geometry)
+    statics = Statics.of(line.recorded, found)
+    if np.mean(np.abs(np.concatenate([statics.source, statics.receiver])) > 0.85 * limit) > 0.02:
+        line.notes.append(f"Residual statics press against their limit of {limit:g} s; raise --max-static.")
+    return _range(statics)

@@ -126,7 +126,7 @@ def without_ringing(survey: Survey, arrivals: FirstArrivals) -> Traces:
                 windows = np.take_along_axis(analytic(shot[side]), index[side], 1)
                 size = np.linalg.norm(windows, axis=1, keepdims=True) + 1e-30
                 wave = np.linalg.svd(windows / size, full_matrices=False)[2][0]
-                shot[side[:, None], index[side]] -= np.outer(windows @ wave.conj(), wave).real
+                shot[side[:, None], index[side]] -= np.real(np.outer(windows @ wave.conj(), wave))
         result[rows] = shot[:, :-1] * (survey.traces[rows] != 0)
     return result
 

@@ -7,16 +7,22 @@ from jimg.velocity.reconnaissance import Trend
 
 # A reflection is beyond doubt from this support, and this power over that of noise.
 _SUPPORT, _POWER = 0.6, 4.0
+_SLOWER = 0.95
 
 
-def lost_reflection(before: Trend, after: Trend) -> tuple[float, float] | None:
-    """The time and velocity of the shallowest clear reflection that has lost 3 dB, through one `Look`."""
+def lost_reflection(before: Trend, after: Trend, multiples: bool = True) -> tuple[float, float] | None:
+    """The time and velocity of the shallowest clear reflection that has lost 3 dB, through one `Look`.
+
+    Unless `multiples` count, an event that is slower than those which are left around it is no loss.
+    """
     # A single supergather is too noisy to go by, and a static may move an event by part of a period.
     support, had, left = (
         gaussian_filter1d(values, 2, axis=0) for values in (before.support, before.power, after.power)
     )
     period = 2 * round(0.5 / before.frequency / np.mean(np.diff(before.time))) + 1
     peaks = (had == maximum_filter1d(had, period)) & (support > _SUPPORT) & (had > _POWER)
+    below = np.maximum.accumulate(after.support, axis=1) > _SUPPORT
+    peaks &= multiples | ~below | (before.velocity > _SLOWER * after.velocity)
     samples, places = np.nonzero((peaks & (maximum_filter1d(left, period) < had / 2)).T)
     if not len(samples):
         return None

@@ -115,7 +115,7 @@ def test_picks_are_matched_by_position(small_line, tmp_path):
 @pytest.mark.parametrize(
     ("options", "picks", "cure"),
     [
-        (["--only", "statics"], None, "the steps are edit, first-arrivals"),
+        (["--only", "statics"], None, "the steps are edit, polarity"),
         (["--max-static", "16"], None, "seconds"),
         (["--band", "200", "300"], None, "Nyquist"),
         ([], "source_x,receiver_x,time\n512000,512020,50", "time_ms"),

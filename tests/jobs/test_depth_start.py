@@ -9,7 +9,7 @@ from jimg import Axis, Geometry, Grid, InputError, Section
 from jimg.jobs import depth_weathering
 from jimg.jobs.depth_weathering import Weathering, weathering_of, without_long_statics
 from jimg.jobs.job import ImagingJob
-from jimg.jobs.prepare import Outcome
+from jimg.jobs.recipes import Outcome
 from jimg.processing.statics.picking import Picks
 
 TIMED = Grid(Axis(41, 25.0), Axis(101, 0.008))
@@ -75,7 +75,7 @@ def test_lateral_changes_are_not_corrected_twice_and_a_bad_fit_is_not_used(monke
         measured = SimpleNamespace(first_arrivals=arrivals, sea_floor=None)
         return weathering_of(SimpleNamespace(measured=measured, outcomes=outcomes), geometry)
 
-    statics = Outcome("refraction-statics", True, "")
+    statics = Outcome("delay-time-statics", True, "")
     assert np.ptp(found(0.04, statics).slowness) < 1e-9
     assert np.ptp(found(0.04, statics._replace(applied=False)).slowness) > 0.9 * np.ptp(slowness)
     assert "no model fits" in found(0.01)

@@ -43,7 +43,7 @@ def test_none_runs_nothing_and_a_wrong_mode_is_refused(raw):
 
 
 def test_steps_that_were_run_before_and_a_given_mute_are_respected(raw):
-    assert applied(prepared_for_imaging(raw)) >= {"first-arrival-mute", "loud-noise", "refraction-statics"}
+    assert applied(prepared_for_imaging(raw)) >= {"first-arrival-mute", "loud-noise", "delay-time-statics"}
     done = dict.fromkeys(("refraction-statics", "residual-statics", "linear-noise"), "the header says so")
     assert not applied(prepared_for_imaging(raw, choices=jimg.Choices(mute=0), done=done))
 
@@ -54,7 +54,7 @@ def test_statics_that_weaken_the_reflections_are_dropped():
     delayed, level = (proving_line(replace(design, statics=s, reflective=False)).survey for s in (0.3, 0.0))
     traces = proving_line(design).survey.traces - level.traces + delayed.traces
     outcomes = prepared_for_imaging(replace(level, traces=traces)).outcomes
-    (statics,) = (one for one in outcomes if one.step == "refraction-statics")
+    (statics,) = (one for one in outcomes if one.step == "delay-time-statics")
     assert not statics.applied
     assert statics.summary.startswith("tried and dropped")
 

@@ -9,7 +9,7 @@ import jimg
 from experiments.guide import land_line
 from experiments.proving_scores import values_at
 from jimg.core.spool import Spool, spooled
-from jimg.jobs import land_pieces, preparation
+from jimg.jobs import preparation, raw_pieces
 from jimg.jobs.path_integral import with_verdict
 from jimg.jobs.preparation import prepared_for_imaging
 from jimg.synthetic.design import Design
@@ -48,7 +48,7 @@ def land():
 
 def test_a_raw_land_line_is_prepared_right_and_good(land):
     line, steps, _, result = land
-    assert steps >= {"edit", "hum", "first-arrival-mute", "loud-noise", "refraction-statics"}
+    assert steps >= {"edit", "hum", "first-arrival-mute", "loud-noise", "delay-time-statics"}
     assert np.median(np.abs(errors(line, result))) < 0.01
     assert result.quality.verdict == "good"
     assert 1000 < interval_velocity(result.velocity).min() < interval_velocity(result.velocity).max() < 5000
@@ -59,10 +59,10 @@ def test_a_raw_land_line_is_prepared_right_and_good(land):
 def test_a_line_too_large_to_hold_is_prepared_on_disk_and_in_pieces_and_is_as_right(design, monkeypatch):
     line = proving_line(design)
     monkeypatch.setattr(preparation, "_MOST_HELD", 0)
-    monkeypatch.setattr(land_pieces, "_MOST_SAMPLES", line.survey.traces.size // 3)
+    monkeypatch.setattr(raw_pieces, "_MOST_SAMPLES", line.survey.traces.size // 3)
     ready = prepared_for_imaging(replace(line.survey, traces=spooled(line.survey.traces)))
     result = jimg.path_integral(jimg.plan_job(ready.survey, measured=ready.measured))
-    wanted = {"refraction-statics", "loud-noise"} if design is LAND else {"surface-multiples"}
+    wanted = {"delay-time-statics", "loud-noise"} if design is LAND else {"surface-multiples"}
     assert isinstance(ready.survey.traces, Spool) and wanted <= {
         one.step for one in ready.outcomes if one.applied
     }

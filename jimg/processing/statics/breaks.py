@@ -22,6 +22,8 @@ _CLEAR, _FAINT = 6.0, 2.0
 _CONTRARY = 0.5
 # First arrivals seldom fall behind their trend, and the next cycle always lies there.
 _LATENESS = 2.0
+# A flank is read from where it is this many times the noise's change between samples.
+_ABOVE_HISS = 20.0
 _ROWS_AT_ONCE = 512
 
 
@@ -63,14 +65,19 @@ def first_breaks(
         return onsets.track_onsets(scores, coarse, consensus.sources, trend, max(samples // 2, 1), _LATENESS)
 
     # A blow first moves the ground the same way everywhere, which tells the first lobe from the second.
-    times = follow(0.0)[2]
-    votes = _foot(smooth, time, times, period, 0.0)[1] * (contrast_at(times) > _CLEAR)
+    # Far from it the first lobe fades, so only the near traces have a vote.
+    times, near = follow(0.0)[2], distance <= np.quantile(distance, 0.25)
+    votes = _foot(smooth, time, times, period, 0.0)[1] * (near & (contrast_at(times) > _CLEAR))
     polarity = float(np.sign(votes.sum()) * (abs(votes.sum()) > 0.2 * np.abs(votes).sum()))
     scores, trend, times = follow(polarity)
     # The clear breaks of all shots now say where a faint one must be.
     likely = consensus.predict(np.where(contrast_at(times) > _CLEAR, times, np.nan))
     times = track(scores - 0.3 * (np.abs(time.values - likely[:, None]) / period).clip(0, 1), trend)
     contrast, times = contrast_at(times), _foot(smooth, time, times, period, polarity)[0]
+    # Where the ground then moves the other way, the first lobe may be a faint one just before.
+    foot, sign = _foot(smooth, time, times - period / 4, period, polarity)
+    second = _foot(smooth, time, times, period, 0.0)[1] * polarity < 0
+    times = np.where(second & (sign == polarity), np.minimum(foot, times), times)
 
     heard = np.where((contrast > _FAINT) & (times > 0) & (times < time.end - period), times, np.nan)
     # A burst of noise before the arrival can lead a few neighbours astray together.
@@ -155,15 +162,17 @@ def _foot(
     top = windows[rows, crest]
     height = windows / np.where(top == 0, 1, top)[:, None]
 
-    def passes(share: float) -> np.ndarray:
-        below = np.where((height <= share) & (index < crest[:, None]), index, 0).max(axis=1)
+    def passes(share: np.ndarray) -> np.ndarray:
+        below = np.where((height <= share[:, None]) & (index < crest[:, None]), index, 0).max(axis=1)
         low, high = height[rows, below], height[rows, below + 1]
         return lags[below] + ((share - low) / np.maximum(high - low, 1e-9)).clip(0, 1) / _FINE
 
     # Noise hides the very start. Going back to it from the flank takes a factor between a ramp's third and a
     # parabola's one.
-    low, high = passes(0.1), passes(0.4)
-    return times + period * (low - 2 / 3 * np.minimum(high - low, 1 / 8)), np.sign(top)
+    hiss = np.diff(cut(traces, time, times, period * (lags - 1.25))).std(axis=1) / (np.abs(top) + 1e-30)
+    share = (_ABOVE_HISS * hiss).clip(0.1, 0.4)
+    low, high = passes(share), passes(share + 0.3)
+    return times + period * (low - 0.6 * np.minimum(high - low, 1 / 8)), np.sign(top)
 
 
 def _off_neighbours(delays: np.ndarray, geometry: Geometry, consensus: Consensus) -> np.ndarray:

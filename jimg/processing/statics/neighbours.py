@@ -23,7 +23,7 @@ _NEIGHBOURS, _ROUNDS = 4, 10
 _MEMORY, _WHOLE_LINE = 8.0, 100.0
 
 
-class _Links(NamedTuple):
+class Links(NamedTuple):
     """A cell holds the traces of one link, a pair of stations, that have one kind of moveout."""
 
     cross: np.ndarray
@@ -42,7 +42,7 @@ def neighbour_statics(traces: np.ndarray, geometry: Geometry, band: Band, limit:
     merged = max(int(time.size * time.step / (12 * limit)), 1)
     used = merged * max(np.sum(frequency < band[1]) // merged, 1)
     omega = 2 * np.pi * frequency[:used].reshape(-1, merged).mean(axis=1)
-    links = _links(np.asarray(rfft(traces))[:, :used].astype(np.complex64), merged, none, geometry)
+    links = neighbour_links(np.asarray(rfft(traces))[:, :used].astype(np.complex64), merged, none, geometry)
     if not len(links.link):
         return none
     count = links.link.max() + 1
@@ -66,7 +66,7 @@ def neighbour_statics(traces: np.ndarray, geometry: Geometry, band: Band, limit:
     return none.plus(*np.split(shifts.clip(-limit, limit), [len(none.sources)]))
 
 
-def _links(spectra: np.ndarray, merged: int, statics: Statics, geometry: Geometry) -> _Links:
+def neighbour_links(spectra: np.ndarray, merged: int, statics: Statics, geometry: Geometry) -> Links:
     sides, interval = (statics.sources, statics.receivers), station_interval(geometry)
     crosses, keys, stations = [], [], len(statics.sources) + len(statics.receivers)
     for moving, fixed, first in ((*sides, 0), (*sides[::-1], len(statics.sources))):
@@ -86,7 +86,7 @@ def _links(spectra: np.ndarray, merged: int, statics: Statics, geometry: Geometr
     (pairs, link), (_, kind) = (np.unique(v, axis=0, return_inverse=True) for v in np.split(cells, 2, axis=1))
     difference = summing(pairs[:, 1], stations).T - summing(pairs[:, 0], stations).T
     cross = summing(cell.ravel(), len(cells)) @ np.concatenate(crosses)
-    return _Links(cross, link.ravel(), kind.ravel(), csr_array(difference))
+    return Links(cross, link.ravel(), kind.ravel(), csr_array(difference))
 
 
 def _trusted(difference: csr_array, lags: np.ndarray, weight: np.ndarray, tolerance: float) -> np.ndarray:

@@ -213,15 +213,22 @@ def _not_first_arrivals(distance: np.ndarray, times: np.ndarray, period: float) 
 def _source_kind(survey: Survey, live: np.ndarray, period: float) -> SourceKind:
     """Only a correlated, zero-phase wavelet can set in before the shot: the nearest traces tell."""
     distance, time = np.abs(survey.geometry.offset), survey.geometry.time
-    interval = station_interval(survey.geometry)
-    label = np.where(live, np.rint(distance / interval), 0)
-    points = []
+    label = np.where(live, np.rint(distance / station_interval(survey.geometry)), 0)
+    # Engineering seismographs nearly always record blows, so there only loud early energy counts.
+    engineering, points = bool(survey.origin and survey.origin.seg2), []
     for value in np.unique(label[label > 0])[:3]:
         traces = balanced_traces(Survey(survey.traces[label == value], survey.geometry[label == value]))[0]
-        first = time.values[(np.abs(traces) > 0.05).argmax(axis=1)]
+        # Correlation rounds off a clipped trace, so one that stays at its peak has had none.
+        if np.median(np.sum(np.abs(traces) > 0.95, axis=1)) * time.step > max(period, 8 * time.step):
+            return "impulsive"
+        # What stirs long before the shot is the crew, and a wavelet must be louder than that.
+        stir = np.abs(traces[:, time.values < -2 * period]).max(axis=1, initial=0, keepdims=True)
+        loud = np.abs(traces) > (2 * stir).clip(0.25 if engineering else 0.05, 0.9)
+        first = time.values[(loud & (time.values >= -2 * period)).argmax(axis=1)]
         if break_period(period, time) >= _FINELY_SAMPLED * time.step:
             # A hammer's first arrival can be far fainter than that. A break shows a third of a period ahead.
-            first = np.fmin(first, lone_breaks(traces, time, period) + period / 3)
+            faint = lone_breaks(traces, time, period) + period / 3
+            first = np.fmin(first, np.where(faint > (0 if engineering else -2 * period), faint, np.nan))
         points.append((np.median(distance[label == value]), np.median(first)))
     if len(points) < 2:
         return "impulsive"

@@ -1,7 +1,7 @@
 """Surface-consistent residual statics by stack-power maximisation."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.fft import next_fast_len, rfft, rfftfreq
@@ -45,6 +45,8 @@ _SEARCH = ((0.5, 4.0, 3), (0.8, 2.0, 3), (1.5, 1.0, 2), (3.0, 0.7, 2))
 _GENTLE = ((1.5, 0.5, 3), (3.0, 0.5, 3))
 _POLISH = (((1.5, 0.5, 2), (3.0, 0.5, 4)), ((1.0, 3.0, 3), (3.0, 0.5, 6), (3.0, 2.0, 2)))
 _QUICK = ((1.0, 1.0, 2), (2.0, 0.7, 2))
+# The share of the traces that judge the others' statics, and by how many deviations they must gain.
+_HELD_OUT, _BEYOND_CHANCE = 0.2, 1.5
 # How much stronger a bolder search's stack must be than a gentler one's, to be preferred.
 _CLEARLY = 1.15
 # The squared correlation that one trace reaches with its pilot by chance, coherent noise included.
@@ -105,7 +107,10 @@ def residual_statics(survey: Survey, *, max_shift: float = 0.04, progress: Progr
 
 
 def polished_statics(traces: np.ndarray, geometry: Geometry, moveout: Moveout, limit: float) -> Statics:
-    """One gentle climb from no shift, for traces whose events stack already."""
+    """One gentle climb from no shift, for traces whose events stack already.
+
+    Some traces are held out of its first stage. Unless those then stack better too, there are no shifts.
+    """
     none = Statics.zero(geometry)
     return _climb(traces, geometry, moveout, none, none, _QUICK, limit, _CHANCE)
 
@@ -147,6 +152,11 @@ def _climb(
         totals[side] += change
         spectra[...] *= np.exp(-1j * np.outer(change, omega)).astype(np.complex64)[sides[side].index]
 
+    def pilot_of(data: np.ndarray, width: float, own: Any) -> np.ndarray:
+        trusted = trust * data
+        return gaussian_filter1d(stack @ trusted, width, axis=0, mode="constant")[index] - own @ trusted
+
+    held = np.random.default_rng(0).random((len(index), 1)) < _HELD_OUT * (stages is _QUICK)
     for share, width, sweeps in stages:
         weight = np.exp(-((frequency / max(share * moveout.frequency, band[0])) ** 4))
         kernel = gaussian_filter1d(np.eye(1, 61, 30)[0], width, mode="constant")
@@ -157,11 +167,10 @@ def _climb(
         if not searching:
             same_offset = _mixing(class_of(geometry.offset, classes)[0], index, kernel)
             others = [own.maximum(same_offset) for own in others]
+        unmoved = spectra[:, used].copy() if held.any() else None
         for side in solved * sweeps:
-            stations, data = sides[side], spectra[:, used]
-            trusted = trust * data
-            pilot = gaussian_filter1d(stack @ trusted, width, axis=0, mode="constant")[index]
-            pilot -= others[side] @ trusted
+            stations, data = sides[side], spectra[:, used] * ~held
+            pilot = pilot_of(data, width, others[side])
             members = summing(stations.index, len(stations))
             power = (((members @ (data * pilot.conj())) * weight[used]) @ turns[used]).real
             sizes = [members @ (np.abs(values) ** 2 @ weight[used]) for values in (data, pilot)]
@@ -175,6 +184,14 @@ def _climb(
             move(side, step * _best_lags(likeness, lags, totals[side], limit))
         for side, kept in enumerate(resolved(*totals)):
             move(side, kept - totals[side])
+        if unmoved is not None:
+            before, after = (
+                ((data * pilot_of(data * ~held, width, others[0]).conj()).real @ weight[used])[held[:, 0]]
+                for data in (unmoved, spectra[:, used])
+            )
+            if np.sum(after - before) <= _BEYOND_CHANCE * np.linalg.norm(after - before):
+                return applied
+            held[:] = False
     source, receiver = (total.clip(-limit, limit) for total in totals)
     return Statics(*sides, source, receiver)
 

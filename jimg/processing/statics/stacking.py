@@ -20,6 +20,7 @@ from jimg.signal.filters import Band, band_above, band_response, dominant_freque
 from jimg.signal.gain import agc
 from jimg.signal.patches import map_traces
 from jimg.signal.shifting import normal_moveout
+from jimg.velocity.earth import FASTEST_ROCK
 from jimg.velocity.reconnaissance import Look, Trend
 from jimg.velocity.supergathers import Layout
 
@@ -114,6 +115,18 @@ def find_moveout(traces: Traces, geometry: Geometry) -> Moveout | None:
     if not trend.support.any():
         return None
     return Moveout.of(look.with_stacking_band(traces, trend), geometry, float(np.ptp(geometry.midpoint)) / 12)
+
+
+def is_flattened(traces: Traces, geometry: Geometry, found: Moveout, band: Band, frequency: float) -> bool:
+    """Whether the fullest gathers stack better as they are than with the moveout that was `found`."""
+    index = midpoint_bins(geometry)[1]
+    rows = np.flatnonzero(np.isin(index, np.argsort(np.bincount(index))[-8:]))
+    if len(np.unique(np.abs(geometry.offset[rows]).round())) < 8:
+        return False
+    none = Moveout(np.zeros(1), np.zeros((1, geometry.time.size), np.float32), band, frequency)
+    as_is, corrected = (brute_stack(traces[rows], geometry[rows], one, band)[1] for one in (none, found))
+    # Events that are flat already, and their multiples, line up at velocities that no rock has.
+    return as_is > max((0.4 if np.median(found.slowness) < 1 / FASTEST_ROCK else 1.2) * corrected, 0.05)
 
 
 def midpoint_bins(geometry: Geometry) -> tuple[Axis, np.ndarray]:

@@ -83,10 +83,21 @@ class Statics:
         sources, receivers = stations_of(geometry)
         return cls(sources, receivers, np.zeros(len(sources)), np.zeros(len(receivers)))
 
+    @classmethod
+    def of(cls, geometry: Geometry, ends: np.ndarray) -> "Statics":
+        """From the (2, trace) shifts of each trace's source and receiver."""
+        sources, receivers = stations_of(geometry)
+        return cls(sources, receivers, sources.median(ends[0]), receivers.median(ends[1]))
+
+    @property
+    def ends(self) -> np.ndarray:
+        """The (2, trace) shifts of each trace's source and receiver."""
+        return np.stack([self.source[self.sources.index], self.receiver[self.receivers.index]])
+
     @property
     def shifts(self) -> np.ndarray:
         """The shift of each trace."""
-        return self.source[self.sources.index] + self.receiver[self.receivers.index]
+        return self.ends.sum(axis=0)
 
     def plus(self, source: np.ndarray, receiver: np.ndarray) -> "Statics":
         return Statics(self.sources, self.receivers, self.source + source, self.receiver + receiver)

@@ -1,6 +1,7 @@
 """Picking and checking records whose wavelet changes with offset."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -85,6 +86,25 @@ def test_the_authors_picks_are_matched(shared_data, name):
     error = (ours.times - theirs)[np.isfinite(theirs)]
     assert len(error) == {"refrapy_01": 120, "refrapy_02": 207}[name]
     assert np.mean(np.abs(error) < ours.period / 4) >= 0.85 and abs(np.nanmean(error)) < 0.001
+
+
+@pytest.mark.parametrize("from_seg2", [True, False])
+def test_clipped_blows_after_a_restless_wait_are_picked_at_their_onsets(shared_data, from_seg2):
+    folder = shared_data / "near_surface/pyrefra"
+    survey = read(folder, geometry=folder / "stations.csv", delay=-0.2)
+    theirs = read_picks(folder / "authors_picks.csv", survey)
+    ours = pick_first_arrivals(survey if from_seg2 else Survey(survey.traces, survey.geometry))
+    assert ours.source == "impulsive"
+    assert np.mean(np.abs(ours.times - theirs)[np.isfinite(theirs)] < 0.002) >= 0.85
+
+
+@pytest.mark.parametrize("clip", [1.0, 0.02])
+def test_a_footstep_before_the_blow_does_not_make_a_vibrator(clip):
+    survey, _ = hammer_line()
+    time, peak = Axis(1600, 0.0005, -0.21), np.abs(survey.traces).max()
+    step = 0.01 * peak * np.exp(-(((time.values + 0.12) / 0.01) ** 2))
+    traces = (np.pad(survey.traces, ((0, 0), (400, 0))) + step).clip(-clip * peak, clip * peak)
+    assert pick_first_arrivals(Survey(traces, replace(survey.geometry, time=time))).source == "impulsive"
 
 
 @pytest.mark.slow

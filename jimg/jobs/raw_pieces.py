@@ -8,10 +8,8 @@ import numpy as np
 
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
-from jimg.core.progress import Progress
 from jimg.core.survey import Survey
 from jimg.processing.statics.picking import Picks, SourceKind, pick_first_arrivals
-from jimg.processing.statics.residual import residual_statics
 from jimg.processing.statics.stacking import midpoint_bins
 from jimg.processing.statics.stations import Statics, Stations, stations_of
 from jimg.signal.patches import overlapping
@@ -51,10 +49,6 @@ def some_shots(geometry: Geometry) -> np.ndarray:
     return np.flatnonzero(Stations.at(geometry.source).index % every == 0)
 
 
-def residual_shifts(survey: Survey, limit: float, progress: Progress) -> np.ndarray:
-    return blended_statics(survey, lambda part, _: residual_statics(part, max_shift=limit, progress=progress))
-
-
 def blended_statics(survey: Survey, solve: Callable[[Survey, np.ndarray], Statics]) -> np.ndarray:
     """The (2, trace) statics of each trace's source and receiver, from `solve(stretch, its rows)`.
 
@@ -66,8 +60,7 @@ def blended_statics(survey: Survey, solve: Callable[[Survey, np.ndarray], Static
         taper = np.sin(np.pi * (np.argsort(rows) + 0.5) / len(rows)) ** 2
         with suppress(InputError):
             found = solve(_part(survey, rows := np.sort(rows)), rows)
-            own = found.source[found.sources.index], found.receiver[found.receivers.index]
-            for side, total, weight, shifts in zip(sides, totals, weights, own, strict=True):
+            for side, total, weight, shifts in zip(sides, totals, weights, found.ends, strict=True):
                 np.add.at(total, side.index[rows], taper * shifts)
                 np.add.at(weight, side.index[rows], taper)
     if not weights[0].any():
@@ -91,4 +84,4 @@ def _stretches(geometry: Geometry) -> list[np.ndarray]:
 
 
 def _part(survey: Survey, rows: np.ndarray) -> Survey:
-    return Survey(survey.traces[rows], survey.geometry[rows])
+    return Survey(survey.traces[rows], survey.geometry[rows], origin=survey.origin)

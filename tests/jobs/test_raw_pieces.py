@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import jimg
-from jimg.core.progress import silent
 from jimg.core.spool import Spool, spooled
-from jimg.jobs import land_pieces
+from jimg.jobs import raw_pieces
 from jimg.processing.statics.stations import stations_of
 from tests.processing.statics.shifted_line import clean_line, short_wavelength_rms, with_delays
 from tests.processing.statics.weathered_line import FREQUENCY, weathered_line
@@ -15,8 +14,8 @@ from tests.processing.statics.weathered_line import FREQUENCY, weathered_line
 @pytest.mark.slow
 def test_picks_of_three_runs_of_shots_are_the_true_arrivals(monkeypatch, full_speed):
     line = weathered_line(True, 80)
-    monkeypatch.setattr(land_pieces, "_MOST_SAMPLES", line.survey.traces.size // 3 + 1)
-    picks = land_pieces.picks_of(line.survey, None)
+    monkeypatch.setattr(raw_pieces, "_MOST_SAMPLES", line.survey.traces.size // 3 + 1)
+    picks = raw_pieces.picks_of(line.survey, None)
     right = np.abs(picks.times - line.arrivals) < 0.25 / FREQUENCY
     assert picks.source == "impulsive" and right[line.survey.geometry.offset != 0].mean() > 0.95
 
@@ -27,9 +26,9 @@ def test_residual_statics_of_a_long_or_a_dense_line_are_found_in_pieces(monkeypa
     clean = clean_line()
     rows = np.tile(np.flatnonzero(np.abs(clean.geometry.offset) <= 150 * copies), copies)
     survey, delays = with_delays(jimg.Survey(clean.traces[rows], clean.geometry[rows]), 0.01, 0.3)
-    monkeypatch.setattr(land_pieces, "_MOST_SAMPLES", survey.traces.size // 2)
-    assert max(map(len, land_pieces._stretches(survey.geometry))) < 0.9 * len(rows)
-    found = land_pieces.residual_shifts(survey, 0.04, silent)
+    monkeypatch.setattr(raw_pieces, "_MOST_SAMPLES", survey.traces.size // 2)
+    assert max(map(len, raw_pieces._stretches(survey.geometry))) < 0.9 * len(rows)
+    found = raw_pieces.blended_statics(survey, lambda part, _: jimg.residual_statics(part))
     for side, shifts, delay in zip(
         stations_of(survey.geometry), found, (delays.source, delays.receiver), strict=True
     ):

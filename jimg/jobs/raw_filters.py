@@ -1,7 +1,8 @@
-"""The steps of `prepare` that filter traces. Each returns what it did, in words."""
+"""The steps that filter traces. Each returns what it did, in words."""
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import jax
@@ -12,17 +13,18 @@ from scipy.ndimage import gaussian_filter1d
 
 from jimg.core.arrays import safe_divide, smoothstep
 from jimg.core.grid import Axis
-from jimg.jobs.land_state import LandLine, NotApplicableError
+from jimg.core.streaming import Traces
+from jimg.jobs.raw_line import PLAIN, NotApplicableError, RawLine
 from jimg.processing.deconvolution import prediction_gap, predictive_deconvolution
 from jimg.processing.multiples.radon import ParabolicRadon, radon_multiples
-from jimg.processing.noise.editing import bad_traces
 from jimg.processing.noise.linear import linear_noise
 from jimg.processing.noise.random import predictable_part
 from jimg.processing.spreading import spreading_gain
 from jimg.processing.statics.stacking import STRETCH, midpoint_bins
 from jimg.processing.statics.stations import Stations
 from jimg.processing.whitening import whiten
-from jimg.signal.patches import live_traces, map_patches, overlapping
+from jimg.signal.filters import band_pass
+from jimg.signal.patches import live_traces, map_patches, overlapping, rewritten
 from jimg.signal.shifting import inverse_moveout, normal_moveout
 from jimg.signal.smoothing import window_mean
 
@@ -32,28 +34,28 @@ _MOST_MOVEOUTS = 160
 _SAMPLE = 8000
 # The share of what prediction rejects that is put back: faults and diffractions are in it too.
 _PUT_BACK = 0.3
+# The share of the samples that must be swamped for ground roll to be worth a filter.
+_MUCH = 0.08
+# Slower events with this share of the primaries' evidence are worth a Radon transform.
+_RIVALS = 0.3
 
 
-def edit(line: LandLine) -> str:
-    line.killed = killed = bad_traces(line.traces, line.geometry)
-    line.rewrite(lambda some, rows: np.where(killed[rows, None], 0, some))
-    return f"killed {line.killed.sum()} of {len(line.killed)} traces"
-
-
-def spreading(line: LandLine) -> str:
+def spreading(line: RawLine) -> str:
     time, near = line.geometry.time, np.abs(line.geometry.offset) <= np.median(np.abs(line.geometry.offset))
     level = np.abs(line.traces[np.flatnonzero(near)[:: near.sum() // _SAMPLE + 1]]).mean(axis=0)
     early, late = (part.mean() for part in np.array_split(level[(level > 0.01 * level.max()).argmax() :], 2))
     if not late < 0.8 * early:
         raise NotApplicableError("amplitudes do not fall with time, so a gain has been applied already")
-    known = line.moveout is not None and not line.flattened
-    slowness = np.median(line.need_moveout().slowness, axis=0) if known else np.ones(time.size)
+    slowness = np.zeros(time.size)
+    with suppress(NotApplicableError):
+        slowness = slowness if line.thin else np.median(line.need_moveout(fresh=False).slowness, axis=0)
+    slowness = slowness if (known := slowness.any()) else np.ones(time.size)
     gain = spreading_gain(time.values, 1 / gaussian_filter1d(slowness, time.size / 20, mode="nearest"))
     line.rewrite(lambda some, _: some * gain.astype(some.dtype))
     return "gained by time and the square of the stacking velocity" if known else "gained by time"
 
 
-def whitening(line: LandLine) -> str:
+def whitening(line: RawLine) -> str:
     (low, high), frequency = line.spectrum
     band, window = (round(low, 1), round(high, 1)), round(12 / frequency, 2)
     line.rewrite(lambda some, _: whiten(some, line.geometry.time.step, band, window))
@@ -61,9 +63,9 @@ def whitening(line: LandLine) -> str:
     return f"flattened {band[0]:g} to {band[1]:g} Hz in windows of {window:g} s"
 
 
-def deconvolution(line: LandLine) -> str:
+def deconvolution(line: RawLine) -> str:
     traces, time = line.traces, line.geometry.time
-    gap = line.choices.gap or prediction_gap(traces, time.step)
+    gap = line.options.gap or prediction_gap(traces, time.step)
     length = time.step * min(math.ceil(4 / line.spectrum[1] / time.step), time.size // 8, 128)
     line.rewrite(lambda some, _: predictive_deconvolution(some, time.step, gap, length))
     line.parameters["gap"] = gap
@@ -82,7 +84,17 @@ def _levelled(function: Callable[[Array], Array], traces: Array, window: int) ->
     return function(safe_divide(traces, level)) * level
 
 
-def _window(line: LandLine) -> int:
+def _subtracted(line: RawLine, noise: Traces, summary: str) -> str:
+    """Without what the noise model's gains and mutes made below the band: that would stack."""
+    step, band = line.geometry.time.step, (line.spectrum[0][0], math.inf)
+
+    def less(some: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        return np.where(some != 0, some - np.asarray(band_pass(noise[rows], step, band)), 0)
+
+    return line.keep_best({summary: rewritten(less, line.traces)})
+
+
+def _window(line: RawLine) -> int:
     return max(round(10 / line.spectrum[1] / line.geometry.time.step), 8)
 
 
@@ -101,10 +113,13 @@ def _multiples(
     return jnp.where(traces != 0, inverse_moveout(found * weight, radon.time, *moveout), 0)
 
 
-def demultiple(line: LandLine) -> str:
+def demultiple(line: RawLine) -> str:
+    if not line.forced and line.trend.slower < _RIVALS:
+        raise NotApplicableError("no strong events are left that are slower than the primaries")
     geometry, time, index = line.geometry, line.geometry.time, midpoint_bins(line.geometry)[1]
     if np.bincount(index).max() < _LEAST_TRACES:
         raise NotApplicableError(f"no midpoint has {_LEAST_TRACES} traces")
+    # No guess: Radon would carve flat events out of noise, at whatever velocity it was given.
     moveout, distance = line.need_moveout(), np.abs(geometry.offset).astype(np.float32)
     # Offsets that the stretch mute removes at every time take no part.
     live = distance * moveout.slowness[:, -1].min() < time.end * math.sqrt(1 - STRETCH**-2)
@@ -115,11 +130,11 @@ def demultiple(line: LandLine) -> str:
     if not gathers:
         raise NotApplicableError(f"no midpoint has {_LEAST_TRACES} offsets within the stretch mute")
     far, highest = distance[rows].max(), line.spectrum[0][1]
-    cut = line.choices.multiple_moveout or round(1.5 / moveout.frequency, 3)
+    cut = line.options.multiple_moveout or round(1.5 / moveout.frequency, 3)
     latest = max(0.2 * (time.end - time.start), 4 * cut)
     step = max(1 / highest, 1.3 * latest / _MOST_MOVEOUTS)
     moveouts = Axis.covering(-step * math.ceil(0.3 * latest / step), latest, step)
-    iterations, window = 20 * (line.choices.radon == "sparse"), _window(line)
+    iterations, window = 20 * (line.options.radon == "sparse"), _window(line)
 
     def multiples(traces: np.ndarray, rows: np.ndarray) -> Array:
         radon = ParabolicRadon(distance[rows], time, moveouts, far=far, highest=1.2 * highest)
@@ -127,14 +142,15 @@ def demultiple(line: LandLine) -> str:
         return _multiples(traces, radon, (distance[rows], slowness), cut, iterations, window)
 
     width, report = max(map(len, gathers)), partial(line.progress, "demultiple")
-    line.subtract(map_patches(multiples, line.traces, gathers, width, report))
-    line.parameters |= {"multiple_moveout": cut, "radon": line.choices.radon}
+    found = map_patches(multiples, line.traces, gathers, width, report)
+    line.parameters |= {"multiple_moveout": cut, "radon": line.options.radon}
     taken = "; the gathers were flat already, so no moveout was applied" if line.flattened else ""
     where = f"{len(gathers)} gather{'s' * (len(gathers) > 1)}"
-    return f"removed events over {1e3 * cut:g} ms late at the far offset, in {where}{taken}"
+    summary = f"removed events over {1e3 * cut:g} ms late at the far offset, in {where}{taken}"
+    return _subtracted(line, found, summary)
 
 
-def _shot_patches(line: LandLine, *, by_side: bool) -> list[np.ndarray]:
+def _shot_patches(line: RawLine, *, by_side: bool) -> list[np.ndarray]:
     offset, runs = line.geometry.offset, []
     for shot in Stations.at(line.geometry.source).members():
         shot = shot[np.argsort(offset[shot], kind="stable")]
@@ -157,23 +173,25 @@ def _slow_noise(
     return _levelled(model, traces, window) * smoothstep(1 + behind / (window * time.step / 2))
 
 
-def slow_noise(line: LandLine) -> str:
-    patches, time, fastest = (
-        _shot_patches(line, by_side=True),
-        line.geometry.time,
-        line.choices.noise_velocity,
-    )
+def slow_noise(line: RawLine) -> str:
+    line.need_land()
+    if not (line.forced or line.noisy_share > _MUCH):
+        raise NotApplicableError("there is no ground roll to speak of")
+    if not line.forced and line.trend.significance > PLAIN:
+        raise NotApplicableError("the reflections stand clear of what is left of the ground roll")
+    patches, time = _shot_patches(line, by_side=True), line.geometry.time
     if line.flattened:
         raise NotApplicableError("the moveout has been removed, so noise is no longer linear")
-    if fastest is None:
+    if (fastest := line.options.noise_velocity) is None:
         # No reflection crosses the spread more slowly than its stacking velocity.
-        shallow = np.median(line.need_moveout().slowness[:, : time.size // 2])
+        if line.thin and line.picks:
+            shallow = np.nanmedian(line.picks.times / np.abs(line.geometry.offset).clip(1e-9))
+        else:
+            slowness = line.need_moveout(line.forced, fresh=not line.forced).slowness
+            shallow = np.median(slowness[:, : time.size // 2])
         fastest = float(f"{0.6 / shallow:.2g}")
-    distance, highest, window = (
-        np.abs(line.geometry.offset).astype(np.float32),
-        line.spectrum[0][1],
-        _window(line),
-    )
+    distance = np.abs(line.geometry.offset).astype(np.float32)
+    highest, window = line.spectrum[0][1], _window(line)
     noise = map_patches(
         lambda traces, rows: _slow_noise(traces, distance[rows], time, fastest, highest, window),
         line.traces,
@@ -181,9 +199,8 @@ def slow_noise(line: LandLine) -> str:
         _PATCH,
         partial(line.progress, "linear noise"),
     )
-    line.subtract(noise)
     line.parameters["noise_velocity"] = fastest
-    return f"removed waves from {fastest / 5:g} to {fastest:g} m/s"
+    return _subtracted(line, noise, f"removed waves from {fastest / 5:g} to {fastest:g} m/s")
 
 
 @partial(jax.jit, static_argnums=1)
@@ -191,13 +208,12 @@ def _unpredictable(traces: Array, window: int) -> Array:
     return (1 - _PUT_BACK) * (traces - _levelled(partial(predictable_part, window=window), traces, window))
 
 
-def random_noise(line: LandLine) -> str:
+def random_noise(line: RawLine) -> str:
     patches, window = _shot_patches(line, by_side=False), _window(line)
     # Padding would stand for dead traces at the spread's end, so every patch is as narrow as the narrowest.
     width = min(_PATCH, int(np.quantile([len(rows) for rows in patches], 0.1)))
     patches = [part for rows in patches if len(rows) >= width for part in overlapping(rows, width)]
     report = partial(line.progress, "random noise")
-    line.subtract(
-        map_patches(lambda some, _: _unpredictable(some, window), line.traces, patches, width, report)
-    )
-    return f"removed {1 - _PUT_BACK:.0%} of what neighbouring traces of a shot do not predict"
+    noise = map_patches(lambda some, _: _unpredictable(some, window), line.traces, patches, width, report)
+    summary = f"removed {1 - _PUT_BACK:.0%} of what neighbouring traces of a shot do not predict"
+    return _subtracted(line, noise, summary)
