@@ -104,6 +104,12 @@ def test_a_far_shot_or_geophone_that_its_arrivals_bear_out_stays(tmp_path):
     assert len(survey.geometry) == 160 and not survey.notes
 
 
+def test_the_channels_across_a_river_stay(tmp_path):
+    dry = (SOURCE + OFFSET < 1400) | (SOURCE + OFFSET > 1525)
+    survey = read(save(tmp_path / "a", shots()[dry], {name: values[dry] for name, values in LINE.items()}))
+    assert len(survey.geometry) == dry.sum() and not survey.notes
+
+
 LAYOUTS = {
     "first channel is nearest": OFFSET,
     "last channel is nearest": OFFSET[::-1],

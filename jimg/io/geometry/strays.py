@@ -51,9 +51,10 @@ def without_strays(files: TraceFiles, positions: Positions) -> Positions:
     for end, rows, other, gap in suspects:
         if clear:
             onset = onsets(files, stored[rows])
-            # A station is moved from its nominal place more often than far from its neighbours.
+            # A skid is likelier than a wrong header, and a place that other shots use may lie across a river.
+            likely = not gap or (ends[end][trusted] == ends[end][rows[0]]).all(axis=1).any()
             stays = _misfit(arrivals, distance[rows], onset) < _misfit(arrivals, other, onset) * (
-                1 if gap else 1.5
+                2 if likely else 1
             )
         else:
             # With no witness, a gap within the spread's length may be meant.
