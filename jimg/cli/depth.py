@@ -76,7 +76,8 @@ def depth(
             survey.geometry.require_line("Depth imaging")
             check_depth(survey.geometry, choices, options.depth, options.dz)
             start = load_start(options, checked_grid(survey, choices), survey.geometry.line, reading)
-        choices = replace(guided(choices, guide, survey), datum=choices.datum) if guide else choices
+        if guide:  # The scan in time is made from the ground.
+            choices = replace(choices, guide=guided(replace(choices, datum="floating"), guide, survey).guide)
         quality = run_depth(
             survey, start, options, choices, steps or PrepareOptions(), title_of(data), record, folder, output
         )

@@ -9,6 +9,7 @@ import numpy as np
 
 from jimg.cli.console import progress_bars, say
 from jimg.cli.imaging_options import PrepareOptions
+from jimg.cli.methods import diffractions
 from jimg.cli.record import RunRecord
 from jimg.cli.resuming import resumable
 from jimg.core.grid import Grid
@@ -18,7 +19,9 @@ from jimg.io.checkpoint import fingerprint
 from jimg.io.velocity_picks import read_guide
 from jimg.io.writing import check_writable, write_section
 from jimg.jobs.choices import Choices, datum_for, guide_on, image_grid
+from jimg.jobs.diffractions import plan_section
 from jimg.jobs.job import ImagingJob, ImagingResult
+from jimg.jobs.nmo_stack import nmo_stack
 from jimg.jobs.path_integral import with_verdict
 from jimg.jobs.planning import plan_job
 from jimg.jobs.preparation import Preparation
@@ -27,7 +30,15 @@ from jimg.report import imaging, page
 from jimg.report.prepare import step_block
 from jimg.viewing import results
 
-FILES = ("image.sgy", "velocity.sgy", "confidence.sgy", "uncertainty.sgy", "report.html", "run.json")
+FILES = (
+    "image.sgy",
+    "stack.sgy",
+    "velocity.sgy",
+    "confidence.sgy",
+    "uncertainty.sgy",
+    "report.html",
+    "run.json",
+)
 _UNITS = dict(dx="m", x_range="m", image_dt="s", tmax="s", band="Hz", agc="s", max_offset="m", dip="degrees")
 _UNITS |= dict(
     tmin="s",
@@ -58,15 +69,14 @@ def run_method(
 ) -> Quality:
     """Writes a method's results in `folder`, which will become `output`."""
     checked_grid(survey, choices)
-    with record.timing("preparing"):
-        ready = prepare.run(survey, choices)
-    with record.timing("conditioning"), progress_bars() as progress:
-        job = plan_job(ready.survey, choices, progress, measured=ready.measured)
+    ready, job = _planned(survey, choices, prepare, record, one_offset=method is diffractions)
     # Only now, since resampling makes whole microseconds of a fast recorder's interval.
     check_writable(job.grid)
     outcomes, notes = ready.outcomes, (*survey.notes, *ready.notes)
     settings = {name: with_unit(name, value) for name, value in job.picked.items()}
-    for name, value in ({one.step: one.summary for one in outcomes if one.applied} | settings).items():
+    told = {one.step: one.summary for one in outcomes if one.applied} | settings
+    # A line with no diffraction is refused in the scan, and its message should stand alone.
+    for name, value in told.items() if method is not diffractions else ():
         say(f"  {name:<20}{value}")
     name = method.__name__.rpartition(".")[2].replace("_", "-")
     with resumable(output, fingerprint(name, options, survey, choices, prepare)) as checkpoint:
@@ -74,6 +84,9 @@ def run_method(
             result = method.run(job, options, progress, checkpoint, folder)
         with record.timing("judging"), progress_bars() as progress:
             result = replace(with_verdict(job, result, progress, checkpoint), guide=job.guide)
+        with record.timing("stacking"):
+            stack = nmo_stack(job, result.sections.get("migration_velocity", result.velocity).values)
+            result = replace(result, sections=result.sections | {"stack": stack})
         quality, measured = result.quality, ready.measured.summary()
         assert quality is not None and result.uncertainty is not None
         for note in (*ready.notes, *result.notes):
@@ -104,6 +117,20 @@ def run_method(
     return quality
 
 
+def _planned(
+    survey: Survey, choices: Choices, prepare: PrepareOptions, record: RunRecord, *, one_offset: bool
+) -> tuple[Preparation, ImagingJob]:
+    if one_offset:
+        with record.timing("conditioning"):
+            job = plan_section(survey, choices)
+        assert job.measured is not None
+        return Preparation(survey, job.measured, ()), job
+    with record.timing("preparing"):
+        ready = prepare.run(survey, choices)
+    with record.timing("conditioning"), progress_bars() as progress:
+        return ready, plan_job(ready.survey, choices, progress, measured=ready.measured)
+
+
 def checked_grid(survey: Survey, choices: Choices) -> Grid:
     grid = image_grid(survey.geometry, choices)
     check_grid_size(grid.shape, "The grid")
@@ -115,16 +142,24 @@ def guided(choices: Choices, path: Path, survey: Survey) -> Choices:
     """With the picks of a file, which are checked before any long work."""
     grid = image_grid(survey.geometry, choices)
     picks, datum = read_guide(path, grid, survey.geometry.line)
-    if (
-        datum is not None
-        and choices.datum is None
-        and np.abs(datum_for(survey.geometry, grid, choices) - datum).max() > 0.01
-    ):
-        say(f"note: the datum is that of {path}, {datum:g} m")
-        choices = replace(choices, datum=datum)
+    if datum is not None:
+        choices, (x, time, velocity) = on_datum(choices, survey, datum, path), np.transpose(picks)
+        ours = datum_for(survey.geometry, grid, choices).reshape(grid.x.size, -1).mean(axis=1)
+        picks = np.column_stack(
+            [x, time + 2 * (np.interp(x, grid.x.values, ours) - datum) / velocity, velocity]
+        )
     choices = replace(choices, guide=picks)
     guide_on(grid, choices)
     return choices
+
+
+def on_datum(choices: Choices, survey: Survey, datum: np.ndarray | float, source: object) -> Choices:
+    """With a velocity's flat datum, unless the user has chosen one."""
+    own = datum_for(survey.geometry, image_grid(survey.geometry, choices), choices)
+    if choices.datum is not None or np.ptp(datum) or np.abs(own - datum).max() <= 0.01:
+        return choices
+    say(f"note: the datum is that of {source}, {np.max(datum):g} m")
+    return replace(choices, datum=float(np.max(datum)))
 
 
 def conclude(output: Path, quality: Quality) -> None:

@@ -29,7 +29,7 @@ def migrate(
 ) -> None:
     """Kirchhoff migration with a given velocity, before or after stack, in time (2-D or 3-D) or depth.
 
-    No filter, gain or mute is applied unless asked for.
+    No filter, gain or mute is applied unless asked for; `jimg image --velocity` prepares raw records first.
 
     Parameters
     ----------
@@ -75,8 +75,10 @@ def migrate(
     from jimg.core.limits import check_memory
     from jimg.io.checkpoint import fingerprint
     from jimg.io.outputs import output_file
+    from jimg.io.statics import steps_done
     from jimg.io.writing import check_writable, write_section
     from jimg.jobs import migration
+    from jimg.jobs.diffractions import has_one_offset
 
     setup()
     choices = choices_from(grid, aperture)
@@ -89,6 +91,9 @@ def migrate(
         check_writable(target)
         check_memory(32 * target.size * (offsets.size if offsets else 1), "This image")
         model, datum = load_velocity(velocity, target, geometry, choices.datum, reading, shape)
+        bare = not (adjoint or iterations or depth or choices.agc or choices.band or choices.mute)
+        if bare and not has_one_offset(geometry) and not steps_done(given):
+            say("note: traces are migrated as they are; `jimg image --velocity` prepares raw records first")
         # These two must be the transpose of `jimg demigrate --adjoint`, which has no traces to measure.
         measured = None if adjoint or iterations else survey.traces
         operator = migration.operator_for(geometry, target, model, offsets, datum, choices.aperture, measured)

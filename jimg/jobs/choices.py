@@ -148,7 +148,9 @@ def image_grid(geometry: Geometry, choices: Choices) -> Grid:
         raise InputError(
             f"--tmin {choices.tmin:g} leaves too little of the image, which ends at {end:g} s; lower it."
         )
-    return Grid(lateral[0], Axis.covering(start, end, geometry.time.step), "time", *lateral[1:])
+    # Most programs read only whole microseconds.
+    interval = math.floor(1e6 * geometry.time.step + 1e-6) / 1e6 or geometry.time.step
+    return Grid(lateral[0], Axis.covering(start, end, interval), "time", *lateral[1:])
 
 
 def datum_for(geometry: Geometry, grid: Grid, choices: Choices) -> np.ndarray:

@@ -4,12 +4,14 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
+from scipy.fft import dctn, idctn, rfftfreq
 from scipy.ndimage import gaussian_filter1d
 
-from jimg.core.arrays import safe_sqrt
+from jimg.core.arrays import safe_divide, safe_sqrt
 from jimg.core.compiling import hasty_jit
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
@@ -24,7 +26,9 @@ from jimg.kirchhoff.cube import VelocityCube
 from jimg.kirchhoff.fold import liveness, normalise
 from jimg.kirchhoff.streaming import migrate_batches, rehearse_migration
 from jimg.kirchhoff.time import KirchhoffTime
-from jimg.signal.filters import highest_frequency
+from jimg.signal.filters import band_passed_on_host, highest_frequency
+from jimg.signal.semblance import semblance_parts
+from jimg.signal.smoothing import gaussian
 from jimg.signal.stacking import offset_weights
 from jimg.velocity.guide import Known
 
@@ -113,10 +117,39 @@ class ImagingJob:
         operator = self._of_all(velocity)
         traces = self.whole.traces if self.whole else np.asarray(self.traces)
         gathers, fold = migrate_batches(operator, traces, progress, checkpoint, "final migration")
-        image, gathers = map(
-            np.asarray, balanced_stack(gathers, fold, bool(self.picked.get("agc")), self._windows)
-        )
+        gained = bool(self.picked.get("agc"))
+        lent = self._lent_fold(np.asarray(fold), np.asarray(operator.velocity)) if gained else 1.0
+        image, gathers = map(np.asarray, balanced_stack(gathers, fold, gained, self._windows, lent))
+        image = self.in_band(image)
         return self.section(image * self._fading(image, np.asarray(fold))), self.section(gathers)
+
+    def imaged(
+        self, velocity: ArrayLike, progress: Progress = silent, checkpoint: Checkpoint | None = None
+    ) -> "ImagingResult":
+        """The migration with a given velocity, not yet judged. Its confidence is the gathers' semblance."""
+        image, gathers = self.migrate(velocity, progress, checkpoint)
+        live = liveness(self.operator(velocity, gathers=True).fold(self.traces))
+        confidence = _local_semblance(
+            jax.device_put(gathers.values), live, 0.5 / self.frequency / self.grid.z.step
+        )
+        return ImagingResult(image, self.section(velocity), self.section(confidence), gathers)
+
+    def in_band(self, image: np.ndarray) -> np.ndarray:
+        """After a gain, without the noise that steep dips and the mute's edge stretch to below the band."""
+        if not (self.picked.get("agc") and "band" in self.picked):
+            return image
+        return band_passed_on_host(image, self.grid.z.step, (self.picked["band"][0], np.inf))
+
+    def _lent_fold(self, fold: np.ndarray, velocity: np.ndarray) -> np.ndarray:
+        """How many times its own fold a point draws from its Fresnel zone, as it does near a line's ends."""
+        own, columns = fold.sum(axis=-2), tuple(range(len(self.grid.lateral)))
+        radius = velocity.mean(columns) / 2 * np.sqrt(self.grid.z.values.clip(0) / self.frequency)
+        cycles = np.meshgrid(
+            *(rfftfreq(2 * one.size, one.step)[:-1] for one in self.grid.lateral), indexing="ij"
+        )
+        blur = np.exp(-0.5 * (2 * np.pi * np.linalg.norm(cycles, axis=0)[..., None] * radius) ** 2)
+        drawn = idctn(dctn(own, axes=columns) * blur, axes=columns)
+        return np.maximum(drawn / (own + 1e-6 * own.max() + 1e-30), 1).astype(np.float32)
 
     def rehearse_migration(self) -> None:
         """The programs of `migrate`, for `compiling_ahead`."""
@@ -162,17 +195,26 @@ class ImagingJob:
 
 
 @hasty_jit
+def _local_semblance(gathers: Array, live: Array, samples: float) -> Array:
+    widths = (*[6.0] * (gathers.ndim - 2), samples)
+    coherent, total = (gaussian(part, widths) for part in semblance_parts(gathers, live))
+    return jnp.clip(safe_divide(coherent, total + 0.1 * total.mean()), 0, 1)
+
+
+@hasty_jit
 def _balanced(stack: Array, fold: Array, gained: bool) -> Array:
     return normalise(stack, safe_sqrt(fold * fold.max()) if gained else fold)
 
 
 @hasty_jit
 def balanced_stack(
-    gathers: Array, fold: Array, gained: bool, windows: np.ndarray | None = None
+    gathers: Array, fold: Array, gained: bool, windows: np.ndarray | None = None, lent: ArrayLike = 1.0
 ) -> tuple[Array, Array]:
     """The image, as `ImagingJob.balanced` gives it, and gathers that fade in the mute."""
     weight = offset_weights(gathers, windows[0], windows[1]) if gained and windows is not None else 1
-    image = _balanced(jnp.sum(weight * gathers, axis=-2), jnp.sum(weight**2 * fold, axis=-2), gained)
+    image = _balanced(
+        jnp.sum(weight * gathers, axis=-2), jnp.sum(weight**2 * fold, axis=-2) * jnp.asarray(lent), gained
+    )
     return image, normalise(gathers, fold) * liveness(fold)
 
 

@@ -63,14 +63,7 @@ def conditioned(survey: Survey, choices: Choices) -> Survey:
 def target_grid(geometry: Geometry, choices: Choices, depth: float | None, dz: float | None) -> Grid:
     grid = image_grid(geometry, choices)
     if depth is None:
-        # SEG-Y holds whole microseconds, which two or four samples of a fast recorder make up.
-        micro = 1e6 * grid.z.step
-        stride = next((k for k in (1, 2, 3, 4, 6) if abs(k * micro - round(k * micro)) < 1e-3), 1)
-        return (
-            grid
-            if stride == 1
-            else replace(grid, z=Axis.covering(0, grid.z.end, round(stride * micro) / 1e6))
-        )
+        return grid
     geometry.require_line("Depth migration")
     check_depth(geometry, choices, depth, dz)
     if dz and dz > depth:

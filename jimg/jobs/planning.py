@@ -21,12 +21,14 @@ from jimg.jobs.job import ImagingJob
 from jimg.jobs.measuring import Measurements, check_offsets, measure, thinned
 from jimg.jobs.partial_stacks import reduced
 from jimg.kirchhoff.aperture import Aperture
-from jimg.signal.filters import Band, band_pass
+from jimg.signal.filters import Band, band_pass, band_passed_on_host
 from jimg.signal.gain import agc
 from jimg.signal.mutes import top_mute
 from jimg.velocity.reconnaissance import Trend
 
-_AGC_PERIODS = 13
+_AGC_PERIODS, _FEWEST_AGC_PERIODS = 13, 5
+# The most that the traces' level may fall within the gain's window.
+_AGC_FALL = 3
 # The image's sample interval is at most this share of the shortest period.
 _INTERVAL = 0.3
 _MOST_VELOCITIES = 2000
@@ -59,7 +61,7 @@ def plan_job(
     )
     survey = thinned(survey, rows, measured.peak, _INTERVAL / max(band[1], 0.4 * measured.recording.band[1]))
     geometry, time = survey.geometry, survey.geometry.time
-    window = float(f"{_AGC_PERIODS / frequency:.3g}") if choices.agc is None else choices.agc
+    window = _gain_window(survey, trend, band) if choices.agc is None else choices.agc
     grid = image_grid(geometry, choices)
     profile = np.interp(grid.z.values, trend.time, np.median(trend.velocity, axis=0))
     mute = _mute_times(geometry, trend, aperture, choices.mute).astype(np.float32)
@@ -123,6 +125,25 @@ def _conditioned(traces: Array, time: Axis, band: Band, window: float, mute: Arr
     traces = jnp.where(traces != 0, band_pass(traces, time.step, band), 0)
     traces = agc(traces, max(round(window / time.step), 3)) if window else traces
     return top_mute(traces, time, mute, ramp)
+
+
+def _gain_window(survey: Survey, trend: Trend, band: Band) -> float:
+    """Shorter where the record dies away fast, or its loud start would leave later reflections in shadow."""
+    geometry, periods = survey.geometry, _AGC_PERIODS
+    rows = np.lexsort([geometry.midpoint, np.abs(geometry.offset)])[:: max(len(geometry) // 200, 1)]
+    size = np.abs(band_passed_on_host(np.asarray(survey.traces[rows]), geometry.time.step, band))
+    velocity = np.interp(trend.first_event, trend.time, np.median(trend.velocity, axis=0))
+    first = np.hypot(trend.first_event, geometry.offset[rows] / velocity)
+    falls = []
+    for trace, after in zip(size, (geometry.time.values - first[:, None]) * trend.frequency, strict=True):
+        ends = [trace[(trace > 0) & (np.abs(after - middle) < 2)] for middle in (0, _AGC_PERIODS - 4)]
+        if all(end.size for end in ends):
+            # The level between events, with a floor so that clean data's silence is no fall.
+            early, late = (np.quantile(end, 0.25) + 2e-3 * trace.max() for end in ends)
+            falls.append(early / late)
+    if trend.found and falls:
+        periods = np.clip(periods * _AGC_FALL / np.median(falls), _FEWEST_AGC_PERIODS, periods)
+    return float(f"{periods / trend.frequency:.3g}")
 
 
 def _mute_times(geometry: Geometry, trend: Trend, aperture: Aperture, velocity: float | None) -> np.ndarray:

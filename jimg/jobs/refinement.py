@@ -1,23 +1,19 @@
 """The descents in time as jobs: refining a velocity, and learning the path integral's weight."""
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike
+from dataclasses import replace
 
-from jimg.core.arrays import safe_divide
+import numpy as np
+from jaxtyping import ArrayLike
+
 from jimg.core.progress import Progress, silent
 from jimg.core.steps import Checkpoint, driven
 from jimg.core.velocity import velocity_on
 from jimg.jobs.job import ImagingJob, ImagingResult
 from jimg.jobs.path_integral import scan_spectra
-from jimg.kirchhoff.fold import liveness
 from jimg.methods.descent.method import descent_velocity
 from jimg.methods.descent.stages import CLEARLY
 from jimg.methods.descent.weight import LearnedWeight, flattest_weight
 from jimg.methods.prestack import Migration, Prestack
-from jimg.signal.semblance import semblance_parts
-from jimg.signal.smoothing import gaussian
 
 
 def refine(
@@ -54,28 +50,13 @@ def refine(
         notes.append(
             "The gathers were flatter with the starting velocity; lower --stiffness, or keep that one."
         )
-    image, gathers = job.migrate(velocity, progress, checkpoint)
-    live = liveness(job.operator(velocity, gathers=True).fold(job.traces))
-    confidence = _local_semblance(jnp.asarray(gathers.values), live, 0.5 / job.frequency / job.grid.z.step)
-    parameters = {"iterations": [len(losses) - 1 for losses in history], "stiffness": stiffness}
-    sections = {"interval_velocity": job.section(interval)}
-    details = (history, job.section(start))
-    return ImagingResult(
-        image,
-        job.section(velocity),
-        job.section(confidence),
-        gathers,
-        sections,
-        tuple(notes),
-        parameters,
-        details,
+    return replace(
+        job.imaged(velocity, progress, checkpoint),
+        sections={"interval_velocity": job.section(interval)},
+        notes=tuple(notes),
+        parameters={"iterations": [len(losses) - 1 for losses in history], "stiffness": stiffness},
+        details=(history, job.section(start)),
     )
-
-
-@jax.jit
-def _local_semblance(gathers: Array, live: Array, samples: float) -> Array:
-    coherent, total = (gaussian(part, (6.0, samples)) for part in semblance_parts(gathers, live))
-    return jnp.clip(safe_divide(coherent, total + 0.1 * total.mean()), 0, 1)
 
 
 def learn_weight(

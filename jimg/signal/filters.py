@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
-from scipy.fft import ifft, rfft, rfftfreq
+from scipy.fft import ifft, irfft, rfft, rfftfreq
 from scipy.ndimage import gaussian_filter1d, uniform_filter1d
 
 from jimg.core.arrays import fast_length
@@ -34,6 +34,13 @@ def _band_passed(traces: Array, dt: float, band: Band) -> Array:
     length = fast_length(size + size // 2)
     response = jnp.asarray(band_response(rfftfreq(length, dt), band), traces.dtype)
     return jnp.fft.irfft(jnp.fft.rfft(traces, length) * response, length)[..., :size]
+
+
+def band_passed_on_host(traces: np.ndarray, dt: float, band: Band) -> np.ndarray:
+    """As `band_pass` with nothing to compile, and muted samples stay so."""
+    size, length = traces.shape[-1], fast_length(2 * traces.shape[-1])
+    response = band_response(rfftfreq(length, dt), band).astype(traces.dtype)
+    return np.asarray(irfft(rfft(traces, length) * response, length))[..., :size] * (traces != 0)
 
 
 def end_taper(size: int, share: float = 0.1) -> np.ndarray:

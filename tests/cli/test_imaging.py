@@ -11,7 +11,15 @@ from experiments import scoring
 from jimg import Axis, Geometry, Survey
 from tests.made_line import MODEL, made_line, values
 
-FILES = {"image.sgy", "velocity.sgy", "confidence.sgy", "uncertainty.sgy", "report.html", "run.json"}
+FILES = {
+    "image.sgy",
+    "stack.sgy",
+    "velocity.sgy",
+    "confidence.sgy",
+    "uncertainty.sgy",
+    "report.html",
+    "run.json",
+}
 FILES |= {"path_integral.sgy", "migration_velocity.sgy"}
 
 
@@ -47,8 +55,25 @@ def test_image_writes_everything_and_keeps_an_existing_result(cli, line, tmp_pat
     page = (out / "report.html").read_text()
     assert "&lt;b&gt;line&amp;.sgy" in page
     assert page.index("Verdict: good") < page.index("<section") < page.index("Save velocity.csv")
+    stack = jimg.read_section(out / "stack.sgy")
+    peaks = stack.grid.z.values[stack.values[20:45, :45].argmax(axis=1)]
+    np.testing.assert_allclose(peaks, MODEL.vertical_time(0, 250), atol=0.008)
+    given = ("--velocity", out / "migration_velocity.sgy", "-o", tmp_path / "again")
+    assert cli("image", line, *given)[2].splitlines()[-1].startswith("verdict: good")
+    for name in ("image.sgy", "stack.sgy"):
+        np.testing.assert_array_equal(values(tmp_path / "again" / name), values(out / name))
     code, _, said = cli("image", line, "-o", out)
     assert (code, "--overwrite" in said) == (2, True)
+
+
+@pytest.mark.slow
+def test_a_wrong_velocity_is_used_and_every_check_that_it_fails_is_shown(cli, line, tmp_path):
+    code, _, said = cli("image", line, "--velocity", 2400, "--skip", "edit", "-o", tmp_path / "out")
+    record = json.loads((tmp_path / "out/run.json").read_text())
+    assert (code, record["skip"]) == (0, ["edit"])
+    assert (values(tmp_path / "out/velocity.sgy") == 2400).all()
+    failed = {check["name"] for check in record["quality"]["checks"] if not check["passed"]}
+    assert failed and {row.split()[1] for row in said.splitlines() if row.startswith("failed:")} == failed
 
 
 @pytest.mark.slow
@@ -163,7 +188,10 @@ def test_the_commands_are_an_adjoint_pair_on_request(cli, made, line, tmp_path):
     [
         ("image {bare}", "geometry"),
         ("image {cut}", "truncated"),
-        ("image {stack}", "jimg migrate"),
+        ("image {stack} --vmin 1500 --vmax 2500", "they show none"),
+        ("image {line} --velocity 2", "km/s"),
+        ("image {line} --velocity 2000 --method crs", "replaces the search"),
+        ("image {stack} --method crs", "one offset"),
         ("image {line} --vmin 1.5", "km/s"),
         ("image {line} --vmin 3000 --vmax 2000", "swap"),
         ("image {line} --band 200 300", "Nyquist"),
@@ -200,7 +228,8 @@ def test_a_mistake_gets_a_short_message_and_leaves_nothing(cli, made, line, tmp_
     segyio.tools.from_array2D(files["bare"], made.traces.copy(), format=5, dt=8000)
     files["cut"].write_bytes(line.read_bytes()[:-100])
     near = made.geometry.offset == 0
-    jimg.write_traces(files["stack"], made.traces[near], Survey(made.traces[near], made.geometry[near]))
+    flat = np.tile(made.traces[near][:1], (near.sum(), 1))
+    jimg.write_traces(files["stack"], flat, Survey(flat, made.geometry[near]))
     np.save(files["array"], np.full((30, 400), 2000.0))
     before = set(tmp_path.iterdir())
     code, _, said = cli(

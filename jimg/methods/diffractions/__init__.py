@@ -1,0 +1,1 @@
+"""Velocity from the diffractions in a section of one offset."""
