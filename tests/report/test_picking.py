@@ -199,6 +199,15 @@ def test_three_picks_on_the_report_guide_a_wrong_velocity_to_the_truth(tab, cli,
     assert np.median(guided) < 1 and guided.max() < 2.5
     assert json.loads((tmp_path / "guided" / "run.json").read_text())["parameters"]["guide_picks"] == 3
 
+    # The guided report has the guide still, and the velocity that it saves gives its image again.
+    first = rows_of(tmp_path / "guide.csv")
+    tab.open(tmp_path / "guided" / "report.html")
+    image = tab.plot("Image")
+    np.testing.assert_array_equal(rows_of(image.save("guide.csv")), first)
+    errors("again", "--velocity", image.save("velocity.csv"))
+    both = [values(tmp_path / name / "image.sgy").ravel() for name in ("guided", "again")]
+    assert np.corrcoef(both)[0, 1] > 0.99
+
 
 def test_a_pick_removes_the_moveout_of_a_raw_gather(tab):
     geometry = jimg.synthetic.split_spread(np.arange(0, 1001, 50), np.arange(-600, 601, 25), GRID.z)
