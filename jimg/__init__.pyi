@@ -44,6 +44,7 @@ from .jobs.path_integral import published_path_integral as published_path_integr
 from .jobs.planning import plan_job as plan_job
 from .jobs.preparation import prepared_for_imaging as prepared_for_imaging
 from .jobs.prepare import prepare as prepare
+from .jobs.prepare import residual_statics as residual_statics
 from .jobs.prepare_choices import PrepareChoices as PrepareChoices
 from .jobs.raw_line import NotApplicableError as NotApplicableError
 from .jobs.raw_line import RawLine as RawLine
@@ -76,7 +77,6 @@ from .methods.reverse_time.mutes import three_point_mute as three_point_mute
 from .processing.multiples.radon import ParabolicRadon as ParabolicRadon
 from .processing.statics.picking import pick_first_arrivals as pick_first_arrivals
 from .processing.statics.refraction import refraction_statics as refraction_statics
-from .processing.statics.residual import residual_statics as residual_statics
 from .processing.statics.tomography import refraction_tomography as refraction_tomography
 from .signal.filters import band_pass as band_pass
 from .signal.interpolation import sample_traces as sample_traces

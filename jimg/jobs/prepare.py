@@ -90,3 +90,14 @@ def prepare(
     found = line.killed, line.picks, line.near_surface, line.datuming, residual, shown_gather(geometry)
     result = replace(survey, traces=line.traces, geometry=line.geometry)
     return Prepared(result, total, tuple(outcomes), *found, tuple(notes), line.parameters)
+
+
+def residual_statics(survey: Survey, *, max_shift: float = 0.04, progress: Progress = silent) -> Statics:
+    """The source and receiver shifts, of up to about `max_shift` seconds, that strengthen the midpoint stack.
+
+    They hold only what the reflections can tell from structure and velocity, and are zero if none would help.
+    """
+    if not 0 < max_shift < 1:
+        raise InputError(f"The largest static is {max_shift:g}; give it in seconds, as in 0.04.")
+    choices = PrepareChoices(only=["residual-statics"], max_static=max_shift)
+    return prepare(survey, choices, progress=progress).statics

@@ -22,6 +22,7 @@ from jimg.processing.statics.picking import Picks
 from jimg.processing.statics.refraction import Datuming
 from jimg.processing.statics.residual import LEAST_FOLD, shifted
 from jimg.processing.statics.stacking import Moveout, midpoint_bins, recorded_band
+from jimg.processing.statics.stations import Stations
 from jimg.processing.statics.tomography import NearSurface
 from jimg.signal.filters import Band
 from jimg.signal.patches import rewritten
@@ -101,9 +102,10 @@ class RawLine:
 
     @cached_property
     def thin(self) -> bool:
-        """Whether the fold is too low for a midpoint stack to tell anything, as on a refraction line."""
+        """Whether the shots and the fold are too few for a midpoint stack to tell anything, as on a refraction line."""
         index = midpoint_bins(self.recorded)[1]
-        return bool(np.median(np.bincount(index)[index]) < LEAST_FOLD)
+        few = len(Stations.at(self.recorded.source)) < 3 * LEAST_FOLD
+        return few and bool(np.median(np.bincount(index)[index]) < LEAST_FOLD)
 
     def datum_at(self, x: np.ndarray) -> np.ndarray:
         return np.interp(x, self._bins.values, self._datum)

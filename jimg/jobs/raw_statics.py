@@ -16,14 +16,7 @@ from jimg.processing.first_arrivals import FirstArrivals, delay_times, earliest_
 from jimg.processing.statics.neighbours import neighbour_statics
 from jimg.processing.statics.picking import Picks
 from jimg.processing.statics.refraction import Datuming, refraction_statics
-from jimg.processing.statics.residual import (
-    LEAST_FOLD,
-    polished_statics,
-    residual_statics,
-    resolvable,
-    shifted,
-    stack_strength,
-)
+from jimg.processing.statics.residual import LEAST_FOLD, resolvable, shifted, stack_power_statics
 from jimg.processing.statics.stacking import balanced
 from jimg.processing.statics.stations import Statics, stations_of
 from jimg.processing.statics.tomography import NearSurface, refraction_tomography
@@ -33,8 +26,8 @@ _NEGLIGIBLE, _LARGEST = 0.01, 1.0
 _PASSES, _WORTH_ANOTHER = 3, 1.1
 # A model that misses its picks by more than this many periods explains nothing.
 _WORST_FIT = 1.0
-# A ratio of two stacks' semblance that is no accident, and a semblance too low to judge by.
-_CLEARLY, _FAINT = 1.15, 0.003
+# A ratio of two stacks' strengths that is no accident.
+_CLEARLY = 1.15
 # Picks times iterations of the tomography, and the fewest and the most of those.
 _WORK, _ITERATIONS = 50_000, (40, 150)
 
@@ -157,12 +150,14 @@ def _best_datuming(line: RawLine, model: NearSurface, times: np.ndarray) -> Datu
     widths, velocity = model.max_offset * np.array([0, 0.125, 0.35, 1]), line.options.replacement_velocity
     trials = [
         refraction_statics(line.geometry, model, times, replacement_velocity=velocity, smoothing=width)
-        for width in widths[: 1 if line.thin else None]
+        for width in widths[: 1 if line.thin or not line.trend.found else None]
     ]
-    strengths = [
-        0 if line.thin else stack_strength(line.survey, one.statics, line.spectrum[0]) for one in trials
-    ]
-    best = int(np.argmax([_CLEARLY * max(strengths[0], _FAINT), *strengths[1:]]))
+
+    def strength(shifts: np.ndarray) -> float:
+        return line.trend_of(shifted(line.traces, line.geometry, shifts - shifts.mean())).strength
+
+    strengths = [strength(one.statics.shifts) for one in trials] if trials[1:] else [0.0]
+    best = int(np.argmax([_CLEARLY * strengths[0], *strengths[1:]]))
     if best:
         line.notes.append(
             f"The weathering statics are smoothed over {widths[best]:.4g} m, because their detail weakened "
@@ -232,17 +227,20 @@ def residual(line: RawLine) -> str:
     line.need_land()
     _need_shared_stations(line)
     if line.thin and line.forced:
-        raise NotApplicableError("too few traces share a midpoint")
+        raise NotApplicableError("there are too few shots for a stack")
     if line.flattened:
         raise NotApplicableError("the moveout has been removed already, and a static must come before that")
-    if line.forced:
-        return _searched(line)
     trend, geometry, summaries = line.trend, line.geometry, []
-    limit, levelling = _LARGEST / trend.frequency, line.levelling
+    limit, levelling = line.options.max_static if line.forced else _LARGEST / trend.frequency, line.levelling
+    # Even when asked for, each pass must help if there are reflections to judge it by.
+    wanted, line.forced, line.parameters["max_static"] = line.forced, line.forced and not trend.found, limit
+
+    # Statics narrow the band that stacks, but not that in which neighbours are alike.
+    band = trend.band[0], max(trend.band[1], 0.7 * line.measured.recording.band[1])
 
     def smooth(part: Survey, _: np.ndarray) -> Statics:
-        level = balanced(part.traces, geometry.time, trend.band, trend.frequency)
-        found = neighbour_statics(level, part.geometry, trend.band, limit)
+        level = balanced(part.traces, geometry.time, band, trend.frequency)
+        found = neighbour_statics(level, part.geometry, band, limit)
         resolved = resolvable(
             part.geometry, sides := (found.sources, found.receivers), np.abs(level).sum(axis=1)
         )
@@ -250,10 +248,10 @@ def residual(line: RawLine) -> str:
 
     def polished(part: Survey, rows: np.ndarray) -> Statics:
         level = shifted(part.traces, part.geometry, levelling[rows])
-        return polished_statics(level, part.geometry, line.need_moveout(), limit)
+        return stack_power_statics(level, part.geometry, line.need_moveout(guess=wanted), limit)
 
     found = blended_statics(line.survey, smooth)
-    if found.sum(axis=0).std() < 2 * _NEGLIGIBLE / trend.frequency:
+    if found.sum(axis=0).std() < 2 * _NEGLIGIBLE / trend.frequency and not wanted:
         raise NotApplicableError("events run smoothly from station to station")
     with suppress(NotApplicableError):
         summaries.append(_keep_best(line, "residual", {"delays between neighbouring stations": found}))
@@ -268,20 +266,6 @@ def residual(line: RawLine) -> str:
                 raise
         if line.trend.strength < _WORTH_ANOTHER * strength:
             break
-    return ", then ".join(summaries)
-
-
-def _searched(line: RawLine) -> str:
-    """From several starts and from low frequencies up, which is slower and finds larger statics."""
-    limit = line.parameters["max_static"] = line.options.max_static
-    try:
-        found = blended_statics(
-            line.survey, lambda part, _: residual_statics(part, max_shift=limit, progress=line.progress)
-        )
-    except InputError as error:
-        raise NotApplicableError("no event lines up across offset") from error
-    line.move("residual", found, line.geometry)
-    statics = Statics.of(line.recorded, found)
-    if np.mean(np.abs(np.concatenate([statics.source, statics.receiver])) > 0.85 * limit) > 0.02:
+    if wanted and np.mean(np.abs(line.shifts["residual"]) > 0.85 * limit) > 0.02:
         line.notes.append(f"Residual statics press against their limit of {limit:g} s; raise --max-static.")
-    return _range(statics)
+    return ", then ".join(summaries)

@@ -28,7 +28,7 @@ def test_residual_statics_of_a_long_or_a_dense_line_are_found_in_pieces(monkeypa
     survey, delays = with_delays(jimg.Survey(clean.traces[rows], clean.geometry[rows]), 0.01, 0.3)
     monkeypatch.setattr(raw_pieces, "_MOST_SAMPLES", survey.traces.size // 2)
     assert max(map(len, raw_pieces._stretches(survey.geometry))) < 0.9 * len(rows)
-    found = raw_pieces.blended_statics(survey, lambda part, _: jimg.residual_statics(part))
+    found = jimg.residual_statics(survey).ends
     for side, shifts, delay in zip(
         stations_of(survey.geometry), found, (delays.source, delays.receiver), strict=True
     ):

@@ -11,24 +11,11 @@ from scipy.sparse import csr_array, diags_array, hstack
 
 from jimg.core.acquisition import class_of, offset_classes
 from jimg.core.arrays import summing
-from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
-from jimg.core.progress import Progress, silent
 from jimg.core.streaming import Traces
-from jimg.core.survey import Survey
-from jimg.processing.statics.neighbours import neighbour_statics
-from jimg.processing.statics.stacking import (
-    Moveout,
-    balanced,
-    brute_stack,
-    find_moveout,
-    midpoint_bins,
-    recorded_band,
-)
-from jimg.processing.statics.stations import Statics, Stations
-from jimg.processing.whitening import whiten
-from jimg.signal.filters import Band
-from jimg.signal.patches import map_traces, rewritten
+from jimg.processing.statics.stacking import Moveout, balanced, midpoint_bins
+from jimg.processing.statics.stations import Statics, Stations, stations_of
+from jimg.signal.patches import rewritten
 from jimg.signal.shifting import shift_traces
 
 _Traces = TypeVar("_Traces", np.ndarray, Traces)
@@ -38,20 +25,13 @@ LEAST_FOLD = 4
 _STRUCTURE_SCALE, _VELOCITY_SCALE = 0.25, 4.0
 # The least share of a pattern's power that neither of those may be able to explain.
 _RESOLVED = 0.04
-# Each pass finds the velocity anew, then climbs through these stages: the highest frequency as a share
-# of the dominant one, the width in bins over which the pilot is mixed, and the number of sweeps.
-_SEARCH = ((0.5, 4.0, 3), (0.8, 2.0, 3), (1.5, 1.0, 2), (3.0, 0.7, 2))
-# Wide mixing flattens dips, so the later passes use it only for the stations with few traces.
-_GENTLE = ((1.5, 0.5, 3), (3.0, 0.5, 3))
-_POLISH = (((1.5, 0.5, 2), (3.0, 0.5, 4)), ((1.0, 3.0, 3), (3.0, 0.5, 6), (3.0, 2.0, 2)))
-_QUICK = ((1.0, 1.0, 2), (2.0, 0.7, 2))
+# The stages of a climb: the highest frequency as a share of the dominant one, and the width in bins over
+# which the pilot is mixed.
+_STAGES, _SWEEPS = ((1.0, 1.0), (2.0, 0.7)), 2
 # The share of the traces that judge the others' statics, and by how many deviations they must gain.
 _HELD_OUT, _BEYOND_CHANCE = 0.2, 1.5
-# How much stronger a bolder search's stack must be than a gentler one's, to be preferred.
-_CLEARLY = 1.15
 # The squared correlation that one trace reaches with its pilot by chance, coherent noise included.
-# Once a search has settled the statics, more is asked, or stations that see only noise drift.
-_CHANCE, _CHANCE_SETTLED = 0.08, 0.3
+_CHANCE = 0.3
 
 
 def shifted(traces: _Traces, geometry: Geometry, shifts: np.ndarray) -> _Traces:
@@ -60,71 +40,13 @@ def shifted(traces: _Traces, geometry: Geometry, shifts: np.ndarray) -> _Traces:
     return rewritten(lambda some, rows: shift_traces(some, geometry.time, shifts[rows]), traces)
 
 
-def stack_strength(survey: Survey, statics: Statics, band: Band) -> float:
-    """The semblance of the midpoint gathers after these statics, at the velocity that then suits them."""
-    traces = shifted(survey.traces, survey.geometry, statics.shifts)
-    moveout = find_moveout(traces, survey.geometry)
-    return brute_stack(traces, survey.geometry, moveout, band)[1] if moveout else 0.0
+def stack_power_statics(traces: np.ndarray, geometry: Geometry, moveout: Moveout, limit: float) -> Statics:
+    """The shifts, each within `limit` seconds, that make the stack of events that show already strongest.
 
-
-def residual_statics(survey: Survey, *, max_shift: float = 0.04, progress: Progress = silent) -> Statics:
-    """The shifts, each within `max_shift` seconds, that make the midpoint stack strongest.
-
-    The delays between neighbouring stations give a start that needs no velocity and skips no cycle. Each
-    station in turn then takes the lag at which its traces best match the stack of all the others; one that
-    sees no reflection stays near its start. The stack is mixed along the line, which ties together stations
-    that share no midpoint. It cannot see a constant or a wavelength longer than the spread, so the result
-    has neither.
+    Each station in turn takes the lag at which its traces best match the stack of all the others; one that
+    sees no reflection stays. The stack is mixed along the line, which ties together stations that share no
+    midpoint. Some traces are held out of the first stage; unless those then stack better too, nothing moves.
     """
-    if not 0 < max_shift < 1:
-        raise InputError(f"The largest static is {max_shift:g}; give it in seconds, as in 0.04.")
-    geometry, none, dt = survey.geometry, Statics.zero(survey.geometry), survey.geometry.time.step
-    progress("residual statics", 0, 4)
-    band, frequency = recorded_band(survey.traces, geometry.time)
-    # Ground roll would otherwise rule the low frequencies.
-    white = map_traces(lambda rows: whiten(survey.traces[rows], dt, band, 12 / frequency), geometry.shape)
-
-    def improved(statics: Statics, prior: Statics, stages: tuple, chance: float) -> Statics | None:
-        traces = shifted(white, geometry, statics.shifts)
-        moveout = find_moveout(traces, geometry)
-        return moveout and _climb(traces, geometry, moveout, statics, prior, stages, max_shift, chance)
-
-    smooth = neighbour_statics(balanced(white, geometry.time, band, frequency), geometry, band, max_shift)
-    progress("residual statics", 1, 4)
-    statics, prior, best = None, none, 0.0
-    for start, stages in ((smooth, _GENTLE), (none, _GENTLE), (smooth, _SEARCH)):
-        trial = improved(start, start, stages, _CHANCE)
-        strength = stack_strength(Survey(white, geometry), trial, band) if trial else 0.0
-        if strength > _CLEARLY * best:
-            statics, prior, best = trial, start, strength
-    if statics is None:
-        raise InputError("No event lines up across offset, so there is no stack to strengthen.")
-    for done, stages in enumerate(_POLISH, 2):
-        progress("residual statics", done, 4)
-        statics = improved(statics, prior, stages, _CHANCE_SETTLED) or statics
-    progress("residual statics", 4, 4)
-    return statics
-
-
-def polished_statics(traces: np.ndarray, geometry: Geometry, moveout: Moveout, limit: float) -> Statics:
-    """One gentle climb from no shift, for traces whose events stack already.
-
-    Some traces are held out of its first stage. Unless those then stack better too, there are no shifts.
-    """
-    none = Statics.zero(geometry)
-    return _climb(traces, geometry, moveout, none, none, _QUICK, limit, _CHANCE)
-
-
-def _climb(
-    traces: np.ndarray,
-    geometry: Geometry,
-    moveout: Moveout,
-    applied: Statics,
-    prior: Statics,
-    stages: tuple,
-    limit: float,
-    chance: float,
-) -> Statics:
     time, (bins, index) = geometry.time, midpoint_bins(geometry)
     # Statics that are still wrong narrow the band that stacks, so the band is taken generously.
     band = (0.8 * moveout.band[0], 1.3 * moveout.band[1])
@@ -132,11 +54,11 @@ def _climb(
     length = next_fast_len(time.size + round(2 * limit / time.step), real=True)
     frequency = rfftfreq(length, time.step)
     frequency = frequency[frequency < 1.1 * band[1]]
-    stack, sides = summing(index, bins.size), (applied.sources, applied.receivers)
+    stack, sides = summing(index, bins.size), stations_of(geometry)
     flat *= _reflectivity(flat, stack, 1 / moveout.frequency / time.step)[index]
     spectra = np.asarray(rfft(flat, length))[:, : len(frequency)].astype(np.complex64)
     omega = (2 * np.pi * frequency).astype(np.float32)
-    totals = [applied.source.copy(), applied.receiver.copy()]
+    totals = [np.zeros(len(side)) for side in sides]
     resolved = resolvable(geometry, sides, np.sum(flat**2, axis=1))
     lags = np.linspace(-2 * limit, 2 * limit, 2 * int(np.ceil(32 * limit * moveout.frequency)) + 1)
     turns = np.exp(-1j * np.outer(omega, lags)).astype(np.complex64)
@@ -146,7 +68,7 @@ def _climb(
 
     fold = np.min([np.full(len(index), LEAST_FOLD), *(sides[k].fold[sides[k].index] for k in solved)], axis=0)
     trust = ((fold / LEAST_FOLD) ** 3).astype(np.float32).reshape(-1, 1)
-    classes, searching = offset_classes(geometry), stages is _SEARCH
+    classes = class_of(geometry.offset, offset_classes(geometry))[0]
 
     def move(side: int, change: np.ndarray) -> None:
         totals[side] += change
@@ -156,32 +78,25 @@ def _climb(
         trusted = trust * data
         return gaussian_filter1d(stack @ trusted, width, axis=0, mode="constant")[index] - own @ trusted
 
-    held = np.random.default_rng(0).random((len(index), 1)) < _HELD_OUT * (stages is _QUICK)
-    for share, width, sweeps in stages:
+    held = np.random.default_rng(0).random((len(index), 1)) < _HELD_OUT
+    for share, width in _STAGES:
         weight = np.exp(-((frequency / max(share * moveout.frequency, band[0])) ** 4))
         kernel = gaussian_filter1d(np.eye(1, 61, 30)[0], width, mode="constant")
         used = slice(int(np.sum(weight > 0.01)))
-        # A station's own traces would hold it where it is. Those of the same offset share ground roll and
-        # refractions with it, and count only while the velocity is too rough to compare offsets by.
-        others = [_mixing(side.index, index, kernel) for side in sides]
-        if not searching:
-            same_offset = _mixing(class_of(geometry.offset, classes)[0], index, kernel)
-            others = [own.maximum(same_offset) for own in others]
+        # A station's own traces would hold it where it is, and those of its offset share its ground roll.
+        same_offset = _mixing(classes, index, kernel)
+        others = [_mixing(side.index, index, kernel).maximum(same_offset) for side in sides]
         unmoved = spectra[:, used].copy() if held.any() else None
-        for side in solved * sweeps:
+        for side in solved * _SWEEPS:
             stations, data = sides[side], spectra[:, used] * ~held
             pilot = pilot_of(data, width, others[side])
             members = summing(stations.index, len(stations))
             power = (((members @ (data * pilot.conj())) * weight[used]) @ turns[used]).real
             sizes = [members @ (np.abs(values) ** 2 @ weight[used]) for values in (data, pilot)]
             likeness = power / np.sqrt(sizes[0] * sizes[1] + 1e-30)[:, None]
-            away = (totals[side] - (prior.source, prior.receiver)[side])[:, None] + lags
-            # Stations with few traces are the ones that the later passes still have to place.
-            luck = np.where(stations.fold < LEAST_FOLD, _CHANCE, chance)[:, None]
-            likeness += luck * _plausibility(likeness, away, stations.fold)
-            # Single traces at the line's ends have only each other in a narrow pilot, and would drift off.
-            step = stations.fold > 1 if width < 2 else searching | (stations.fold < LEAST_FOLD)
-            move(side, step * _best_lags(likeness, lags, totals[side], limit))
+            likeness += _CHANCE * _plausibility(likeness, totals[side][:, None] + lags, stations.fold)
+            # Single traces at the line's ends have only each other in the pilot, and would drift off.
+            move(side, (stations.fold > 1) * _best_lags(likeness, lags, totals[side], limit))
         for side, kept in enumerate(resolved(*totals)):
             move(side, kept - totals[side])
         if unmoved is not None:
@@ -190,7 +105,7 @@ def _climb(
                 for data in (unmoved, spectra[:, used])
             )
             if np.sum(after - before) <= _BEYOND_CHANCE * np.linalg.norm(after - before):
-                return applied
+                return Statics.zero(geometry)
             held[:] = False
     source, receiver = (total.clip(-limit, limit) for total in totals)
     return Statics(*sides, source, receiver)
@@ -223,9 +138,9 @@ def _mixing(group: np.ndarray, index: np.ndarray, kernel: np.ndarray) -> csr_arr
 
 
 def _plausibility(likeness: np.ndarray, away: np.ndarray, fold: np.ndarray) -> np.ndarray:
-    """Times chance, what to add to the correlations so that luck moves no station from its prior.
+    """Times chance, what to add to the correlations so that luck moves no station.
 
-    `away` is each lag's distance from that prior, whose width is what the line's stations ask for.
+    `away` is the static that each lag would give. Its prior is as wide as the line's stations ask for.
     """
     best, wanted = likeness.max(axis=1).clip(1e-3, 1), away[np.arange(len(away)), likeness.argmax(axis=1)]
     # Stations that see no reflection ask for anything, and have little say.
@@ -248,9 +163,7 @@ def _best_lags(power: np.ndarray, lags: np.ndarray, total: np.ndarray, limit: fl
     return np.where(peaks[rows, best], lags[best] + fraction.clip(-1, 1) * (lags[1] - lags[0]), 0)
 
 
-def resolvable(
-    geometry: Geometry, sides: tuple[Stations, Stations], weight: np.ndarray
-) -> Callable[[np.ndarray, np.ndarray], list[np.ndarray]]:
+def resolvable(geometry: Geometry, sides: tuple[Stations, Stations], weight: np.ndarray) -> Callable:
     """The filter that keeps of source and receiver shifts what reflections can tell from geology.
 
     A pattern of shifts delays the traces of a midpoint in part alike, as structure does, and in part with the

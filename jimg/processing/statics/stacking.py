@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 from scipy.fft import next_fast_len
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import uniform_filter1d
 
 from jimg.core.acquisition import midpoint_spacing
 from jimg.core.arrays import summing
@@ -21,8 +21,7 @@ from jimg.signal.gain import agc
 from jimg.signal.patches import map_traces
 from jimg.signal.shifting import normal_moveout
 from jimg.velocity.earth import FASTEST_ROCK
-from jimg.velocity.reconnaissance import Look, Trend
-from jimg.velocity.supergathers import Layout
+from jimg.velocity.reconnaissance import Trend
 
 STRETCH = 1.4
 _AGC_PERIODS = 10
@@ -91,7 +90,8 @@ def recorded_band(traces: Traces, time: Axis) -> tuple[Band, float]:
     """The band that holds energy once each trace is levelled in time, and its dominant frequency."""
     some = traces[:: len(traces) // 1000 + 1].astype(np.float64)
     some /= np.abs(some).max(axis=1, keepdims=True).clip(1e-300)
-    some /= np.sqrt(gaussian_filter1d(some**2, time.size / 16, axis=1) + 1e-6)
+    width = max(time.size // 6, 1)
+    some /= np.sqrt(uniform_filter1d(uniform_filter1d(some**2, width), width).clip(0) + 1e-6)
     frequency, amplitude = mean_spectrum(some, time.step)
     # Under the sweep's start or the geophones' corner there is only noise, which whitening would raise.
     low, high = band_above(frequency, amplitude, 0.4)[0], band_above(frequency, amplitude, 0.05)[1]
@@ -102,19 +102,6 @@ def recorded_band(traces: Traces, time: Axis) -> tuple[Band, float]:
         float(min(max(low, dominant / 6), dominant / 2)),
         float(np.clip(high, 1.5 * dominant, 4 * dominant)),
     ), dominant
-
-
-def find_moveout(traces: Traces, geometry: Geometry) -> Moveout | None:
-    """From supergathers; None if no event lines up across offset."""
-    time = geometry.time
-    if len(np.unique(np.abs(geometry.offset).round(2))) < 3 or time.size < 32 or time.end <= 0:
-        return None
-    layout = Layout.of(geometry, float(midpoint_spacing(geometry, 1.0)))
-    look = Look(geometry, layout, recorded_band(traces, time)[0], time.end)
-    trend = look.at(traces)
-    if not trend.support.any():
-        return None
-    return Moveout.of(look.with_stacking_band(traces, trend), geometry, float(np.ptp(geometry.midpoint)) / 12)
 
 
 def is_flattened(traces: Traces, geometry: Geometry, found: Moveout, band: Band, frequency: float) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jaxtyping import Array, Float
 from scipy.ndimage import maximum_filter1d
 
 from jimg.core.arrays import as_array
-from jimg.core.compiling import hasty_jit
+from jimg.core.compiling import BRISK, hasty_jit
 from jimg.core.errors import InputError
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
@@ -262,7 +263,7 @@ def _advance(parameters: Array, state: optax.OptState, frame: _Frame, slope: Arr
     return parameters - rate * jnp.asarray(change), state
 
 
-@jax.jit
+@partial(hasty_jit, most=0, otherwise=BRISK, jit=jax.jit)
 def _misfit_slope(slowness: Array, window: Grid, shots: _Shots, small: float) -> tuple[Array, Array]:
     """The gradient of the Huber misfit, and the modelled times. One group's tables are held at a time."""
 

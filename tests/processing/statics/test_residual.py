@@ -5,9 +5,8 @@ from hypothesis import strategies as st
 
 import jimg
 from experiments.scoring import FORGE
-from jimg import InputError
+from jimg import InputError, residual_statics
 from jimg.processing.statics.neighbours import neighbour_statics
-from jimg.processing.statics.residual import residual_statics
 from jimg.processing.statics.stacking import balanced
 from jimg.processing.statics.stations import Stations
 from jimg.processing.whitening import whiten
