@@ -36,8 +36,6 @@ _SAMPLE = 8000
 _PUT_BACK = 0.3
 # The share of the samples that must be swamped for ground roll to be worth a filter.
 _MUCH = 0.08
-# Slower events with this share of the primaries' evidence are worth a Radon transform.
-_RIVALS = 0.3
 
 
 def spreading(line: RawLine) -> str:
@@ -114,8 +112,6 @@ def _multiples(
 
 
 def demultiple(line: RawLine) -> str:
-    if not line.forced and line.trend.slower < _RIVALS:
-        raise NotApplicableError("no strong events are left that are slower than the primaries")
     geometry, time, index = line.geometry, line.geometry.time, midpoint_bins(line.geometry)[1]
     if np.bincount(index).max() < _LEAST_TRACES:
         raise NotApplicableError(f"no midpoint has {_LEAST_TRACES} traces")

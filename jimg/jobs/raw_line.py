@@ -102,7 +102,7 @@ class RawLine:
 
     @cached_property
     def thin(self) -> bool:
-        """Whether the shots and the fold are too few for a midpoint stack to tell anything, as on a refraction line."""
+        """Whether there are too few shots for a midpoint stack to tell anything, as on a refraction line."""
         index = midpoint_bins(self.recorded)[1]
         few = len(Stations.at(self.recorded.source)) < 3 * LEAST_FOLD
         return few and bool(np.median(np.bincount(index)[index]) < LEAST_FOLD)
@@ -192,7 +192,7 @@ class RawLine:
 
     def _lost(self, before: Trend, after: Trend) -> tuple[float, float] | None:
         alike = before.power.shape == after.power.shape and before.band == after.band
-        return lost_reflection(before, after, multiples=False) if alike else None
+        return lost_reflection(before, after, any_event=False) if alike else None
 
     def _shifts_of(self, *kinds: str) -> np.ndarray:
         none = np.zeros((2, len(self.geometry)))

@@ -48,11 +48,11 @@ _STEPS = {
     "random-noise": raw_filters.random_noise,
 }
 _IMAGE = "edit polarity hum surface-multiples first-arrival-mute elevation-statics loud-noise"
-_IMAGE += " delay-time-statics residual-statics linear-noise demultiple"
+_IMAGE += " delay-time-statics residual-statics linear-noise"
 _RECIPES = {
     "none": "",
     "auto": _IMAGE,
-    "all": f"{_IMAGE} whitening deconvolution random-noise",
+    "all": f"{_IMAGE} demultiple whitening deconvolution random-noise",
     # Steps 1 to 5 of Yilmaz (2018).
     "prepare": "edit polarity first-arrivals refraction-statics spreading whitening deconvolution"
     " residual-statics demultiple linear-noise random-noise",

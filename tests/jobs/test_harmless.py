@@ -46,6 +46,6 @@ def test_no_reflector_moves_by_a_quarter_period_or_loses_3_db(seed):
 @pytest.mark.slow
 def test_statics_make_no_anticline_under_a_real_fixed_spread(shared_data):
     survey = jimg.read(shared_data / "field/servilleta/line.sgy")
-    ready = jimg.prepared_for_imaging(survey, skip=["demultiple"])
+    ready = jimg.prepared_for_imaging(survey)
     shifts, stretch = ready.residual_statics + 0 * survey.geometry.offset, survey.geometry.midpoint // 10
     assert np.ptp([shifts[stretch == k].mean() for k in range(1, 5)]) < 0.002
