@@ -107,7 +107,8 @@ def diffraction_imaging(
         column, _ = bin_of([found.x], [job.grid.x])
         misses = np.log(found.velocity / velocity[column, bin_of([found.time], [job.grid.z])[0]])
     used = np.asarray(fitted if velocity is None else velocity, np.float32)
-    doubt = np.hypot(doubt, np.log(used / fitted)).astype(np.float32)
+    # With no other to check it, a diffraction may be false.
+    doubt = np.maximum(np.hypot(doubt, np.log(used / fitted)), _DOWN * (found.x.size < 2)).astype(np.float32)
     image, gathers = job.migrate(used, progress, checkpoint)
     picks = np.column_stack(found[:3]).round(4).tolist()
     return ImagingResult(

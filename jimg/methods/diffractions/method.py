@@ -16,8 +16,8 @@ from jimg.methods.diffractions.scan import arrival, flank, flank_power, without_
 
 # Of the section as it is read, and of the apexes that are tried.
 _SAMPLES_A_PERIOD, _APEXES_A_PERIOD = 12, 3
-# A diffraction must beat the best upturned hyperbola by this ratio.
-_MARGIN = 1.3
+# A diffraction must beat the best upturned hyperbola by this ratio, and a lone one by so much more.
+_MARGIN, _ALONE = 1.3, 1.4
 _FAR_COHERENCE = 0.35
 _MOST_CANDIDATES = 2000
 
@@ -61,6 +61,8 @@ def find_diffractions(
     candidates = zip(column[order], apexes[row[order]], speed[row, column][order], strict=True)
     ratio = velocities[1] / velocities[0]
     kept = list(_distinct(phases, grid, frequency, offset, candidates, ratio, least))
+    if len(kept) == 1 and kept[0][-1] < _ALONE:
+        kept = []
     return Diffractions(*np.reshape(kept, (-1, 4)).T)
 
 
@@ -106,5 +108,5 @@ def _distinct(
 
 def _runs_on(legs: np.ndarray, inside: np.ndarray) -> bool:
     """Whether a flank's far part keeps the phase of the rest. An anticline's crest fits only the top."""
-    near, far = np.split(legs[inside], [round(0.6 * inside.sum())])
+    near, far = np.split(legs[inside], [round(0.75 * inside.sum())])
     return bool((far.sum() * near.sum().conj()).real > _FAR_COHERENCE * len(far) * abs(near.sum()))

@@ -41,7 +41,9 @@ def without_reflections(section: np.ndarray, grid: Grid, frequency: float) -> Co
     rest = analytic((section - mean / weights.clip(1e-6)) * (section != 0))
     # What is left of a reflection, or of rounding errors in silence, stays small.
     floor = 1e-3 * gaussian_filter(np.abs(signal) ** 2, (2, 0.5 * period)) + 1e-4 * np.mean(section**2)
-    return (rest / np.sqrt(np.abs(rest) ** 2 + floor + 1e-30) * (section != 0)).astype(np.complex64)
+    # So does a wavelet's tail, which would fit another velocity.
+    floor += gaussian_filter(np.abs(rest) ** 2, (0, period))
+    return (rest * 1.4 / np.sqrt(np.abs(rest) ** 2 + floor + 1e-30) * (section != 0)).astype(np.complex64)
 
 
 def flank(
