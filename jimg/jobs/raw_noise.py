@@ -11,7 +11,7 @@ from jimg.core.survey import Survey
 from jimg.jobs import raw_pieces
 from jimg.jobs.raw_line import PLAIN, NotApplicableError, RawLine
 from jimg.jobs.raw_statics import arrivals_of
-from jimg.processing.first_arrivals import without_ringing
+from jimg.processing.first_arrivals import delay_times, without_ringing
 from jimg.processing.harm import lost_reflection
 from jimg.processing.multiples.surface import remove_surface_multiples
 from jimg.processing.noise.editing import bad_traces
@@ -102,12 +102,12 @@ def first_arrival_mute(line: RawLine) -> str:
     summary = f"muted until {1e3 * arrivals.ringing:.3g} ms after the first arrivals, while they ring"
     beneath, look = line.survey, _middle_look(line)
     muted, look = _muted(beneath, start, period), replace(look, end=min(look.end, start.max() + 4 * period))
-    left = look.at(muted)
-    lost = lost_reflection(look.at(line.traces), left)
-    # Long ringing can hide a reflection altogether.
+    lost = lost_reflection(look.at(line.traces), look.at(muted))
+    # Long ringing can hide a reflection altogether, and the more so under statics and ground roll.
     if arrivals.ringing > 3 * period:
         cleared = without_ringing(beneath, arrivals)
-        hidden = lost_reflection(look.at(cleared), left)
+        look = replace(look, layout=look.layout.shifted(delay_times(line.recorded, arrivals.picks).shifts))
+        hidden = lost_reflection(look.at(_quiet(line, cleared)[0]), look.at(muted))
         if hidden and not (lost and lost[0] < hidden[0] - period):
             lost, beneath = hidden, replace(beneath, traces=cleared)
     if lost:
@@ -135,21 +135,26 @@ def _middle_look(line: RawLine) -> Look:
     return replace(look, band=(max(look.band[1] / 6, look.band[0]), look.band[1] / 1.5))
 
 
-def loud_noise(line: RawLine) -> str:
-    (band, end), time, quiet = line.measured.recording, line.geometry.time, zeros_like(line.traces)
+def _quiet(line: RawLine, traces: Traces) -> tuple[Traces, float]:
+    """The traces with their loud noise turned down, and the share of the samples that it swamped."""
+    (band, end), time, quiet = line.measured.recording, line.geometry.time, zeros_like(traces)
     loud = _LOUD_AT_SEA if line.measured.sea_floor else _LOUD_ON_LAND
     window = max(round(12 / band[1] / time.step), 3)
 
     def quieten(rows: np.ndarray) -> tuple[int, int]:
         """Counts the shot's samples that were swamped, and those that could have been."""
-        before = line.traces[rows]
+        before = traces[rows]
         quiet[rows] = after = quietened(before, time, band, end - max(time.start, 0), loud)
         left, had = (uniform_filter1d(one**2, window, axis=1) for one in (after, before))
         counted = (after != 0) & (time.values <= end)
         return int(np.sum((left < 0.1 * had) & counted)), int(counted.sum())
 
     swamped, live = np.sum(list(in_parallel(quieten, Stations.at(line.geometry.source).members())), axis=0)
-    line.noisy_share = float(swamped / max(live, 1))
+    return quiet, float(swamped / max(live, 1))
+
+
+def loud_noise(line: RawLine) -> str:
+    quiet, line.noisy_share = _quiet(line, line.traces)
     if line.noisy_share < _SOME and not line.forced:
         raise NotApplicableError("nothing is far louder than the reflections")
     summary = f"turned down ground roll, swell or bursts in {line.noisy_share:.0%} of the samples"

@@ -207,7 +207,7 @@ def _keep_best(line: RawLine, kind: str, trials: dict[str, np.ndarray]) -> str:
 def delay_time(line: RawLine) -> str:
     arrivals, geometry = _need_arrivals(line, "there are no first arrivals"), line.recorded
     _need_shared_stations(line)
-    delays = delay_times(geometry, arrivals.picks, float(np.quantile(np.abs(geometry.offset), 0.8))).ends
+    delays = delay_times(geometry, arrivals.picks).ends
     x, _, height = np.stack([geometry.source, geometry.receiver]).transpose(2, 0, 1)
     x, climb = x - x.mean(axis=1, keepdims=True), height / arrivals.velocities[1]
 

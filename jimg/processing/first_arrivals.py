@@ -148,9 +148,10 @@ def _delay(survey: Survey, picks: Picks, rows: np.ndarray) -> float:
     return float(np.clip(peak, 0, _LATEST_PEAK) * picks.period) if causal else 0.0
 
 
-def delay_times(geometry: Geometry, picks: Picks, reach: float) -> Statics:
-    """The shifts that put the first arrivals within `reach` on one curve of offset."""
+def delay_times(geometry: Geometry, picks: Picks) -> Statics:
+    """The shifts that put the first arrivals of all but the longest offsets on one curve of offset."""
     distance, (sources, receivers) = np.abs(geometry.offset), stations_of(geometry)
+    reach = np.quantile(distance, 0.8)
     # The nearest traces see the direct wave, which no delay of the weathering is in.
     used = np.isfinite(picks.times) & (distance > reach / 6) & (distance <= reach)
     statics = Statics.zero(geometry)
