@@ -27,6 +27,8 @@ _LOUD_ON_LAND, _LOUD_AT_SEA = 2.0, 30.0
 # The share of the samples that must be swamped for loud noise to be worth a step.
 _SOME = 0.005
 _LISTED = 8
+# A reflection that only shows beneath the first arrivals has at least this share of their velocity.
+_AS_FAST = 0.87
 
 
 def edit(line: RawLine) -> str:
@@ -108,7 +110,12 @@ def first_arrival_mute(line: RawLine) -> str:
         cleared = without_ringing(beneath, arrivals)
         look = replace(look, layout=look.layout.shifted(delay_times(line.recorded, arrivals.picks).shifts))
         hidden = lost_reflection(look.at(_quiet(line, cleared)[0]), look.at(muted))
-        if hidden and not (lost and lost[0] < hidden[0] - period):
+        # What is left of the surface waves near the shot can also curve, but it is slow.
+        if (
+            hidden
+            and hidden[1] > _AS_FAST * arrivals.velocities[1]
+            and not (lost and lost[0] < hidden[0] - period)
+        ):
             lost, beneath = hidden, replace(beneath, traces=cleared)
     if lost:
         reflected = np.hypot(lost[0], geometry.offset / lost[1])
