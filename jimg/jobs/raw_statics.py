@@ -10,7 +10,7 @@ import numpy as np
 
 from jimg.core.errors import InputError
 from jimg.core.survey import Survey
-from jimg.jobs.raw_line import NotApplicableError, RawLine
+from jimg.jobs.raw_line import PLAIN, NotApplicableError, RawLine
 from jimg.jobs.raw_pieces import blended_statics, picks_of, some_shots
 from jimg.processing.first_arrivals import FirstArrivals, delay_times, earliest_arrivals, rough_picks
 from jimg.processing.statics.neighbours import neighbour_statics
@@ -220,6 +220,15 @@ def delay_time(line: RawLine) -> str:
     trials = {"delay times": untilted(delays)}
     if untilted(climb).sum(axis=0).std() > _NEGLIGIBLE * arrivals.picks.period:
         trials["delay times to a level refractor"] = untilted(delays + climb)
+
+    def credible(shifts: np.ndarray) -> bool:
+        """Delays of over a period may be a deep refractor's relief, and can bend its waves into events."""
+        if line.forced or shifts.std() < arrivals.picks.period or line.trend.found:
+            return True
+        return line.wide_look.search(shifted(line.traces, line.geometry, shifts)).significance > PLAIN
+
+    if not (trials := {name: one for name, one in trials.items() if credible(one.sum(axis=0))}):
+        raise NotApplicableError("tried and dropped: the delays are large, and show no clear reflection")
     return _keep_best(line, "delay", trials)
 
 
