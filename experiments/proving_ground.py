@@ -1,6 +1,6 @@
 """Runs `jimg image`, with no options, on lines with a known answer, and prints a scorecard.
 
-    python -m experiments.proving_ground --seeds 100-139 -o FOLDER [--jobs 2] [--invariance]
+    python -m experiments.proving_ground --seeds 100-139 -o FOLDER [--jobs 2] [--invariance] [--bedded]
 
 Lines are kept in FOLDER/lines and results in FOLDER/results; FOLDER/index.html shows them, the worst first.
 """
@@ -14,7 +14,7 @@ import time
 import traceback
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from contextlib import redirect_stderr, redirect_stdout
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -44,10 +44,11 @@ class Trial:
     lines: Path
     results: Path
     variation: str | None = None
+    bedded: bool = False
 
     @property
     def name(self) -> str:
-        return f"{self.seed}-{self.variation}" if self.variation else str(self.seed)
+        return "-".join(filter(None, [str(self.seed), "bedded" * self.bedded, self.variation]))
 
     @property
     def line(self) -> Path:
@@ -66,7 +67,8 @@ class Trial:
 
 def run_trial(trial: Trial) -> None:
     """A line that fails is a result too: its traceback goes to its log, and the others go on."""
-    truth = read_truth(cached_line(trial.line, trial.seed, **VARIATIONS.get(trial.variation or "", {})))
+    variation = VARIATIONS.get(trial.variation or "", {})
+    truth = read_truth(cached_line(trial.line, trial.seed, trial.bedded, **variation))
     shutil.rmtree(trial.folder, ignore_errors=True)
     measured, start = {}, time.perf_counter()
     with trial.folder.with_suffix(".log").open("w") as log, redirect_stdout(log), redirect_stderr(log):
@@ -126,7 +128,7 @@ def varied_trials(trials: list[Trial]) -> list[Trial]:
         if design.reflective and design.engine == "rays":
             first.setdefault(design.kind, trial)
     return [
-        Trial(trial.seed, trial.lines, trial.results, name)
+        replace(trial, variation=name)
         for kind, trial in first.items()
         for name, variation in VARIATIONS.items()
         if kind != "marine" or "scale" not in variation
@@ -142,10 +144,11 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=len(cores), help="processes, each on one core")
     parser.add_argument("--again", action="store_true", help="replace finished results")
     parser.add_argument("--invariance", action="store_true", help="also scale, oversample and lengthen some")
+    parser.add_argument("--bedded", action="store_true", help="flat earths with dense beds, all multiples")
     options = parser.parse_args()
     lines, results = options.lines or options.output / "lines", options.output / "results"
     results.mkdir(parents=True, exist_ok=True)
-    plain = [Trial(seed, lines, results) for seed in options.seeds]
+    plain = [Trial(seed, lines, results, bedded=options.bedded) for seed in options.seeds]
     varied = varied_trials(plain) if options.invariance else []
     if waiting := [trial for trial in plain + varied if options.again or not trial.finished]:
         run_trials(waiting, cores, min(options.jobs, len(waiting)))
@@ -153,7 +156,7 @@ def main() -> None:
     scores = [score(trial.folder, read_truth(trial.line)) for trial in plain]
     rows, differences = line_table(scores), {name: [] for name in VARIATIONS}
     for trial in varied:
-        original, scale = Trial(trial.seed, lines, results), VARIATIONS[trial.variation].get("scale", 1)
+        original, scale = replace(trial, variation=None), VARIATIONS[trial.variation].get("scale", 1)
         apart = difference(original.folder, read_truth(original.line), trial.folder, scale)
         differences[trial.variation].append(float(np.median(apart)))
         rows.append(

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import jimg
-from jimg.synthetic import proving_line
+from jimg.synthetic import draw_design, proving_line
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +34,12 @@ def read_truth(line: Path) -> Truth:
     return Truth(**values | plain)
 
 
-def cached_line(path: Path, seed: int, **variation: float) -> Path:
+def cached_line(path: Path, seed: int, bedded: bool = False, **variation: float) -> Path:
     """Writes the line of a seed to `path` unless it is there. `variation` goes to `proving_line`."""
     if path.exists() and path.with_suffix(".npz").exists():
         return path
     path.parent.mkdir(parents=True, exist_ok=True)
-    line = proving_line(seed, **variation)
+    line = proving_line(draw_design(seed, bedded=bedded), **variation)
     for survey, target in ((line.survey, path), (line.primaries, path.with_suffix(".primaries.sgy"))):
         if survey is not None:
             target.unlink(missing_ok=True)

@@ -128,7 +128,7 @@ def line_table(scores: Sequence[Score]) -> list[str]:
     rows = ["seed  kind          error%   bias%  worst%  verdict   conf  2sd%  seconds  what is in it"]
     for s in sorted(scores, key=lambda s: s.badness, reverse=True):
         bias, worst = (np.median(s.errors), np.abs(s.errors).max()) if s.errors.size else (np.nan, np.nan)
-        words = ["finite differences"] * (s.truth.engine != "rays") + s.truth.traits
+        words = [s.truth.engine] * (s.truth.engine != "rays") + s.truth.traits
         row = (
             f"{s.name:>4}  {s.truth.kind:12} {s.error:7.2f} {bias:7.2f} {worst:7.1f}  {s.verdict:8}"
             f" {s.highest_confidence:5.2f} {s.covered:5.0f} {s.seconds:8.0f}  {', '.join(words)}"

@@ -105,6 +105,7 @@ from .velocity.time_to_depth import time_to_depth as time_to_depth
 from .viewing.page import view as view
 from .wave.imaging import mute_direct_wave as mute_direct_wave
 from .wave.lags import Lags as Lags
+from .wave.reflectivity import layered_shot as layered_shot
 from .wave.reverse_time import ReverseTime as ReverseTime
 from .wave.solver import WaveSolver as WaveSolver
 

@@ -10,7 +10,7 @@ from zlib import crc32
 import numpy as np
 
 Kind = Literal["land", "marine", "near-surface"]
-Engine = Literal["rays", "finite differences"]
+Engine = Literal["rays", "finite differences", "plane waves"]
 Spread = Literal["split", "end-on", "fixed"]
 
 
@@ -55,6 +55,8 @@ class Design:
     lateral_change: float = 0.0
     """The share by which velocities change from the middle of the line to its end."""
     quality_factor: float = 150.0
+    bedding: float = 0.0
+    """By plane waves, the share by which thin beds differ in velocity from their layer."""
 
     relief: float = 0.0
     """The ground's range of elevation over the depth of the first reflector."""
@@ -118,7 +120,8 @@ class Design:
             "folds": self.folding,
             "lateral change": self.lateral_change,
             "inversion": self.inversion,
-            "multiples": self.kind == "marine",
+            "dense bedding": self.bedding,
+            "multiples": self.kind == "marine" or self.engine == "plane waves",
             "ringing": self.ringing,
             "ground roll": self.ground_roll,
             "air wave": self.air_wave,
@@ -139,8 +142,11 @@ _CYCLE = (
 )  # fmt: skip
 
 
-def draw_design(seed: int) -> Design:
-    """The design of a seed. `dataclasses.replace` makes variations of it."""
+def draw_design(seed: int, *, bedded: bool = False) -> Design:
+    """The design of a seed. `dataclasses.replace` makes variations of it.
+
+    If `bedded`, its earth is flat, with dense bedding and every multiple, unless it has no reflection.
+    """
     recipe, draw = _CYCLE[seed % len(_CYCLE)], _Draw(Design(seed).random("design"))
     design = _with_structure(Design(seed), draw)
     if "marine" in recipe:
@@ -150,7 +156,11 @@ def draw_design(seed: int) -> Design:
         design = _near_surface(_with_land_noise(design, draw), draw, shear)
     else:
         design = _land(_with_land_noise(design, draw), draw)
-    return _varied(design, draw, recipe)
+    design = _varied(design, draw, recipe)
+    if not (bedded and design.reflective):
+        return design
+    flat = dict.fromkeys(("dip", "folding", "lateral_change", "relief"), 0.0)
+    return replace(design, engine="plane waves", bedding=draw.between(0.02, 0.05), **flat)  # pyright: ignore
 
 
 @dataclass(frozen=True)

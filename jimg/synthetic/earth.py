@@ -98,10 +98,10 @@ def draw_earth(
     wavelength, phase = middle[-1] * generator.uniform(2.2, 3.2), generator.uniform(0, 2 * np.pi)
     height = design.folding * middle[-1] * (middle / middle[-1]) ** 3
     depth += height[:, None] * np.sin(2 * np.pi * x.values / wavelength + phase)
-    if design.kind == "marine":
+    if design.kind == "marine" and design.engine != "plane waves":
         swing = min(0.12 * design.water_depth, 30) * generator.uniform(0.4, 1) * generator.choice([-1, 1])
         depth[:2] += swing * (along + 0.2 * np.sin(2 * np.pi * x.values / wavelength + 2 * phase))
-    else:
+    elif design.kind != "marine":
         depth -= datum.mean()
         depth[0] = column.thickness[0] - datum
         depth[1] -= 0.7 * (datum - datum.mean())

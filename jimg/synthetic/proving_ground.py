@@ -13,6 +13,7 @@ from jimg.synthetic import reflections
 from jimg.synthetic.band import MARGIN, Band
 from jimg.synthetic.design import Design, Engine, Kind, draw_design
 from jimg.synthetic.finite_differences import land_wavefield, marine_wavefields
+from jimg.synthetic.plane_waves import bedded_wavefields
 from jimg.synthetic.recording import draw_recording
 from jimg.synthetic.site import Site, draw_site
 from jimg.synthetic.source_noise import land_noise
@@ -67,6 +68,10 @@ def proving_line(
         raise InputError(f"`scale` must be positive, not {scale}.")
     if not design.reflective and (design.kind == "marine" or design.engine != "rays"):
         raise InputError("A design with `reflective=False` must be of land or the near surface, by rays.")
+    if design.engine == "plane waves" and (
+        design.dip or design.folding or design.lateral_change or design.relief
+    ):
+        raise InputError("Plane waves need a flat earth; leave out dip, folding, lateral change and relief.")
     site, band, marine = draw_site(design), Band(design), design.kind == "marine"
     whole, primaries, peak, rms = _wavefields(site, band)
     recording = draw_recording(site, peak, rms, (time.size - 1) // oversampling + 1)
@@ -110,6 +115,7 @@ def _time_axis(design: Design, oversampling: int, record: float) -> Axis:
 def _wavefields(site: Site, band: Band) -> tuple[np.ndarray, np.ndarray, float, float]:
     """All that the shots make; the same without surface multiples; and the reflections' peak and rms."""
     design, marine = site.design, site.design.kind == "marine"
+    bedded = design.engine == "plane waves"
     if design.engine == "rays":
         primaries = reflections.primaries(site, band)
         levels = _reflection_levels(site, primaries)
@@ -117,10 +123,10 @@ def _wavefields(site: Site, band: Band) -> tuple[np.ndarray, np.ndarray, float, 
             primaries += reflections.direct_wave(site, band)
             return primaries + reflections.surface_multiples(site, band), primaries, *levels
     elif marine:
-        whole, primaries = marine_wavefields(site, band)
+        whole, primaries = (bedded_wavefields if bedded else marine_wavefields)(site, band)
         return whole, primaries, *_reflection_levels(site, primaries)
     else:
-        primaries = land_wavefield(site, band)
+        primaries = bedded_wavefields(site, band)[0] if bedded else land_wavefield(site, band)
         levels = _reflection_levels(site, primaries)
     whole = primaries * design.reflective + land_noise(site, band, *levels)
     return whole, whole, *levels

@@ -77,4 +77,22 @@ def angle_gathers():
     return Method(lambda at: jimg.band_pass(operator.angle_gathers(*at), 10.0, (0.01, 0.04)), at)
 
 
-METHODS = [angle_gathers, modelling, migration_in_velocity, demigration_of_a_mute, least_squares_rtm]
+@covering("layered_shot")
+def plane_waves():
+    def shot(at):
+        known = dict(depths=(5.0, 8.0), surface_multiples=at[3], velocity_range=(1400.0, 2400.0))
+        return jimg.layered_shot(*at[:2], [0, 150], jimg.Axis(30, 0.016), 8.0, density=at[2], q=80.0, **known)
+
+    return Method(
+        shot, (np.array([90.0, 70]), np.array([1500.0, 1900, 2300]), np.array([1e3, 2e3, 2e3]), 0.8)
+    )
+
+
+METHODS = [
+    plane_waves,
+    angle_gathers,
+    modelling,
+    migration_in_velocity,
+    demigration_of_a_mute,
+    least_squares_rtm,
+]

@@ -55,8 +55,9 @@ def test_any_twenty_seeds_hold_every_kind():
         replace(
             QUIET, channels=60, shots=2, samples=200, weathering_velocity=0.7, engine="finite differences"
         ),
+        replace(SEA, engine="plane waves", bedding=0.003, floor_reflectivity=0.1),
     ],
-    ids=["zero-phase", "impulsive", "marine", "finite differences"],
+    ids=["zero-phase", "impulsive", "marine", "finite differences", "plane waves"],
 )
 def test_the_envelope_peaks_at_the_true_points(design):
     line = proving_line(design)
