@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from scipy.signal import resample_poly
 
-from jimg import Axis, Geometry, Survey
+from experiments.harmless import design
+from jimg import Axis, Geometry, Survey, layered_shot
 from jimg.processing.multiples.sea_floor import SeaFloor, find_sea_floor
 from jimg.processing.multiples.surface import remove_surface_multiples
 from jimg.synthetic.design import draw_design
@@ -69,6 +70,35 @@ def test_the_water_is_measured_at_any_scale(scale):
     assert floor.velocity == pytest.approx(scale * WATER, rel=0.01)
     assert floor.time == pytest.approx(PERIOD, abs=0.002)
     assert floor.reflectivity == pytest.approx(REFLECTIVITY, abs=0.08)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("surface", [1.0, -1.0], ids=["free", "rigid"])
+@pytest.mark.parametrize("depth", [170.0, 300.0])
+def test_the_floor_is_the_first_event_whatever_the_sign_of_its_multiples(depth, surface):
+    geometry, random = replace(raw().geometry, time=Axis(450, 0.004)), np.random.default_rng(0)
+    beds = np.linspace(1800, 2900, 60) * (1 + 0.04 * random.standard_normal(60))
+    known = dict(density=np.append(1000, 310 * beds**0.25), depths=(5.0, 7.0), line_source=True)
+    layers = np.append(depth, np.full(59, 25.0)), np.append(WATER, beds), geometry.offset[:36], geometry.time
+    whole, primaries = (
+        np.tile(layered_shot(*layers, 22.0, surface_multiples=share, **known), (8, 1))
+        for share in (surface, 0)
+    )
+    floor = find_sea_floor(Survey(whole, geometry))
+    assert floor.time == pytest.approx(2 * depth / WATER, abs=0.005)
+    left, steep = demultiplied(Survey(whole, geometry)) - primaries, np.abs(geometry.offset) < 2 * depth
+    assert decibels(left[steep], (whole - primaries)[steep]) < -10
+
+
+@pytest.mark.parametrize("elevation", [0.0, 150.0])
+def test_ringing_ground_roll_on_an_end_on_line_is_no_sea_floor(elevation):
+    survey = proving_line(design(23)).survey
+    ends = (station[:, 0] for station in (survey.geometry.source, survey.geometry.receiver))
+    heights = dict(source_elevation=elevation, receiver_elevation=elevation)
+    assert (
+        find_sea_floor(Survey(survey.traces, Geometry.along_line(*ends, survey.geometry.time, **heights)))
+        is None
+    )
 
 
 def test_a_dipping_floor_is_followed_from_traces_left_on_disk():

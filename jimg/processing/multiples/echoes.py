@@ -42,6 +42,8 @@ class Echo(NamedTuple):
     """Of the first two multiples to the reflection, with their expected polarity; NaN if off the record."""
     ratios: tuple[float, float]
     """Their amplitudes over the reflection's."""
+    bounce: int
+    """The sign that a round trip gives: -1 at sea, but a model's surface may be rigid."""
 
     @property
     def train(self) -> float:
@@ -120,14 +122,16 @@ class Gather:
             if np.median(times) > self.time.end - self.period:
                 break
             windows = self.windows(times)
-            match = (-1) ** (bounces - 1) * np.real(windows @ wavelet.conj())
+            match = np.real(windows @ wavelet.conj())
             power = np.mean(np.sum(np.abs(windows) ** 2, axis=2), axis=1) + 1e-4 * size**2
             likeness[k] = match.mean(axis=1) / size / np.sqrt(power)
             ratios[k] = match.mean(axis=1) / (np.abs(first).mean() + 1e-30)
+        bounce = 1 if likeness[0].max() > -1.15 * likeness[0].min() else -1
+        likeness[0], ratios[0] = bounce * likeness[0], bounce * ratios[0]
         score = np.nan_to_num(0.7 * likeness[0]) + np.nan_to_num(0.3 * likeness[1])
         best = int((score - 0.02 * np.abs(delays) / self.period).argmax())
         if -likeness[0].min() > 1.15 * likeness[0, best] or vertical[best] < self.period**2:
-            # A side lobe of an event of the wrong polarity, or a straight line.
+            # A side lobe of an event of the other polarity, or a straight line.
             likeness *= 0
         if not likeness[0, best] > 0.25:
             best = int(np.abs(delays).argmin())
@@ -140,6 +144,7 @@ class Gather:
             float(size),
             tuple(likeness[:, best]),
             tuple(ratios[:, best]),
+            bounce,
         )
 
     def _align(self, time: float, velocity: float, count: int) -> tuple[np.ndarray, np.ndarray, float]:

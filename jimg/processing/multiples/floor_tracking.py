@@ -19,14 +19,17 @@ def trial_times(section: Gather) -> np.ndarray:
 
 
 def reflection_scores(
-    section: Gather, velocity: float, delay: float, phase: complex, multiples: bool
+    section: Gather, velocity: float, delay: float, phase: complex, bounce: int
 ) -> np.ndarray:
-    """(traces, trial times): high where a floor of that period finds its reflection, and its multiples."""
+    """(traces, trial times): high where a floor of that period finds its reflection, and its multiples.
+
+    `bounce` is the sign of a round trip, or zero to seek no multiple.
+    """
     times, rows = trial_times(section), np.arange(len(section.traces))[:, None]
     power = uniform_filter1d(np.abs(section.traces) ** 2, 48).clip(0)
     balanced = (section.traces * np.conj(phase)).real / np.sqrt(power + 0.1) / 2
     across, scores = section.distance[:, None] / velocity, np.zeros((len(rows), len(times)))
-    for bounces, weight in ((1, 1.0), (2, -0.5), (3, 0.25))[: 3 if multiples else 1]:
+    for bounces, weight in ((n, (bounce / 2) ** (n - 1)) for n in (1, 2, 3)):
         scores += weight * values_at(balanced, section.time, rows, delay + np.hypot(bounces * times, across))
     return scores * ramp((np.hypot(times, across) - across) / section.period)
 
@@ -84,7 +87,7 @@ def migrated(x: np.ndarray, normal: np.ndarray, velocity: float, period: float) 
     return moved[keep], (normal * np.sqrt(1 - sine**2))[keep]
 
 
-def multiple_lag(section: Gather, floor: SeaFloor) -> float:
+def multiple_lag(section: Gather, floor: SeaFloor, bounce: int) -> float:
     """How much later the first multiple comes than this floor predicts, on the traces that see it steeply."""
     vertical = floor.time_at(section.midpoint)
     rows = np.flatnonzero(section.distance < 0.5 * vertical * floor.velocity)
@@ -100,7 +103,7 @@ def multiple_lag(section: Gather, floor: SeaFloor) -> float:
     )
     primary = values_at(section.traces, section.time, rows[:, None], once + window)
     multiple = values_at(section.traces, section.time, rows[:, None], twice + window + lags[:, None, None])
-    likeness = -np.real(np.sum(multiple * primary.conj(), axis=(1, 2)))
+    likeness = bounce * np.real(np.sum(multiple * primary.conj(), axis=(1, 2)))
     return float(lags[likeness.argmax()]) if likeness.max() > 0 else 0.0
 
 

@@ -10,7 +10,7 @@ from jimg.processing.multiples import floor_tracking, water_velocity
 from jimg.processing.multiples.echoes import LEAST_TRACES, Echo, Gather, analytic
 from jimg.processing.multiples.sampling import dominant_period, finite, values_at
 from jimg.processing.multiples.water_layer import SeaFloor
-from jimg.processing.multiples.water_velocity import SEA_WATER, TOLERANCE, Estimate, is_water
+from jimg.processing.multiples.water_velocity import SEA_WATER, Estimate, is_water
 from jimg.processing.statics.stations import Stations
 
 __all__ = ["SeaFloor", "find_sea_floor"]
@@ -18,6 +18,8 @@ __all__ = ["SeaFloor", "find_sea_floor"]
 _GATHERS, _OFFSETS, _MOST_SHOTS = 7, 36, 1200
 # The evidence for multiples that is enough at the velocity of water, and at any other.
 _TRAIN_IN_WATER, _TRAIN_ALONE = 0.3, 0.5
+# Ringing ground roll stays under this semblance, and a scaled model's floor is over it.
+_SCALED = 0.8
 # The trough in the autocorrelation that shows a reverberation.
 _REVERBERATION = 0.2
 # An echo within this many periods may be only the ringing of a wavelet.
@@ -57,7 +59,8 @@ def find_sea_floor(survey: Survey) -> SeaFloor | None:
     if floor and not is_water(floor.velocity):
         # Ringing ground roll can mimic a train in some gathers, so more is asked of any other velocity.
         plain = len(found) >= 0.7 * len(gathers) and not _has_slow_waves(gathers, floor.velocity)
-        floor = floor if highest < 0 or (plain and end_on) else None
+        plain &= np.median([echo.semblance for _, echo in found]) > _SCALED
+        floor = floor if highest < 0 or (plain and end_on and highest == 0) else None
     # Elevations of zero say nothing, so then the traces must be free of ground roll too.
     towed = (
         level
@@ -67,7 +70,7 @@ def find_sea_floor(survey: Survey) -> SeaFloor | None:
     if towed and not floor:
         found = _agreed(gathers, [_first(*pair) for pair in zip(gathers, echoes, strict=True)])
         floor = _follow(found, survey, shots, section, multiples=False) if found else None
-        if floor and not (is_water(floor.velocity, 0.0) and (highest < 0 or _confirmed(floor, gathers))):
+        if floor and not (is_water(floor.velocity, 0.0) and (highest < 0 or _too_deep(floor, gathers[0]))):
             floor = None
     shallow = _shallow(gathers, section, floor) if towed or (floor and level) else None
     if shallow and (floor or highest < 0 or np.median(shallow.time) > _RINGING * period):
@@ -91,11 +94,9 @@ def _has_slow_waves(gathers: list[Gather], velocity: float) -> bool:
     return bool(np.mean((slowness > 1.3) & (slowness < 15)) > 0.3)
 
 
-def _confirmed(floor: SeaFloor, gathers: list[Gather]) -> bool:
-    """Whether a floor may lack multiples: they would come too late, or the direct wave has its velocity."""
-    direct = water_velocity.from_direct_wave(gathers, floor.velocity)
-    unrecorded = 2 * np.median(floor.time) > gathers[0].time.end - gathers[0].period
-    return bool(unrecorded) or (direct is not None and abs(direct.velocity / floor.velocity - 1) < TOLERANCE)
+def _too_deep(floor: SeaFloor, gather: Gather) -> bool:
+    """Whether its multiples would come after the record. Without them, nothing else tells water from soil."""
+    return bool(2 * np.median(floor.time) > gather.time.end - gather.period)
 
 
 def _shots(geometry: Geometry) -> list[np.ndarray]:
@@ -141,14 +142,19 @@ def _gather(survey: Survey, rows: np.ndarray, period: float) -> Gather:
 
 
 def _with_multiples(gather: Gather, echoes: list[Echo], level: bool) -> Echo | None:
-    """The earliest reflection that a train of multiples follows."""
+    """The earliest reflection that a train of multiples follows, unless it is itself an earlier one's."""
     enough = [
         echo
         for echo in echoes
-        if (level and echo.train > _TRAIN_ALONE and _is_curved(gather, echo))
+        if (level and echo.train > _TRAIN_ALONE and echo.bounce < 0 and _is_curved(gather, echo))
         or (is_water(echo.velocity) and echo.train > (_TRAIN_IN_WATER if level else _TRAIN_ALONE))
     ]
-    return next((echo for echo in enough if echo.train > 0.7 * max(one.train for one in enough)), None)
+    found = next((echo for echo in enough if echo.train > 0.7 * max(one.train for one in enough)), None)
+    first = _first(gather, echoes)
+    # Nothing comes out of the water before the floor's reflection.
+    if found and first and first.time < found.time - 2 * gather.period:
+        return first if first in enough else None
+    return found
 
 
 def _first(gather: Gather, echoes: list[Echo]) -> Echo | None:
@@ -183,7 +189,8 @@ def _follow(
     gathers, echoes = [gather for gather, _ in found], [echo for _, echo in found]
     velocity = float(np.median([echo.velocity for echo in echoes]))
     delay = float(np.median([echo.delay for echo in echoes]))
-    x, vertical = _track(found, section, velocity, delay, multiples)
+    bounce = int(np.sign(sum(echo.bounce for echo in echoes) - 0.5)) * multiples
+    x, vertical = _track(found, section, velocity, delay, bounce)
     slope = np.gradient(vertical, x) * velocity / 2 if len(x) > 1 else np.zeros(1)
     places = [gather.midpoint[0] for gather in gathers]
     dips, times = np.arctan(np.interp(places, x, slope)), np.interp(places, x, vertical)
@@ -196,17 +203,17 @@ def _follow(
         velocity, error = water_velocity.with_prior(Estimate(velocity, math.hypot(error, doubt)))
     rows = _near_traces(survey.geometry, shots, float(np.median(times)) * velocity)
     section = _gather(survey, rows, section.period)
-    x, vertical = _track(found, section, velocity, delay, multiples)
+    x, vertical = _track(found, section, velocity, delay, bounce)
     if multiples:
         # The gathers took the floor to be flat, and so put part of its time down to the wavelet.
-        lag = floor_tracking.multiple_lag(section, SeaFloor(x, vertical, velocity, delay=delay))
+        lag = floor_tracking.multiple_lag(section, SeaFloor(x, vertical, velocity, delay=delay), bounce)
         vertical, delay = (vertical + lag).clip(section.period / 2), delay - lag
     reflectivity, strength = _decay(echoes) if multiples else (np.nan, 0.0)
     return SeaFloor(x, vertical, velocity, error, reflectivity, strength, delay)
 
 
 def _track(
-    found: list[tuple[Gather, Echo]], section: Gather, velocity: float, delay: float, multiples: bool
+    found: list[tuple[Gather, Echo]], section: Gather, velocity: float, delay: float, bounce: int
 ) -> tuple[np.ndarray, ...]:
     """Positions and vertical times of the event on the near traces that the gathers took for the floor."""
     times, period = floor_tracking.trial_times(section), section.period
@@ -218,7 +225,7 @@ def _track(
         if abs(echo.delay - delay) < period / 3 or len(found) < 3:
             arrivals = delay + np.hypot(time, gather.distance[:3] / velocity)
             phase += values_at(gather.traces, gather.time, np.arange(3), arrivals).sum()
-    scores = floor_tracking.reflection_scores(section, velocity, delay, phase / (abs(phase) or 1), multiples)
+    scores = floor_tracking.reflection_scores(section, velocity, delay, phase / (abs(phase) or 1), bounce)
     for row, time in anchors:
         scores[row] += len(scores) / len(anchors) * (np.abs(times - time) < period / 2)
     normal = floor_tracking.best_path(scores, times, period)
@@ -249,7 +256,7 @@ def _shallow(gathers: list[Gather], section: Gather, rival: SeaFloor | None) -> 
     keep = times < deepest
     normal = floor_tracking.best_path(2 * scores[:, keep], times[keep], section.period)
     if strength(normal) < max(
-        _REVERBERATION, 1.5 * strength(rival.time_at(section.midpoint)) if rival else 0
+        _REVERBERATION, 1.5 * abs(strength(rival.time_at(section.midpoint))) if rival else 0
     ):
         return None
     # A ringing wavelet has troughs too, but greater swings before them.

@@ -194,8 +194,8 @@ def _trends(frame: Frame, shot: Shot) -> np.ndarray:
 
 
 def _reflectivity(terms: np.ndarray, data: np.ndarray) -> float:
-    """The floor's, as the value that leaves least of the data."""
-    trials = np.linspace(0, 1, 101)
+    """The floor's, as the value that leaves least of the data. A rigid surface makes it negative."""
+    trials = np.linspace(-1, 1, 201)
     powers = np.array([trials**0, trials, trials**2])
     columns = np.stack([data, terms[0] + terms[1], terms[2]]).reshape(3, -1)
     return float(trials[np.sum(powers * (columns @ columns.T @ powers), axis=0).argmin()])
