@@ -3,13 +3,17 @@ BIN := .venv/bin
 PARALLEL := -n 2 --dist loadfile --no-loadscope-reorder
 PYTEST := $(BIN)/pytest $(PARALLEL)
 
-.PHONY: demo docs test test-long test-all test-lowest lint
+.PHONY: demo docs test test-long test-all test-lowest lint train
 
 demo: .venv/.installed
 	$(BIN)/jimg demo -o demo --overwrite
 
 docs: .venv/.installed-docs
 	$(BIN)/python docs/reference/build.py build/reference
+
+# Rebuilds jimg/velocity/network.npz, the path weight's parameters.
+train: .venv/.installed
+	$(BIN)/python -m training
 
 test: .venv/.installed-test
 	$(PYTEST) -m "not slow"

@@ -31,7 +31,10 @@ def held_out(job: ImagingJob) -> tuple[ImagingJob, ImagingJob]:
 def integrated(job: ImagingJob, learn: bool = False) -> np.ndarray:
     store: dict = {}
     weight = jimg.learn_weight(job, checkpoint=store).weight if learn else jimg.PathWeight()
-    print("  weight:", ", ".join(f"{name} {value:.2g}" for name, value in weight._asdict().items()))
+    print(
+        "  weight:",
+        f"sharpness {weight.sharpness:.2g}, lateral {weight.lateral:.2g}, stiffness {weight.stiffness:.2g}",
+    )
     return jimg.path_integral(job, weight=weight, checkpoint=store).sections["migration_velocity"].values
 
 

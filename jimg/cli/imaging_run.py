@@ -83,7 +83,7 @@ def run_method(
         with record.timing("imaging"), progress_bars() as progress:
             result = method.run(job, options, progress, checkpoint, folder)
         with record.timing("judging"), progress_bars() as progress:
-            result = replace(with_verdict(job, result, progress, checkpoint), guide=job.guide)
+            result = with_verdict(job, result, progress, checkpoint)
         with record.timing("stacking"):
             stack = nmo_stack(job, result.sections.get("migration_velocity", result.velocity).values)
             result = replace(result, sections=result.sections | {"stack": stack})

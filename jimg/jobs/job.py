@@ -26,7 +26,7 @@ from jimg.kirchhoff.cube import VelocityCube
 from jimg.kirchhoff.fold import liveness, normalise
 from jimg.kirchhoff.streaming import migrate_batches, rehearse_migration
 from jimg.kirchhoff.time import KirchhoffTime
-from jimg.signal.filters import band_passed_on_host, highest_frequency
+from jimg.signal.filters import band_passed_on_host, dominant_frequency, highest_frequency, mean_spectrum
 from jimg.signal.semblance import semblance_parts
 from jimg.signal.smoothing import gaussian
 from jimg.signal.stacking import offset_weights
@@ -58,6 +58,8 @@ class ImagingJob:
     """All the conditioned traces, on disk, where `traces` are only their partial stacks."""
     measured: Measurements | None = None
     guide: np.ndarray | None = None
+    open_ends: tuple[bool, bool] = (False, False)
+    """Whether a method may try velocities below `velocities`, and above."""
 
     @property
     def known(self) -> Known:
@@ -67,12 +69,18 @@ class ImagingJob:
             return Known(delay, picks=self.guide)
         # From the job's datum, which need not be sea level.
         times = floor.time_at(self.grid.x.values) + 2 * self.datum / floor.velocity
-        return Known(delay, floor.velocity, times, self.guide, self.measured and self.measured.remnants)
+        return Known(delay, floor.velocity, times, self.guide, self.measured and self.measured.subtracted)
 
     @cached_property
     def max_frequency(self) -> float | None:
         """The highest in the conditioned traces."""
         return highest_frequency(np.asarray(self.traces), self.geometry.time.step)
+
+    @cached_property
+    def centroid(self) -> float:
+        """Of the conditioned traces' power, in Hz: it sets the period by which the path weight sees them."""
+        spectrum = mean_spectrum(np.asarray(self.traces), self.geometry.time.step)
+        return float(f"{dominant_frequency(*spectrum):.2g}")
 
     def settings(self, gathers: bool) -> dict[str, Any]:
         """The arguments that the Kirchhoff operators and the pure methods have in common."""
@@ -241,4 +249,6 @@ class ImagingResult:
     semblance: tuple[np.ndarray, Grid, np.ndarray] | None = field(default=None, repr=False)
     """The velocity spectra that it was judged on: (x, time, velocity), their grid, and their velocities."""
     guide: np.ndarray | None = None
+    open_ends: tuple[bool, bool] = (False, False)
+    """Whether a method may try velocities below `velocities`, and above."""
     """The user's picks that steered it: rows of x, time and velocity."""

@@ -21,7 +21,7 @@ from jimg.processing.noise.hum import find_tones
 from jimg.processing.recording import Recording, measure_recording
 from jimg.velocity.earth import FASTEST_ROCK
 from jimg.velocity.reconnaissance import Look, Trend
-from jimg.velocity.remnants import Remnants
+from jimg.velocity.subtracted import Subtracted
 from jimg.velocity.supergathers import Layout
 
 _SAMPLED = 1000
@@ -43,8 +43,8 @@ class Measurements:
     """Picked only when the traces are prepared."""
     trend: Trend | None = None
     """The first look at the traces as they now are, if one has been taken."""
-    remnants: Remnants | None = None
-    """Of the surface multiples, once those have been subtracted."""
+    subtracted: Subtracted | None = None
+    """The surface multiples, once they have been."""
 
     def look(self, geometry: Geometry, choices: Choices) -> Look:
         """Over all the band and the velocities at which this survey could hold reflections."""
@@ -65,8 +65,7 @@ class Measurements:
         end = min(geometry.time.end, 2 * max(self.recording.end, 8 / low))
         stretch = min((choices.aperture or Aperture()).stretch or 2.0, 2.0)
         limits = (low, high), end, stretch, slowest, fastest
-        water = self.sea_floor and self.sea_floor.velocity
-        return Look(geometry, Layout.of(geometry, self.spacing), *limits, water, self.remnants)
+        return Look(geometry, Layout.of(geometry, self.spacing), *limits)
 
     def guessed(self, trend: Trend) -> Trend:
         """In place of a look that found no reflection, whose velocities and band are chance."""

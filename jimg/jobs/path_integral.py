@@ -1,5 +1,7 @@
 """An image and a velocity by the double path integral (Schleicher and Costa, 2009)."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 
@@ -8,20 +10,23 @@ from jimg.core.errors import InputError
 from jimg.core.progress import Progress, silent
 from jimg.core.steps import Checkpoint, driven
 from jimg.jobs.job import ImagingJob, ImagingResult
-from jimg.jobs.judging import judged, shows_only_noise
+from jimg.jobs.judging import judged
 from jimg.methods.path_integral.extraction import extract
-from jimg.methods.path_integral.method import path_integral_velocity, rehearse_path_integral
+from jimg.methods.path_integral.method import PathIntegral, path_integral_velocity, rehearse_path_integral
 from jimg.methods.path_integral.published import Division, published_velocity
 from jimg.signal.smoothing import gaussian
 from jimg.velocity.path_weight import Weight, settings_of
 from jimg.velocity.spectra import Spectra, scan
+
+# A scan is widened by this ratio, at most so often, if this share of the picks is at one of its ends.
+_WIDER, _WIDENINGS, _PRESSED = 1.35, 2, 0.05
 
 
 def scan_spectra(
     job: ImagingJob, progress: Progress = silent, checkpoint: Checkpoint | None = None
 ) -> Spectra:
     with driven(progress, checkpoint):
-        return scan(job.cube(gathers=True), job.traces, job.frequency, job.known)
+        return scan(job.cube(gathers=True), job.traces, job.centroid, job.known)
 
 
 def path_integral(
@@ -32,26 +37,16 @@ def path_integral(
     checkpoint: Checkpoint | None = None,
 ) -> ImagingResult:
     """The default: `path_integral_velocity` with the job's settings, the last migration and the verdict."""
-    line = job.traces, job.geometry, job.grid, job.velocities
-
-    def rehearse() -> None:
-        rehearse_path_integral(job.cube(gathers=True), job.frequency, job.known, weight)
-        job.rehearse_migration()
-
-    with driven(progress, checkpoint), compiling_ahead(rehearse):
-        summed, spectra, found = path_integral_velocity(
-            *line,
-            weight=weight,
-            frequency=job.frequency,
-            known=job.known,
-            max_frequency=job.max_frequency,
-            **job.settings(gathers=True),
-        )
-    found = jax.device_get(found)
-    if shows_only_noise(job, spectra, found):
-        # A velocity that is fitted to noise is wilder than the one that the other waves suggest.
-        guess = np.interp(spectra.coarse.z.values, job.grid.z.values, job.trend).astype(np.float32)
-        found = found._replace(earth=extract(spectra, weight, guess).earth)
+    with driven(progress, checkpoint):
+        summed, spectra, found = scanned = _scanned(job, weight)
+        for _ in range(_WIDENINGS):
+            if (wider := _widened(job, scanned)) is None:
+                break
+            job = wider
+            summed, spectra, found = scanned = _scanned(job, weight)
+    settings = settings_of(weight)._asdict()
+    parameters = {name: float(np.asarray(settings[name])) for name in ("sharpness", "lateral", "stiffness")}
+    parameters |= {"vmin": spectra.velocities[0], "vmax": spectra.velocities[-1]}
     image, gathers = job.migrate(found.earth.flattening, progress, checkpoint)
     result = ImagingResult(
         image,
@@ -62,10 +57,45 @@ def path_integral(
             "path_integral": job.section(summed),
             "migration_velocity": job.section(found.earth.flattening),
         },
-        parameters={name: float(np.asarray(value)) for name, value in settings_of(weight)._asdict().items()},
+        parameters=parameters | {"velocities": len(spectra.velocities)},
         details=(spectra.coarse, found),
     )
     return judged(job, result, spectra, found)
+
+
+def _scanned(job: ImagingJob, weight: Weight | None) -> PathIntegral:
+    def rehearse() -> None:
+        rehearse_path_integral(job.cube(gathers=True), job.centroid, job.known, weight)
+        job.rehearse_migration()
+
+    with compiling_ahead(rehearse):
+        found = path_integral_velocity(
+            *(job.traces, job.geometry, job.grid, job.velocities),
+            weight=weight,
+            frequency=job.centroid,
+            known=job.known,
+            max_frequency=job.max_frequency,
+            **job.settings(gathers=True),
+        )
+    return found._replace(extraction=jax.device_get(found.extraction))
+
+
+def _widened(job: ImagingJob, found: PathIntegral) -> ImagingJob | None:
+    """With more velocities at any end of the scan that cuts off events, unless the user has set that end."""
+    picks, levels = found.extraction.picks, np.log(job.velocities)
+    beyond = levels[0] - picks.level, picks.level - levels[-1]
+    slow, fast = (
+        free and np.average(past > -2 * picks.spread, weights=picks.presence + 1e-9) > _PRESSED
+        for free, past in zip(job.open_ends, beyond, strict=True)
+    )
+    if not (slow or fast):
+        return None
+    step = np.diff(levels).mean()
+    more = step * np.arange(1, np.log(_WIDER) / step)
+    levels = np.concatenate(
+        [levels[0] - more[::-1] if slow else [], levels, levels[-1] + more if fast else []]
+    )
+    return replace(job, velocities=np.exp(levels))
 
 
 def with_verdict(

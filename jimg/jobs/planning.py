@@ -106,7 +106,10 @@ def plan_job(
     held = stacks or whole
     limits = datum, aperture, offsets, measured.spacing, velocities, profile, frequency
     traces, measured = jax.device_put(np.asarray(held.traces)), replace(measured, trend=trend)
-    return ImagingJob(traces, held.geometry, grid, *limits, picked, stacks and whole, measured, guide)
+    # At sea nothing is slower than the water, and where no reflection was seen a wider scan finds only noise.
+    free = trend.found and not choices.dv
+    ends = free and not (choices.vmin or measured.sea_floor), free and not choices.vmax
+    return ImagingJob(traces, held.geometry, grid, *limits, picked, stacks and whole, measured, guide, ends)
 
 
 def usable_rows(geometry: Geometry, choices: Choices) -> np.ndarray:
@@ -165,10 +168,10 @@ def _mute_times(geometry: Geometry, trend: Trend, aperture: Aperture, velocity: 
 def _trial_velocities(
     trend: Trend, measured: Measurements, choices: Choices, max_offset: float, aperture: Aperture
 ) -> np.ndarray:
-    low, high = trend.span(1.3, 1.3)
+    low, high = trend.span(1.3, 1.4)
     if measured.sea_floor:
         # A first look may have followed what is left of the multiples.
-        low, high = 0.93 * measured.sea_floor.velocity, max(high, 1.6 * measured.sea_floor.velocity)
+        low, high = 0.93 * measured.sea_floor.velocity, max(high, 1.9 * measured.sea_floor.velocity)
     if choices.guide is not None:
         picked = np.asarray(choices.guide)[:, 2]
         low, high = min(low, 0.85 * picked.min()), max(high, 1.2 * picked.max())
@@ -185,5 +188,5 @@ def _trial_velocities(
     # A step moves the farthest live trace by no more than a quarter of a period.
     slant = np.minimum(max_offset / trend.velocity, trend.time * math.tan(min(aperture.incidence_angle, 1.0)))
     moveout = np.max(slant**2 / np.hypot(trend.time, slant))
-    step = np.clip(0.25 / trend.frequency / moveout, 0.008, 0.015) if trend.found else 0.025
+    step = np.clip(0.25 / trend.frequency / moveout, 0.01, 0.015) if trend.found else 0.025
     return np.geomspace(low, high, max(math.ceil(math.log(high / low) / step) + 1, 3))

@@ -43,6 +43,8 @@ class Check:
 @dataclass(frozen=True)
 class Quality:
     checks: tuple[Check, ...]
+    unfixed: tuple[Place, ...] = ()
+    """The largest stretches whose velocity the data do not fix, whatever the verdict."""
 
     @property
     def failed(self) -> list[Check]:
@@ -56,7 +58,8 @@ class Quality:
     @property
     def sentence(self) -> str:
         if not self.failed:
-            return f"good. The velocity passed all {len(self.checks)} checks at the events that fix it."
+            loose = f" It is not fixed {', and '.join(map(str, self.unfixed))}." * bool(self.unfixed)
+            return f"good. The velocity passed all {len(self.checks)} checks.{loose}"
         more = len(self.failed) - 1
         return f"{self.verdict}. {self.failed[0].advice}" + f" {more} more of the checks failed." * bool(more)
 
@@ -74,4 +77,4 @@ class Quality:
             | ({"place": one.place._asdict()} if one.place and not one.passed else {})
             for one in self.checks
         ]
-        return {"verdict": self.verdict, "checks": checks}
+        return {"verdict": self.verdict, "checks": checks, "unfixed": [one._asdict() for one in self.unfixed]}

@@ -79,8 +79,7 @@ def surface_multiples(line: RawLine) -> str:
     taken = processed(
         before, np.arange(len(before)), lambda some, rows: some - line.traces[rows], before.shape[1]
     )
-    remnants = _middle_look(line).remnants_of(line.traces, taken, float(np.median(floor.time)))
-    line.measured = replace(line.measured, remnants=remnants)
+    line.measured = replace(line.measured, subtracted=_middle_look(line).subtracted(line.traces, taken))
     line.bare = line.traces
     return (
         f"predicted and subtracted them; the first had {floor.multiple_strength:.2g} of the floor's amplitude"

@@ -7,7 +7,7 @@ rule). The posterior's covariance gives the uncertainty.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,14 +27,17 @@ LATE_WAVELET = 0.42
 _ITERATIONS = 10
 # What is expected of the layers, of each lateral change, and in periods of the stations' delays.
 _EXPECTED = np.array([0.12, 0.03, 0.008, 0.12])
-# And of the picks' scatter, in their resolution.
-_SCATTER = 0.15
-# The error of the best pick, of the faintest, which may be of no primary, and of a path with no event on it.
-_FINEST, _FAINT, _VAGUE = 0.003, 0.1, 0.25
+# And of the picks' scatter about the earth, in their own standard deviations.
+_SCATTER = 0.7
+# The error of the best pick. Picks are alike over this many periods.
+_FINEST, _ALIKE = 0.0015, 2.0
 # A pick this far from the earth, in log velocity, is of another event: on the cleanest line, and on any.
 _OWN_EVENT = (0.025, 0.1)
-# Errors that no fit sees: shares of the velocity, of the rays' bending, and of a period in an event's time.
-_UNSEEN, _UNSEEN_BENDING, _UNSEEN_PERIODS = 0.003, 0.4, 0.1
+# Departures of the picks from those about them: one that tells of structure, and one that is a wrong pick.
+_STRUCTURE, _WILD = 0.025, 0.3
+# Errors that no fit sees: shares of the picks' own, which all places have in common; of the rays'
+# bending; and of a period in an event's time.
+_COMMON, _UNSEEN_BENDING, _UNSEEN_PERIODS = 0.9, 0.3, 0.08
 _einsum = partial(jnp.einsum, precision="highest")
 
 
@@ -44,17 +47,15 @@ class Water(NamedTuple):
     velocity: ArrayLike
 
 
-class EventPicks(NamedTuple):
+class Picks(NamedTuple):
     """Velocities that flatten gathers, on a coarse grid."""
 
     level: Float[Array, "*x time"]
     """The logarithm."""
-    weight: Float[Array, "*x time"]
-    """It adds up to about one over the wavelet of a sure event."""
+    spread: Float[Array, "*x time"]
+    """Its standard deviation."""
     presence: Float[Array, "*x time"]
-    """From 0 to 1: how sure an event is, all through its wavelet."""
-    resolution: Float[Array, "*x time"]
-    """The change of `level` that would matter, given the moveout and the noise."""
+    """From 0 to 1: how surely an event is there, and not only a plausible curve."""
     reach: Float[Array, "*x time"]
     """The square of the live offsets' length, over that of velocity times time."""
 
@@ -86,37 +87,32 @@ class Earth(NamedTuple):
     """Of each pick's log velocity, on the coarse grid."""
 
 
-def fit_earth(picks: EventPicks, setting: Setting, stiffness: ArrayLike = 1.0) -> Earth:
+def fit_earth(picks: Picks, setting: Setting, stiffness: ArrayLike = 1.0) -> Earth:
     """Gauss-Newton with robust weights. `stiffness` divides the lateral changes that are expected."""
     coarse, dtype, time = setting.coarse, picks.level.dtype, setting.coarse.z
-    level, weight, presence, resolution, reach = (values.reshape(-1, time.size) for values in picks)
+    level, spread, presence, reach = (values.reshape(-1, time.size) for values in picks)
     lateral, group = lateral_modes(coarse, setting.spread)
-    lateral, vertical = jnp.asarray(lateral, dtype), vertical_modes(time, setting.nominal_period, weight)
-    weight = weight * independence(coarse, setting.spread)
+    lateral, vertical = jnp.asarray(lateral, dtype), vertical_modes(time, setting.nominal_period, presence)
+    # Between events the picks are one guess, however many rows they fill.
+    weight = independence(coarse, setting.spread) * time.step / (_ALIKE * setting.period) * (0.1 + presence)
+    sure = 1 / (spread**2 + 0.01**2)
+    rough = _departures(level, sure, setting)
     # Every parameter belongs to the trend, which is free, or to a group whose size is learnt.
     is_layer = np.arange(vertical.shape[1]) >= 3
     group = np.where(group[:, None] == 0, is_layer - 1, group[:, None]).ravel()
     count, modes = group.size, vertical.shape[1]
     swing = setting.period * swings(coarse, setting.spread, jnp.exp(level), reach)
     # A swing of the whole line cannot be told from the rock's velocity, so it counts as uncertainty only.
-    share = (jnp.sum(weight / resolution**2, axis=1) + 1e-3)[:, None, None]
+    share = jnp.sum(1 / (spread**2 + _FINEST**2), axis=1)[:, None, None]
     common = jnp.sum(share * swing, axis=0) / share.sum()
     swing -= common
     group = np.append(group, np.full(swing.shape[1], len(_EXPECTED) - 1))
     member = jnp.asarray(group == np.arange(len(_EXPECTED))[:, None], dtype)
     expected = jnp.asarray(_EXPECTED, dtype) / jnp.sqrt(jnp.stack([1, stiffness, stiffness, 1]).astype(dtype))
-    reference = jnp.sum((weight + 1e-4) * level) / jnp.sum(weight + 1e-4)
+    reference = level.mean()
     wet = _wetness(setting, coarse, dtype).reshape(-1, time.size)
-    vague = 2 / level.size / _VAGUE**2
     # For all the modes at once, a product is much faster than XLA's cumulative sum.
     averaging = _running_mean(jnp.eye(time.size, dtype=dtype), time)
-
-    def over_wavelet(values: Array) -> Array:
-        """(x, any, time) means over each event: its flanks want a fall in velocity that is not real."""
-        widths, each = (None, None, 0.7 * setting.period / time.step), weight[:, None] + 1e-6
-        return gaussian(each * values, widths) / gaussian(each, widths)
-
-    least = _FINEST**2 + (_FAINT * (1 - over_wavelet(presence[:, None])[:, 0]) ** 2) ** 2
 
     def logarithm(model: Array) -> Array:
         return reference + _einsum("xk,kj,tj->xt", lateral, model[:count].reshape(-1, modes), vertical)
@@ -132,11 +128,10 @@ def fit_earth(picks: EventPicks, setting: Setting, stiffness: ArrayLike = 1.0) -
         residual = level - jnp.log(mean_square) / 2 - _bending(square, reach, setting) - swung(model)
         change = ((1 - wet) * slope * dry**2)[:, None] * vertical.T
         change = _einsum("xjs,st->xjt", change, averaging) / mean_square[:, None]
-        every = over_wavelet(jnp.concatenate([change, swing, residual[:, None]], axis=1))
-        change, residual = every[:, :modes], every[:, -1]
-        variance = least + (scatter * resolution) ** 2
-        trust = weight / (1 + residual**2 / (6 * variance + tolerance**2)) ** 2
-        precision = trust / variance + vague
+        every = jnp.concatenate([change, swing, residual[:, None]], axis=1)
+        variance = _FINEST**2 + (scatter * spread) ** 2 + (rough**2 / _WILD) ** 2
+        trust = weight * (1 - wet) / (1 + residual**2 / (8 * variance + tolerance**2))
+        precision = trust / variance
         normal, pull = _normal_equations(
             _einsum("xit,xjt->xij", every * precision[:, None], every), lateral, modes
         )
@@ -146,8 +141,10 @@ def fit_earth(picks: EventPicks, setting: Setting, stiffness: ArrayLike = 1.0) -
         model = model + step / jnp.hypot(1, 2 * jnp.abs(logarithm(step) - reference).max())
         known = 1 - prior * jnp.diag(covariance)
         sizes = jnp.sqrt((jnp.sum(member * model**2, 1) + 2 * expected**2) / (jnp.sum(member * known, 1) + 2))
+        # Long delays are seldom larger, and wild picks must not be put down to them.
+        sizes = sizes.at[-1].min(2 * expected[-1])
         freedom = jnp.maximum(trust.sum() - known.sum(), 0.2 * trust.sum())
-        ratio = (jnp.sum(trust * residual**2 / variance) + 3 * (_SCATTER / scatter) ** 2) / (freedom + 3)
+        ratio = (jnp.sum(trust * residual**2 / variance) + 10 * (_SCATTER / scatter) ** 2) / (freedom + 10)
         # While the model is still far off, its misfit is no measure of the picks.
         scatter *= (1.3 * ratio) ** jnp.where(tolerance < 0.07, 0.5, 0)
         by_mode = covariance[:count, :count].reshape(2 * (lateral.shape[1], modes))
@@ -155,7 +152,7 @@ def fit_earth(picks: EventPicks, setting: Setting, stiffness: ArrayLike = 1.0) -
         doubt = jnp.sum(_einsum("xij,xjt->xit", local, change) * change, axis=1)
         return (model, sizes, scatter, doubt, residual), None
 
-    start = jnp.zeros(group.size, dtype), expected, jnp.asarray(_SCATTER, dtype), 0 * level, 0 * level
+    start = jnp.zeros(group.size, dtype), expected, jnp.asarray(4 * _SCATTER, dtype), 0 * level, 0 * level
     tolerances = jnp.asarray(np.append([3, 1, 0.3], np.geomspace(0.1, 0.01, _ITERATIONS - 3)), dtype)
     model, sizes, _, doubt, residual = jax.lax.scan(improve, start, tolerances)[0]
 
@@ -163,8 +160,13 @@ def fit_earth(picks: EventPicks, setting: Setting, stiffness: ArrayLike = 1.0) -
     square = _with_water(dry, wet, setting.water) ** 2
     bending = _bending(square, reach, setting)
     times = jnp.asarray(jnp.maximum(time.values, setting.period), dtype)
-    doubt += _UNSEEN**2 + (_UNSEEN_BENDING * bending) ** 2 + (_UNSEEN_PERIODS * setting.period / times) ** 2
+    doubt += (_UNSEEN_BENDING * bending) ** 2 + (_UNSEEN_PERIODS * setting.period / times) ** 2
     doubt += jnp.sum((sizes[-1] * common) ** 2, axis=0)
+    own = 1 / _nearby(1 / (spread**2 + _FINEST**2), setting)
+    # Where the picks change much within a spread, moveout no longer measures the rock under the midpoint.
+    structure = _nearby(sure * rough**2, setting, 0.4, 2.0) / _nearby(sure, setting, 0.4, 2.0)
+    structure *= 2 * structure / (structure + _STRUCTURE**2)
+    doubt += (1 - wet) * jnp.hypot(_COMMON**2 * own, _nearby(residual, setting) ** 2 + structure)
     excess = _excess(picks, jnp.log(_running_mean(square, time)) / 2, bending + swung(model), setting)
     dry, excess, doubt = (
         onto_grid(v.reshape(coarse.shape), coarse, setting.grid) for v in (dry, excess, doubt)
@@ -172,6 +174,26 @@ def fit_earth(picks: EventPicks, setting: Setting, stiffness: ArrayLike = 1.0) -
     interval = _with_water(dry, _wetness(setting, setting.grid, dtype), setting.water)
     velocity = jnp.sqrt(_running_mean(interval**2, setting.grid.z))
     return Earth(velocity, velocity * jnp.exp(excess), safe_sqrt(doubt), residual.reshape(coarse.shape))
+
+
+def _departures(level: Array, sure: Array, setting: Setting) -> Array:
+    """Of the picks from what most of those within a spread say."""
+
+    def again(rough: Array, _: None) -> tuple[Array, None]:
+        weight = sure / (1 + (3 * rough / _WILD) ** 2)
+        return level - _nearby(weight * level, setting, 0.8) / _nearby(weight, setting, 0.8), None
+
+    return jax.lax.scan(again, 0 * level, length=4)[0]
+
+
+def _nearby(values: Array, setting: Setting, spreads: float = 0.2, periods: float = 0.7) -> Array:
+    """(place, time) means under a Gaussian."""
+    *lateral, time = setting.coarse.axes
+    widths = [
+        *(spreads * setting.spread / axis.step for axis in lateral),
+        periods * setting.period / time.step,
+    ]
+    return gaussian(values.reshape(setting.coarse.shape), widths).reshape(values.shape)
 
 
 def _normal_equations(products: Array, lateral: Array, modes: int) -> tuple[Array, Array]:
@@ -183,7 +205,7 @@ def _normal_equations(products: Array, lateral: Array, modes: int) -> tuple[Arra
     return whole[:-1, :-1], whole[:-1, -1]
 
 
-def _excess(picks: EventPicks, level: Array, bending: Array, setting: Setting) -> Array:
+def _excess(picks: Picks, level: Array, bending: Array, setting: Setting) -> Array:
     """The logarithm of the velocity that flattens the gathers, over the rms one, whose logarithm is `level`.
 
     Beside the bending, sure events keep what they want of statics and anomalies too small for the earth.
@@ -193,7 +215,7 @@ def _excess(picks: EventPicks, level: Array, bending: Array, setting: Setting) -
     bending = gaussian(bending.reshape(coarse.shape), [*(across / 2), down / 2])
     residual = picks.level - level.reshape(coarse.shape) - bending
     # On a clean line a pick that strays is a diffraction's flank, and following it would draw a tail.
-    usual = safe_divide(jnp.sum(picks.weight * jnp.hypot(residual, 1e-3)), picks.weight.sum())
+    usual = safe_divide(jnp.sum(picks.presence * jnp.hypot(residual, 1e-3)), picks.presence.sum())
     trust = picks.presence * jnp.exp(-((residual / jnp.clip(4 * usual, *_OWN_EVENT)) ** 2))
     widths = [*(0.12 * across), down / 2]
     return bending + gaussian(trust * residual, widths) / (gaussian(trust, widths) + 0.1)
@@ -236,7 +258,11 @@ def _bending(square: Array, reach: Array, setting: Setting) -> Array:
     time = setting.coarse.z
     unit = square / square.mean()
     unevenness = safe_divide(_running_mean(unit**2, time), _running_mean(unit, time) ** 2)
-    faster = (unevenness - 1) * reach / 8 / (1 + unevenness * reach / 4)
-    return faster - LATE_WAVELET * setting.delay / jnp.asarray(
+    return ray_bending(unevenness, reach) - LATE_WAVELET * setting.delay / jnp.asarray(
         jnp.maximum(time.values, 3 * setting.period), square.dtype
     )
+
+
+def ray_bending(unevenness: Any, reach: Any) -> Any:
+    """`unevenness` is the mean fourth power of the velocity above, over the square of its mean square."""
+    return (unevenness - 1) * reach / 8 / (1 + unevenness * reach / 4)

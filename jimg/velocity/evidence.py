@@ -1,141 +1,135 @@
-"""What each point of a velocity spectrum is worth as evidence for a primary reflection."""
+"""What each point of a line's velocity spectra is worth as evidence for a primary reflection."""
 
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, ArrayLike, Float
+from scipy.interpolate import make_interp_spline
 
-from jimg.core.arrays import safe_divide, safe_sqrt, smoothstep
-from jimg.signal.smoothing import gaussian
-from jimg.velocity.earth import LATE_WAVELET, Water
-from jimg.velocity.remnants import overtaken
-from jimg.velocity.spectra import Parts, Spectra
+from jimg.core.arrays import safe_divide
+from jimg.core.grid import Axis
+from jimg.signal.smoothing import along, gaussian_matrix
+from jimg.signal.tents import tent_matrix
+from jimg.velocity import splines
+from jimg.velocity.features import ROW, STEP, Panel, features
+from jimg.velocity.path_weight import PathWeight, Weight, sum_paths
+from jimg.velocity.spectra import Spectra
 
-# Energy, as a share of the mean, and semblance, in deviations of the noise's, that count half.
-_FAINT, _NOISE_MARGIN = 0.5, 4.0
-# In deviations of chance: from where an event counts, and from where it counts in full.
-_CHANCE, _SURE = 1.5, 4.5
-# One over the mean evidence around a point that makes it sure.
-_CARRY = 8.0
+# The pooled sums are smoothed over this many times the local ones' width.
+_WIDER = 5.0
+_PANELS_AT_ONCE = 4
 
 
 class Evidence(NamedTuple):
+    """On the spectra's `panels` and `levels`."""
+
+    primary: Float[Array, "*x time v"]
+    """The network's: one or more where a primary surely has this velocity, and zero where none has."""
+    event: Float[Array, "*x time v"]
+    """From 0 to 1: whether anything lines up beyond chance, primary or not."""
     semblance: Float[Array, "*x time v"]
-    local: Float[Array, "*x time v"]
-    """One at the line's better events, and zero for what chance or a straight event could give."""
-    pooled: Float[Array, "*x time v"]
-    """With the neighbours' and the whole line's, which steadies a noisy stretch."""
-    echo: Float[Array, "*x time v"]
-    """From 0 to 1: how clear an event lies one round trip through the water earlier."""
-    near: Float[Array, "*x time v"]
-    """From 0 to 1: whether near offsets are live, beside the far ones."""
-    parts: Parts
-    """Smoothed along the line."""
+    power: Float[Array, "*x time v"]
+    """Semblance's numerator."""
+    lever: Float[Array, "*x time v"]
+    reach: Float[Array, "*x time v"]
 
 
-def evidence_of(spectra: Spectra, lateral: ArrayLike) -> Evidence:
-    """`lateral` is the smoothing along the line, as a share of the spread."""
-    dtype, unit = spectra.parts.total.dtype, spectra.parts.total.mean()
-    widths = [lateral * jnp.asarray(spectra.spread / axis.step, dtype) for axis in spectra.coarse.lateral]
-    sums = zip(Parts._fields[:5], spectra.parts, strict=False)
-    parts = spectra.parts._replace(**{name: gaussian(safe_divide(v, unit), widths) for name, v in sums})
-    # Semblance ignores amplitude, so faint artefacts and a wavelet's tails are faded.
-    faded, mirror = (values / (parts.total + _FAINT) for values in (parts.coherent, parts.mirror))
-    # Where the moveout is slight, no wave along the surface is fast enough to pass for a reflection.
-    mirror *= smoothstep((parts.reach - 0.05) / 0.15)
-    wider = [4 * width for width in widths]
-    deviations = jnp.maximum(
-        _deviations(faded, mirror, spectra),
-        _deviations(gaussian(faded, wider), gaussian(mirror, wider), spectra),
-    )
-    sure = smoothstep((deviations - _CHANCE) / (_SURE - _CHANCE))
-    # An event that is sure in one place is no chance where it carries on.
-    worth, echo = _worth(faded), jnp.zeros_like(faded)
-    around = [
-        *(2 * width for width in wider),
-        1.5 * spectra.period / spectra.coarse.z.step,
-        0.04 * spectra.steps,
-    ]
-    local = worth * (sure + (1 - sure) * smoothstep(_CARRY * gaussian(worth * sure**2, around)))
-    near = _near_offsets(parts, spectra)
-    local *= near
+def panels_of(spectra: Spectra, lateral: ArrayLike) -> Panel:
+    """With one leading axis for the places. `lateral` is the smoothing there, as a share of the spread."""
+    coarse, grid, levels, dtype = spectra.coarse, spectra.panels, spectra.levels, spectra.parts.total.dtype
+    scan, times = np.log(spectra.velocities), _times(spectra)
+    across = make_interp_spline(scan, np.eye(len(scan)), min(3, len(scan) - 1))(levels.clip(*scan[[0, -1]]))
+    down = gaussian_matrix((times - coarse.z.start) / coarse.z.step, coarse.z.size, _step(spectra) / 3, dtype)
+
+    def resampled(values: ArrayLike, width: ArrayLike) -> Array:
+        matrices = [
+            gaussian_matrix(
+                (new.values - old.start) / old.step, old.size, jnp.hypot(width / old.step, 0.3), dtype
+            )
+            for old, new in zip(coarse.lateral, grid.lateral, strict=True)
+        ]
+        return splines.evaluate(jnp.asarray(values), *matrices, down, across).reshape(-1, *shape)
+
+    def sums(width: ArrayLike) -> Array:
+        return jnp.stack([resampled(v, width) for v in spectra.parts[:3]], axis=1)
+
+    shape, width = (grid.z.size, len(levels)), jnp.asarray(lateral * spectra.spread, dtype)
+    scanned = (times[:, None] <= coarse.z.end) * ((levels > scan[0] - 1e-6) & (levels < scan[-1] + 1e-6))
+    local, pooled = (_levelled(sums(one), scanned) for one in (width, _WIDER * width))
     if spectra.guide is not None:
-        local *= spectra.guide.allowed(faded)
+        # The network sees only what the picks allow, and makes the best of that.
+        allowed = spectra.guide.allowed(local[:, 0] / (local[:, 1] + 0.5))
+        local, pooled = (one.at[:, 0].multiply(allowed) for one in (local, pooled))
+    lever, reach = (jax.nn.relu(resampled(values, width)) for values in spectra.parts[5:])
+    floor, over_water = jnp.zeros(len(local), dtype), jnp.asarray(levels - levels[0], dtype)
     if spectra.water is not None:
-        echo = jnp.tanh(2 * _one_bounce_earlier(local, spectra, spectra.water))
-        local *= (1 - 0.85 * echo) * _faster_than_water(spectra, spectra.water)
-        local *= 1 if spectra.primary is None else spectra.primary
-        sure, scanned = (
-            jnp.tanh(gaussian(local, [2 * width for width in widths])),
-            np.array(spectra.velocities),
-        )
-        local *= 1 - overtaken(sure, spectra.coarse.z.values, scanned, spectra.water.velocity)
-    whole = local.mean(axis=tuple(range(len(widths))))
-    pooled = (local + gaussian(local, wider) + whole) / 2
-    return Evidence(parts.coherent / (parts.total + 1e-4), local, pooled, echo, near, parts)
-
-
-def _worth(faded: Array) -> Array:
-    """What noise alone reaches is faded, or a long run of it could outweigh a few events."""
-    positive, negative = jax.nn.relu(faded), jax.nn.relu(-faded)
-    # Noise scores below zero as often as above; events never do.
-    noise = safe_sqrt(safe_divide(jnp.sum(negative**3), negative.sum()))
-    evidence = safe_divide(positive**2, positive + _NOISE_MARGIN * noise)
-    best = evidence.max(axis=-1)
-    typical = safe_divide(jnp.sum(best**3), jnp.sum(best**2))
-    # Compressed, so that one bright reflector does not silence the weaker ones.
-    return jnp.log1p(3 * safe_divide(evidence, typical)) / math.log(4)
-
-
-def _deviations(bent: Array, mirror: Array, spectra: Spectra) -> Array:
-    """The excess of semblance over the mirror's, against what chance gives nearby: its negative side."""
-    samples = spectra.period / spectra.coarse.z.step
-    below = jnp.mean(jax.nn.relu(mirror - bent) ** 2, axis=tuple(range(bent.ndim - 2)))
-    power = 2 * gaussian(below, (5 * samples, 0.2 * spectra.steps))
-    # A hyperbola touches ringing waves earlier than its mirror image does, where they are stronger.
-    smooth = gaussian(mirror, [*[None] * (bent.ndim - 2), samples / 2, 0.03 * spectra.steps])
-    index = np.arange(bent.shape[-2])
-    rows = [(index - jnp.rint(k * samples).astype(int)).clip(0) for k in range(4)]
-    earlier = jnp.stack([smooth[..., each, :] for each in rows]).max(axis=0)
-    return (bent - mirror - (earlier - smooth)) / jnp.sqrt(power + 0.2 * power.mean() + 1e-12)
-
-
-def _near_offsets(parts: Parts, spectra: Spectra) -> Array:
-    """Zero where only the far offsets are live, as at the end of a line: any tangent passes for an event."""
-    times = jnp.asarray(np.maximum(spectra.coarse.z.values, spectra.coarse.z.step), parts.lever.dtype)[
-        :, None
-    ]
-    breadth = parts.lever / (times * (parts.reach + 1e-3))
-    # Offsets that run evenly from zero have a breadth of 0.35.
-    usual = jnp.quantile(breadth.reshape(-1, *breadth.shape[-2:]), 0.65, axis=0).clip(1e-6, 0.35)
-    return smoothstep((breadth / usual - 0.55) / 0.3)
-
-
-def _one_bounce_earlier(values: Array, spectra: Spectra, water: Water) -> Array:
-    """(x, time, velocity) values, taken at the event whose peg-leg or multiple each point would be."""
-    time, dtype = spectra.coarse.z, values.dtype
-    velocities, times = jnp.asarray(spectra.velocities, dtype), jnp.asarray(time.values, dtype)[:, None]
-
-    def column(values: Array, period: Array) -> Array:
-        earlier = jnp.maximum(times - period, time.step)
-        velocity = safe_sqrt((velocities**2 * times - jnp.square(water.velocity) * period) / earlier)
-        index = jnp.interp(velocity, velocities, jnp.arange(len(velocities), dtype=dtype), -9.0, -9.0)
-        return map_coordinates(values, jnp.broadcast_arrays((earlier - time.start) / time.step, index), 1)
-
-    return jax.vmap(column)(values, jnp.asarray(water.floor, dtype) - spectra.delay)
-
-
-def _faster_than_water(spectra: Spectra, water: Water) -> Array:
-    """Zero where an event is so slow that all its path was in the water: a multiple of the floor."""
-    dtype = spectra.parts.total.dtype
-    times = jnp.asarray(jnp.maximum(spectra.coarse.z.values, spectra.period), dtype)[:, None]
-    in_rock = 1 - (jnp.asarray(water.floor, dtype)[:, None, None] + 2 * spectra.period) / times
-    excess = (
-        jnp.log(jnp.asarray(spectra.velocities, dtype) / water.velocity)
-        + LATE_WAVELET * spectra.delay / times
+        floor = jnp.ravel(spectra.water.floor) / spectra.period
+        over_water = jnp.asarray(levels, dtype) - jnp.log(spectra.water.velocity)
+    subtracted = 0 if spectra.subtracted is None else spectra.subtracted
+    shared = (
+        (subtracted, shape),
+        (scanned, shape),
+        (times / spectra.period, shape[:1]),
+        (over_water, shape[1:]),
     )
-    return 1 - smoothstep(5 * in_rock) * (1 - smoothstep((excess - 0.05 * in_rock) / 0.025))
+    each = (jnp.broadcast_to(jnp.asarray(values, dtype), (len(local), *size)) for values, size in shared)
+    return Panel(local, pooled, lever / spectra.period, reach, *each, floor=floor.astype(dtype))
+
+
+def evidence_of(spectra: Spectra, weight: PathWeight) -> Evidence:
+    """`weight` gives the smoothing and the network."""
+    panels, grid, network = panels_of(spectra, weight.lateral), spectra.panels, weight.network
+    assert network is not None
+    # A few at a time bounds the memory, and whole batches are compiled once.
+    rows = np.arange(-(-len(panels.floor) // _PANELS_AT_ONCE) * _PANELS_AT_ONCE) % len(panels.floor)  # pyright: ignore
+    batches = jax.tree.map(lambda values: values[rows.reshape(-1, _PANELS_AT_ONCE)], panels)
+    primary = jax.lax.map(jax.checkpoint(lambda some: network(jax.vmap(features)(some))), batches)  # pyright: ignore
+
+    coherent, total = jnp.asarray(panels.local)[:, 0], jnp.asarray(panels.local)[:, 1]
+    faded = coherent / (total + 0.5) * panels.scanned
+    # Noise scores below zero as often as above; events never do.
+    chance = 16 * jnp.mean(jax.nn.relu(-faded) ** 2) + 0.002
+    event = 1 - chance / (chance + jax.nn.relu(faded) ** 2)
+    # Where the period was not known when the panels were laid out, their rows were stretched to suit it.
+    position = (grid.z.values - grid.z.start) / (_step(spectra) * spectra.coarse.z.step)
+    back = jax.nn.relu(1 - jnp.abs(position[:, None] - np.arange(grid.z.size))).astype(total.dtype)
+    measures = coherent / (total + 1e-3), coherent, panels.lever, panels.reach
+    found = primary.reshape(-1, *total.shape[1:])[: len(total)], event, *measures
+    return Evidence(*(along(back, jnp.asarray(values), 1).reshape(*grid.shape, -1) for values in found))
+
+
+def weights_of(spectra: Spectra, evidence: Evidence, weight: Weight) -> Float[Array, "*x time v"]:
+    """On the spectra's panels."""
+    time = spectra.panels.z
+    return sum_paths(
+        evidence.primary, weight, time.start / spectra.nominal_period, time.step / spectra.period
+    )
+
+
+def on_scan(values: Float[Array, "*x time v"], spectra: Spectra) -> Float[Array, "*x time v"]:
+    """From the panels to the spectra's own grid and velocities."""
+    scan, levels = np.log(spectra.velocities), Axis(len(spectra.levels), STEP, spectra.levels[0])
+    pairs = zip(spectra.panels.axes, spectra.coarse.axes, strict=True)
+    matrices = [tent_matrix(new.values, old, old.step, values.dtype) for old, new in pairs]
+    return splines.evaluate(
+        values, *matrices, tent_matrix(scan, levels, max(STEP, np.diff(scan).max()), values.dtype)
+    )
+
+
+def _step(spectra: Spectra) -> Array:
+    """From row to row, in the spectra's samples."""
+    return jnp.maximum(ROW * spectra.period, spectra.panels.z.step) / spectra.coarse.z.step
+
+
+def _times(spectra: Spectra) -> Array:
+    time = spectra.coarse.z
+    return time.start + time.step * _step(spectra) * np.arange(spectra.panels.z.size)
+
+
+def _levelled(sums: Float[Array, "place 3 time v"], scanned: Array) -> Array:
+    """Over each panel's mean total; a panel that has next to no traces stays faint."""
+    mean = jnp.sum(sums[:, 1] * scanned, axis=(1, 2)) / jnp.sum(scanned)
+    sums = safe_divide(sums, jnp.hypot(mean, 0.1 * mean.mean())[:, None, None, None])
+    return sums.at[:, 1].max(0)

@@ -1,6 +1,5 @@
 """What is known of a velocity before the traces are scanned: water, the wavelet, and a user's picks."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,12 +8,12 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jimg.core.arrays import smoothstep
 from jimg.core.grid import Grid
-from jimg.velocity.earth import EventPicks
-from jimg.velocity.remnants import Remnants
+from jimg.velocity.earth import Picks
+from jimg.velocity.subtracted import Subtracted
 
 # In log velocity: what a pick may be off by, and the layers and lateral changes between picks.
 _PICKED, _LAYERS, _LATERAL = 0.004, 0.06, 0.02
-# How many events of the data one pick outweighs.
+# How many picks of the data a user's outweighs.
 _AUTHORITY = 30.0
 # Semblance under this share of a peak just outside the corridor belongs to that peak.
 _FLANK = 0.8
@@ -28,12 +27,12 @@ class Known(NamedTuple):
     """The time of its ray from the datum, for each x of the image."""
     picks: Float[np.ndarray, "pick 3"] | None = None
     """Rows of x, time and the velocity that flattens the event there."""
-    remnants: Remnants | None = None
-    """Of surface multiples that have been subtracted."""
+    subtracted: Subtracted | None = None
+    """Surface multiples, if they have been."""
 
 
 class Guide(NamedTuple):
-    """A user's picks, on the spectra's coarse grid."""
+    """A user's picks, on the spectra's panels."""
 
     corridor: Float[ArrayLike, "*x time v"]
     """One at the velocities that the picks allow, falling to zero beyond them."""
@@ -41,10 +40,12 @@ class Guide(NamedTuple):
     """The logarithm of the velocity through them."""
     weight: Float[ArrayLike, "*x time"]
     """It adds up to one around each."""
+    limits: Float[ArrayLike, "2 *x time"]
+    """The corridor's slow and fast edges, as logarithms."""
 
     @classmethod
     def of(
-        cls, picks: np.ndarray, coarse: Grid, velocities: Sequence[float], period: float, spread: float
+        cls, picks: np.ndarray, coarse: Grid, velocities: np.ndarray, period: float, spread: float
     ) -> "Guide":
         """By kriging, so that the corridor widens away from the picks."""
         x, *_, time = (v.ravel() for v in np.meshgrid(*(a.values for a in coarse.axes), indexing="ij"))
@@ -63,42 +64,37 @@ class Guide(NamedTuple):
         shares = np.linalg.solve(between + _PICKED**2 * np.eye(len(picks)), toward.T).T
         level = picked.mean() + shares @ (picked - picked.mean())
         doubt = np.sqrt((covariance(x, time, x, time) - np.sum(shares * toward, axis=1)).clip(0))
-        apart = np.log(np.asarray(velocities)) - level[:, None]
         # Below the picks, what is much slower than the last of them is a multiple.
-        last = picked_time.argmax()
-        slack = np.where(
-            (time[:, None] > picked_time[last]) & (apart < 0),
-            (level - picked[last]).clip(0)[:, None] + 0.05,
-            np.inf,
-        )
-        corridor = np.exp(-((apart / np.minimum(0.025 + 2 * doubt[:, None], slack)) ** 4))
+        last, faster = picked_time.argmax(), 0.025 + 2 * doubt
+        slower = np.minimum(faster, (level - picked[last]).clip(0) + 0.05 + (time <= picked_time[last]))
+        apart = np.log(velocities) - level[:, None]
+        corridor = np.exp(-((apart / np.where(apart < 0, slower[:, None], faster[:, None])) ** 4))
         near = ((x[:, None] - picked_x) / max(coarse.x.step, 0.1 * spread)) ** 2
         near = near + ((time[:, None] - picked_time) / (0.4 * period)) ** 2
         near = np.exp(-(near - near.min(axis=0)) / 2)
-        parts = corridor.reshape(*coarse.shape, -1), level, (near / near.sum(axis=0)).sum(axis=1)
-        return cls(
-            *(
-                part.reshape(*coarse.shape, *part.shape[len(coarse.shape) :]).astype(np.float32)
-                for part in parts
-            )
-        )
+        weight, shape = (near / near.sum(axis=0)).sum(axis=1), coarse.shape
+        limits = np.reshape([level - slower, level + faster], (2, *shape))
+        parts = corridor.reshape(*shape, -1), level.reshape(shape), weight.reshape(shape), limits
+        return cls(*(part.astype(np.float32) for part in parts))
 
     def allowed(self, semblance: Array) -> Array:
         """The corridor, closed where all that it holds is the flank of a peak beside it."""
         corridor, semblance = jnp.asarray(self.corridor, semblance.dtype), semblance.clip(0)
+        corridor = corridor.reshape(semblance.shape)
         # The sixteenth root is a corridor twice as wide.
         inside, around = (
             (semblance * one).max(axis=-1, keepdims=True) for one in (corridor, corridor**0.0625)
         )
         return corridor * smoothstep((inside / (around + 1e-6) - _FLANK) / (0.97 - _FLANK))
 
-    def overruling(self, picks: EventPicks) -> EventPicks:
+    def overruling(self, picks: Picks) -> Picks:
         """The data's picks, with the user's in their place."""
-        own: Array = _AUTHORITY * jnp.asarray(self.weight, picks.level.dtype)
-        share = own / (own + picks.weight + 1e-3)
+        given = _AUTHORITY * jnp.asarray(self.weight, picks.level.dtype)
+        # Away from the user's picks, the data's are held within the corridor.
+        inside = jnp.clip(picks.level, *jnp.asarray(self.limits, picks.level.dtype))
+        share = given / (given + 1)
         return picks._replace(
-            level=picks.level + share * (self.level - picks.level),
-            weight=picks.weight + own,
+            level=inside + share * (self.level - inside),
+            spread=picks.spread * (1 - share) + _PICKED * share,
             presence=jnp.maximum(picks.presence, share),
-            resolution=picks.resolution * (1 - share) + _PICKED * share,
         )

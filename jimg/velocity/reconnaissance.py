@@ -12,7 +12,7 @@ from jimg.core.geometry import Geometry
 from jimg.core.streaming import Traces
 from jimg.signal.filters import Band, band_above
 from jimg.velocity.paths import path_weights, peak_centre, transitions
-from jimg.velocity.remnants import Remnants, overtaken
+from jimg.velocity.subtracted import Subtracted
 from jimg.velocity.supergathers import Layout, Supergathers, curvedness, stack_powers, supergathers
 
 Limits = tuple[float, float]
@@ -40,8 +40,6 @@ class Trend:
     significance: float
     """In deviations: how well each half of the shots shows the events that the other half found."""
     band: Band
-    slower: float
-    """The evidence for clearly slower events, such as multiples, over that for these."""
 
     @property
     def found(self) -> bool:
@@ -88,9 +86,6 @@ class Look:
     stretch: float = 1.5
     slowest: float | None = None
     fastest: float | None = None
-    water: float | None = None
-    """Its velocity, at sea."""
-    remnants: Remnants | None = None
 
     def velocities(self, period: float) -> np.ndarray:
         """Unless limited: from those that leave little unmuted, to those that leave no moveout."""
@@ -102,26 +97,15 @@ class Look:
     def _times(self, period: float) -> np.ndarray:
         return period * np.arange(1, max(self.end / period, 2), 1 / _TIMES_A_PERIOD)
 
-    def remnants_of(self, traces: Traces, multiples: Traces, bounce: float) -> Remnants:
-        """Of multiples that have been subtracted from the traces, in water whose round trip is `bounce`."""
+    def subtracted(self, traces: Traces, multiples: Traces) -> Subtracted:
+        """Where multiples lay that the traces no longer hold."""
         left, taken = (
             supergathers(one, self.geometry.time, self.layout, self.band, like=like)
             for one, like in ((traces, None), (multiples, traces))
         )
         axes = self.layout.x, self._times(left.period), self.velocities(left.period)
         left, taken = (stack_powers(one, *axes[1:], self.stretch)[0, 0] for one in (left, taken))
-        return Remnants.of(axes, left, taken, bounce)
-
-    def _primary(self, deviations: np.ndarray, times: np.ndarray, velocities: np.ndarray) -> np.ndarray:
-        """From 0 to 1: whether each (place, time, velocity) could be a primary's."""
-        clear = np.ones_like(deviations)
-        if self.remnants:
-            clear = self.remnants.clear(self.layout.x, times, velocities)
-        if self.water:
-            # A dip makes an event fast, but seldom along the whole line.
-            sure = np.tanh((clear * deviations).mean(axis=0, keepdims=True).clip(0) / (3 * SIGNIFICANT))
-            clear *= 1 - np.asarray(overtaken(sure, times, velocities, self.water))
-        return clear
+        return Subtracted.of(axes, left, taken)
 
     def at(self, traces: Traces) -> Trend:
         """Semblance in this look's band, summed over paths."""
@@ -136,14 +120,12 @@ class Look:
             transitions(velocities, times, period),
         )
         bent, mirror = (gaussian_filter1d(powers[k], 0.8, axis=2) for k in (0, 1))
-        near = _deviations(*(gaussian_filter1d(values[:1], 1.2, axis=1) for values in (bent, mirror)))[0]
-        line = _deviations(*(values.mean(axis=1, keepdims=True) for values in (bent, mirror)))
+        near = beyond_chance(*(gaussian_filter1d(values[:1], 1.2, axis=1) for values in (bent, mirror)))[0]
+        line = beyond_chance(*(values.mean(axis=1, keepdims=True) for values in (bent, mirror)))
 
         def evidence(deviations: np.ndarray) -> np.ndarray:
             return 3 * np.log1p((deviations - _CHANCE).clip(0) ** 2 / 3) / _TIMES_A_PERIOD
 
-        every, primary = evidence(near), self._primary(near, times, velocities)
-        near, line = near * primary, line * primary.mean(axis=0)
         # One supergather is too noisy to stand alone; the whole line has most of the say.
         whole = evidence(line[0]) + gaussian_filter1d(evidence(near).mean(axis=0), 1, axis=1)
         trials = np.concatenate([evidence(near) + whole, evidence(line[1:, 0])])
@@ -161,14 +143,10 @@ class Look:
         shown = np.sum(halves * line[:0:-1, 0], axis=-1)
         significance = np.sum(trust * shown) / math.sqrt(_TIMES_A_PERIOD * np.sum(trust**2) + 10)
         power = support * np.sum(weights * (bent[0] - mirror[0]), axis=-1)
-        rivals = every * (velocities < 0.9 * velocity[..., None])
-        slower = (rivals.max(axis=-1) - 1).clip(0).sum() / (np.sum(weights * evidence(near)) + 1e-9)
         # Above the first event the paths only drift, and a velocity that is too slow would mute too much.
         first = int((support.mean(axis=0) > 0.5 * support.mean(axis=0).max()).argmax())
         velocity[:, :first] = np.maximum(velocity[:, :first], 0.93 * velocity[:, first, None])
-        return Trend(
-            self.layout.x, times, velocity, support, power, float(significance), self.band, float(slower)
-        )
+        return Trend(self.layout.x, times, velocity, support, power, float(significance), self.band)
 
     def search(self, traces: Traces) -> Trend:
         """The trend in whichever part of the band shows it best, with the band in which its events stack."""
@@ -195,7 +173,7 @@ class Look:
         return replace(self, band=band, slowest=max(slowest, self.slowest or 0), fastest=fastest)
 
 
-def _deviations(bent: np.ndarray, mirror: np.ndarray) -> np.ndarray:
+def beyond_chance(bent: np.ndarray, mirror: np.ndarray) -> np.ndarray:
     """The excess of (part, place, time, velocity) powers over the mirror's, against what chance gives nearby.
 
     Chance is as often below zero as above, and reflections never are.

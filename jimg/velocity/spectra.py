@@ -1,6 +1,8 @@
 """Semblance of migrated gathers over velocity."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -23,6 +25,7 @@ from jimg.signal.filters import traced_frequency
 from jimg.signal.smoothing import gaussian_matrix
 from jimg.velocity import splines
 from jimg.velocity.earth import Water
+from jimg.velocity.features import MARGIN, STEP
 from jimg.velocity.gather_measures import Measuring, measure_gathers
 from jimg.velocity.guide import Guide, Known
 
@@ -30,22 +33,24 @@ from jimg.velocity.guide import Guide, Known
 _COLUMN_STEP = 4
 # They have three times in a period; or, where that is not known when they are laid out, about this many.
 _TIMES = 384
+# The network looks at panels about this share of the spread apart.
+_PANEL_STEP = 0.12
 
 
 class Parts(NamedTuple):
-    """(x, time, velocity) measures of the gathers."""
+    """(x, time, velocity) measures of the gathers, on a device or on the host."""
 
-    coherent: Array
-    total: Array
+    coherent: Any
+    total: Any
     """Semblance's numerator and denominator."""
-    mirror: Array
+    mirror: Any
     """The numerator with the moveout bent the other way, which straight events and noise fill as well."""
-    even: Array
-    odd: Array
+    even: Any
+    odd: Any
     """The numerators of two halves of the data: every other offset class."""
-    lever: Array
+    lever: Any
     """The live offsets' scatter in time, in seconds, for a unit change of log velocity."""
-    reach: Array
+    reach: Any
     """The square of their length, over that of velocity times time."""
 
 
@@ -65,18 +70,25 @@ class Spectra(eqx.Module):
     delay: ArrayLike = 0.0
     """How long after its ray a wavelet's energy arrives."""
     guide: Guide | None = None
-    primary: Float[ArrayLike, "x time v"] | None = None
-    """From 0 to 1: how far an event would stand clear of the multiples that have been subtracted."""
+    subtracted: Float[ArrayLike, "x time v"] | None = None
+    """The share of the power that went with the multiples. It, `water` and `guide` are on the panels."""
+
+    @property
+    def panels(self) -> Grid:
+        """The places and times at which the network sees the spectra."""
+        strides = [max(round(_PANEL_STEP * self.spread / axis.step), 1) for axis in self.coarse.lateral]
+        return _thinned(self.coarse, [*strides, 2])
+
+    @property
+    def levels(self) -> np.ndarray:
+        """And the logarithms of its velocities."""
+        first, last = math.log(self.velocities[0]), math.log(self.velocities[-1])
+        return first + STEP * np.arange(-MARGIN, math.floor((last - first) / STEP + 1e-6) + 1 + MARGIN)
 
     @property
     def nominal_period(self) -> float:
         """For what is laid out before any trace is seen."""
         return 3 * self.coarse.z.step
-
-    @property
-    def steps(self) -> float:
-        """How many velocities there are in a unit of their logarithm."""
-        return (len(self.velocities) - 1) / math.log(self.velocities[-1] / self.velocities[0])
 
     @hasty_jit
     def refining(self) -> list[Array]:
@@ -111,8 +123,11 @@ def _rows(cube: VelocityCube) -> Rows:
 
 
 def _coarse_grid(grid: Grid, frequency: float | None) -> Grid:
-    stride = max(round(1 / (3 * frequency * grid.z.step) if frequency else grid.z.size / _TIMES), 1)
-    strides = [*[_COLUMN_STEP] * len(grid.lateral), stride]
+    stride = 1 / (3 * frequency * grid.z.step) if frequency else round(grid.z.size / _TIMES)
+    return _thinned(grid, [*[_COLUMN_STEP] * len(grid.lateral), max(stride, 1)])
+
+
+def _thinned(grid: Grid, strides: Sequence[float]) -> Grid:
     return grid.with_axes(
         Axis.covering(a.start, a.end, a.step * n) for a, n in zip(grid.axes, strides, strict=True)
     )
@@ -147,7 +162,7 @@ def _scan(
     traces, coarse = as_float(traces), _coarse_grid(cube.grid, frequency)
     period = 1 / (frequency or traced_frequency(traces, cube.geometry.time.step))
     name = f"spectra{' and stacks' * stacks} of {len(cube.velocities)} velocities"
-    name += f" at {frequency:.4g} Hz" if frequency else ""
+    name += f" from {cube.velocities[0]:.0f} to {cube.velocities[-1]:.0f}" + f" at {frequency or 0:.4g} Hz"
     parts, *kept = step(name, _parts, cube, traces, coarse, period, stacks)
     return _described(parts, cube, coarse, period, known or Known()), kept
 
@@ -163,17 +178,17 @@ def blank_scan(cube: VelocityCube, frequency: float, known: Known) -> tuple[Spec
 def _described(parts: Any, cube: VelocityCube, coarse: Grid, period: Any, known: Known) -> Spectra:
     grid = cube.grid
     spread = max(float(np.median(np.abs(cube.geometry.offset))), 8 * grid.x.step)
-    water = guide = None
+    bare = Spectra(
+        Parts(*parts), grid, coarse, cube.velocities, spread, period, None, np.float32(known.delay)
+    )
+    panels, velocities, water, guide = bare.panels, np.exp(bare.levels), None, None
     if known.water_velocity and known.sea_floor is not None:
-        floor = np.interp(coarse.x.values, grid.x.values, known.sea_floor) + known.delay
+        floor = np.interp(panels.x.values, grid.x.values, known.sea_floor) + known.delay
         water = Water(floor.astype(np.float32), np.float32(known.water_velocity))
     if known.picks is not None:
-        guide = Guide.of(known.picks, coarse, cube.velocities, 3 * coarse.z.step, spread)
-    limits = grid, coarse, cube.velocities, spread, period
-    primary = known.remnants and known.remnants.clear(
-        coarse.x.values, coarse.z.values, np.array(cube.velocities)
-    )
-    return Spectra(Parts(*parts), *limits, water, np.float32(known.delay), guide, primary)
+        guide = Guide.of(known.picks, panels, velocities, bare.nominal_period, spread)
+    subtracted = known.subtracted and known.subtracted.at(panels.x.values, panels.z.values, velocities)
+    return replace(bare, water=water, guide=guide, subtracted=subtracted)
 
 
 def _parts(

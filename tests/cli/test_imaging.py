@@ -47,19 +47,22 @@ def test_image_writes_everything_and_keeps_an_existing_result(cli, line, tmp_pat
     assert record["inputs"][0]["bytes"] == line.stat().st_size
     assert {"format_version", "versions", "timings", "datum"} <= record.keys()
     assert {"starting", "reading", "imaging", "report", "total"} <= record["timings"].keys()
-    assert record["quality"]["verdict"] == "good"
+    # The record is 15 periods long: its gathers are flat, but its moveout leaves over 2 % open.
+    failed = [check["name"] for check in record["quality"]["checks"] if not check["passed"]]
+    assert (record["quality"]["verdict"], failed) == ("doubtful", ["uncertainty", "unfixed_stretches"])
     assert all({"name", "value", "limit", "passed"} <= check.keys() for check in record["quality"]["checks"])
     assert not any(step["applied"] for step in record["steps"].values())
-    assert said.splitlines()[-1].startswith("verdict: good")
+    assert said.splitlines()[-1].startswith("verdict: doubtful") and said.count("failed: ") == 2
     assert all(word in said for word in ("band", "agc", "mute", "vmin", "dx"))
     page = (out / "report.html").read_text()
     assert "&lt;b&gt;line&amp;.sgy" in page
-    assert page.index("Verdict: good") < page.index("<section") < page.index("Save velocity.csv")
+    assert page.index("Verdict: doubtful") < page.index("<section") < page.index("Save velocity.csv")
     stack = jimg.read_section(out / "stack.sgy")
     peaks = stack.grid.z.values[stack.values[20:45, :45].argmax(axis=1)]
     np.testing.assert_allclose(peaks, MODEL.vertical_time(0, 250), atol=0.008)
     given = ("--velocity", out / "migration_velocity.sgy", "-o", tmp_path / "again")
-    assert cli("image", line, *given)[2].splitlines()[-1].startswith("verdict: good")
+    judged = cli("image", line, *given)[2].splitlines()
+    assert [one.split()[1] for one in judged if one.startswith("failed: ")] == failed
     for name in ("image.sgy", "stack.sgy"):
         np.testing.assert_array_equal(values(tmp_path / "again" / name), values(out / name))
     code, _, said = cli("image", line, "-o", out)

@@ -25,7 +25,7 @@ def test_a_learned_weight_flattens_the_gathers_and_serves_a_later_run(cli, tmp_p
 def test_format_1_is_what_is_written_and_read(tmp_path):
     write_path_weight(tmp_path / "weight.json", STORED)
     assert json.loads((tmp_path / "weight.json").read_text()) == STORED
-    assert jimg.PathWeight(**read_path_weight(tmp_path / "weight.json")) == (5, 0.2, 2.5)
+    assert jimg.PathWeight(**read_path_weight(tmp_path / "weight.json")) == jimg.PathWeight(5, 0.2, 2.5)
 
 
 @pytest.mark.parametrize(

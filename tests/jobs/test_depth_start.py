@@ -33,7 +33,7 @@ def test_a_start_in_depth_keeps_its_elevations():
 
 def test_water_lies_on_the_floor_and_a_late_wavelet_moves_the_clock():
     floor = SimpleNamespace(velocity=1480.0, time_at=lambda x: 0.2 + x / 1e4)
-    timed = job_at(0.0, SimpleNamespace(delay=0.012, sea_floor=floor, trend=None, remnants=None))
+    timed = job_at(0.0, SimpleNamespace(delay=0.012, sea_floor=floor, trend=None, subtracted=None))
     job = jimg.plan_depth(timed, timed.section(np.full(TIMED.shape, 2000.0)), interval=True)
     np.testing.assert_allclose(job.fixed[[0, -1]], [148, 222])
     np.testing.assert_allclose(

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jimg import Axis, Grid
-from jimg.velocity.earth import EventPicks, Setting, Water, fit_earth
+from jimg.velocity.earth import Picks, Setting, Water, fit_earth
 
 GRID = Grid(Axis(20, 100.0), Axis(101, 0.02))
 ROWS = np.array([20, 40, 60, 85])
@@ -19,10 +19,13 @@ def _fit(picks, water):
 
 def fitted(rms, reach=0.0, floor=-1.0):
     """From picks at the four times, as (time,) or (x, time)."""
-    level, weight = np.full(GRID.shape, np.log(np.mean(rms))), np.zeros(GRID.shape)
-    level[:, ROWS], weight[:, ROWS] = np.log(rms), 1
-    picks = (level, weight, weight, 0 * level + 0.02, 0 * level + reach)
-    earth = _fit(EventPicks(*np.float32(picks)), Water(np.full(20, floor, np.float32), np.float32(1500)))
+    rows = np.broadcast_to(np.log(rms), (20, 4))
+    level, presence = np.array([np.interp(GRID.z.values, TIMES, row) for row in rows]), np.zeros(GRID.shape)
+    # An event is a period long, and fixes the velocity to 0.3 %. Between events it is a guess.
+    for lag in (-1, 0, 1):
+        level[:, ROWS + lag], presence[:, ROWS + lag] = rows, 1
+    picks = (level, np.where(presence, 0.003, 0.2), presence, 0 * level + reach)
+    earth = _fit(Picks(*np.float32(picks)), Water(np.full(20, floor, np.float32), np.float32(1500)))
     return jax.tree.map(np.asarray, earth)
 
 

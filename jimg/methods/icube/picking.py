@@ -9,10 +9,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jimg.core.arrays import safe_divide
+from jimg.signal.smoothing import gaussian
 from jimg.signal.tents import onto_grid
 from jimg.velocity import splines
-from jimg.velocity.evidence import evidence_of
-from jimg.velocity.path_weight import PathWeight
+from jimg.velocity.evidence import evidence_of, on_scan
+from jimg.velocity.path_weight import settings_of
 from jimg.velocity.spectra import Spectra
 
 # Over this change of log velocity a path is as long as over the whole record.
@@ -77,7 +78,13 @@ def pick_velocities(spectra: Spectra, smoothing: float = 1.0) -> Picks:
 
     `smoothing` scales the lateral stiffness; at 1 the velocity varies over about a spread.
     """
-    semblance, local, evidence, *_ = evidence_of(spectra, PathWeight().lateral)
+    found, parts = evidence_of(spectra, settings_of(None)), spectra.parts
+    widths = [settings_of(None).lateral * spectra.spread / axis.step for axis in spectra.coarse.lateral]
+    coherent, total = (gaussian(safe_divide(values, parts.total.mean()), widths) for values in parts[:2])
+    # Semblance counts where the path weight's network takes it for a primary's.
+    primary = on_scan(jnp.tanh(found.primary), spectra)
+    semblance, local = coherent / (total + 1e-4), primary * on_scan(found.event, spectra)
+    evidence = primary * (0.5 + coherent / (total + 0.5))
     columns = evidence.reshape(-1, *evidence.shape[-2:])
     paths = best_path(_REWARD * columns, np.array(spectra.velocities)).reshape(evidence.shape[:-1])
     trial = jnp.asarray(spectra.velocities, local.dtype)

@@ -22,8 +22,8 @@ from jimg.methods.icube.velocity_radon import focus_velocities
 from jimg.methods.prestack import Balance, Prestack, reported
 from jimg.signal.filters import band_pass
 from jimg.signal.tents import onto_grid
-from jimg.velocity.evidence import evidence_of
-from jimg.velocity.path_weight import PathWeight, sum_paths
+from jimg.velocity.evidence import evidence_of, on_scan, weights_of
+from jimg.velocity.path_weight import PathWeight, settings_of
 from jimg.velocity.spectra import Spectra
 
 # Half the path integral's own: velocities that are nearly as good as the best stay in the sum.
@@ -47,7 +47,9 @@ class _Given(NamedTuple):
 
 @jax.jit
 def _path_weights(spectra: Spectra, sharers: Array) -> Array:
-    return sum_paths(spectra, evidence_of(spectra, PathWeight().lateral), PathWeight(_SHARPNESS)) / sharers
+    evidence = evidence_of(spectra, settings_of(None))
+    weights = on_scan(weights_of(spectra, evidence, PathWeight(_SHARPNESS)), spectra)
+    return weights / weights.sum(axis=-1, keepdims=True) / sharers
 
 
 def synthesise(

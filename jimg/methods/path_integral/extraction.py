@@ -1,25 +1,26 @@
-"""From velocity spectra to a velocity: the weighted sums, their ratio at each event, and an earth."""
+"""From velocity spectra to a velocity: the evidence, the sum over paths, its picks, and an earth."""
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
-from jimg.core.arrays import safe_divide, smoothstep
-from jimg.core.compiling import hasty_jit
+from jimg.core.arrays import smoothstep
+from jimg.core.compiling import compile_only, hasty_jit
 from jimg.signal.smoothing import gaussian
-from jimg.velocity import splines
-from jimg.velocity.earth import FASTEST_ROCK, Earth, EventPicks, Setting, fit_earth
-from jimg.velocity.evidence import Evidence, evidence_of
-from jimg.velocity.path_weight import PathWeight, Weight, settings_of, sum_paths
-from jimg.velocity.paths import mean_and_spread, peak_centre
+from jimg.signal.tents import onto_grid
+from jimg.velocity.earth import FASTEST_ROCK, Earth, Picks, Setting, fit_earth
+from jimg.velocity.evidence import Evidence, evidence_of, on_scan, weights_of
+from jimg.velocity.path_weight import PathWeight, Weight, centre_and_spread, settings_of
+from jimg.velocity.paths import peak_centre
 from jimg.velocity.spectra import Spectra
 
-# The spread of the weights, and the distance from the fit, at which a velocity counts half.
-_SHARP, _OUTLIER = 0.04, 0.03
+# The standard deviation of a pick, and its distance from the fit, at which its confidence is halved.
+_SHARP, _OUTLIER = 0.03, 0.03
+# A reflection's power over the mean about it, from where it starts to stand alone to where it does.
+_LONE = (2.0, 3.0)
 
 
 class Extraction(NamedTuple):
@@ -27,59 +28,70 @@ class Extraction(NamedTuple):
     confidence: Float[Array, "*x time"]
     """From 0 to 1: high where a coherent event fixes the velocity and the fit agrees with it."""
     weights: Float[Array, "*x time v"]
-    """On the spectra's coarse grid, as the rest are."""
-    evidence: Evidence
-    picks: EventPicks
+    """On the spectra's coarse grid and velocities."""
+    picks: Picks
+    """On the spectra's panels."""
 
     @property
     def velocity(self) -> Float[Array, "*x time"]:
         return self.earth.velocity
 
 
+_evidence_of = hasty_jit(evidence_of)
+
+
+def rehearse_extraction(spectra: Spectra, weight: Weight | None) -> None:
+    """The programs of `extract`, for `compiling_ahead`."""
+    settings = settings_of(weight)
+    blank: Any = np.broadcast_to(np.float32(0), (*spectra.panels.shape, len(spectra.levels)))
+    compile_only(_evidence_of, spectra, settings)
+    compile_only(_extracted, spectra, Evidence(*[blank] * len(Evidence._fields)), settings, weight)
+
+
+def extract(spectra: Spectra, weight: Weight | None = None) -> Extraction:
+    """The velocity and its confidence on the image's grid."""
+    settings = settings_of(weight)
+    return _extracted(spectra, _evidence_of(spectra, settings), settings, weight)
+
+
 @hasty_jit
-def extract(spectra: Spectra, weight: Weight | None = None, guess: ArrayLike | None = None) -> Extraction:
-    """The velocity and its confidence on the image's grid.
-
-    `guess`, a velocity for each of the spectra's times, is followed in place of their events.
-    """
-    weight = PathWeight() if weight is None else weight
-    evidence = evidence_of(spectra, settings_of(weight).lateral)
-    weights = sum_paths(spectra, evidence, weight)
-    picks, sureness = _at_events(spectra, evidence, weights)
-    if guess is not None:
-        none = jnp.zeros_like(picks.level)
-        picks = EventPicks(none + jnp.log(guess), none + 0.05, none, none + 0.3, none)
-    # An event that the scan's slow end cuts off may be slower still, and is mostly a wave along the ground.
-    cut = evidence.local[..., 0] / (jnp.sum(weights * evidence.local, axis=-1) + 1e-3)
-    whole = 1 - smoothstep(2.5 * (cut - 0.5)) * (guess is None)
-    fitted = picks._replace(weight=whole * picks.weight, presence=whole * picks.presence)
+def _extracted(
+    spectra: Spectra, evidence: Evidence, settings: PathWeight, weight: Weight | None
+) -> Extraction:
+    weights = weights_of(spectra, evidence, settings if weight is None else weight)
+    picks = _picks(spectra, evidence, weights)
     if spectra.guide is not None:
-        picks, fitted = spectra.guide.overruling(picks), spectra.guide.overruling(fitted)
-    earth = fit_earth(fitted, _setting(spectra), settings_of(weight).stiffness)
-    confidence = splines.evaluate(sureness / (1 + (earth.residual / _OUTLIER) ** 2), *spectra.refining())
-    return Extraction(earth, confidence, weights, evidence, picks)
-
-
-def _at_events(spectra: Spectra, evidence: Evidence, weights: Array) -> tuple[EventPicks, Array]:
-    """The ratio of the two sums (eq. 5), and how surely an event fixes it."""
-    coarse, parts = spectra.coarse, evidence.parts
-    spread = mean_and_spread(weights, np.array(spectra.velocities))[1]
-    local, semblance, power, lever, reach = (
-        jax.nn.relu(jnp.sum(weights * values, axis=-1))
-        for values in (evidence.local, evidence.semblance, parts.coherent, parts.lever, parts.reach)
+        picks = spectra.guide.overruling(picks)
+    earth = fit_earth(picks, _setting(spectra), settings.stiffness)
+    confidence = onto_grid(
+        picks.presence / (1 + (earth.residual / _OUTLIER) ** 2), spectra.panels, spectra.grid
     )
-    # A wavelet's flanks want other velocities than its centre, so each event speaks from its centre.
-    width = spectra.period / coarse.z.step
-    nearby = gaussian(power**3, [*[None] * len(coarse.lateral), width]) * (width * math.sqrt(2 * math.pi))
-    centre = safe_divide(power**3, nearby + 1e-9)
-    noise = jnp.sqrt(0.3 + (1 - jnp.minimum(semblance, 1)) / (semblance + 0.05))
-    resolution = jnp.hypot(noise * spectra.period / (2 * math.pi * lever + spectra.period), 2 * spread)
+    weights = on_scan(weights, spectra)
+    return Extraction(earth, confidence, weights / weights.sum(axis=-1, keepdims=True), picks)
+
+
+def _picks(spectra: Spectra, evidence: Evidence, weights: Array) -> Picks:
+    centre, spread = centre_and_spread(weights)
+    level, lateral = float(spectra.levels[0]) + centre, [None] * (centre.ndim - 1)
+    event, semblance, power, lever, reach = (jnp.sum(weights * values, axis=-1) for values in evidence[1:])
+    # The network allows for multiples that hide within a peak. A clean, lone reflection has none, and the
+    # top of its own peak is the better pick.
+    top = peak_centre(evidence.semblance, weights, np.exp(spectra.levels), 1.0) - level
+    power, period = jax.nn.relu(power) + 1e-6, spectra.period / spectra.panels.z.step
+    # A wavelet's flanks bias the velocity, so its centre speaks for all of it.
+    loud = gaussian(power**3, [*lateral, period])
+    top, semblance, height = (
+        gaussian(power**3 * values, [*lateral, period]) / (loud + 1e-12) for values in (top, semblance, power)
+    )
+    lone = smoothstep((height / gaussian(power, [*lateral, 2.5 * period]) - _LONE[0]) / np.ptp(_LONE))
+    trust = lone * smoothstep((semblance - 0.3) / 0.3) / (1 + (top / (3 * spread + 0.005)) ** 4)
+    # Such a pick is surer, and so is one that already lies on a peak of nearly full semblance.
+    agreed = smoothstep((semblance - 0.65) / 0.15) / (1 + (top / spread) ** 4)
+    spread *= 1 - 0.5 * (trust + (1 - trust) * agreed) * power**2 / (power**2 + 0.2 * height**2)
     # Where the spread falls short, as at the line's ends, so does the aperture, and that bends the gathers.
-    fullest = jnp.sum(weights * parts.lever.max(axis=tuple(range(len(coarse.lateral)))), axis=-1)
-    resolution *= jnp.clip(0.8 * fullest / (lever + 1e-6 * spectra.period), 1, 5)
-    level = peak_centre(evidence.semblance, weights, np.array(spectra.velocities), jnp.tanh(2 * local))
-    picks = EventPicks(level, centre * jnp.tanh(2 * local) ** 2, jnp.tanh(2 * local), resolution, reach)
-    return picks, jnp.tanh(local) / (1 + (spread / _SHARP) ** 2)
+    fullest = jnp.sum(weights * evidence.lever.max(axis=tuple(range(len(lateral)))), axis=-1)
+    presence = event / (1 + (spread / _SHARP) ** 2) * jnp.minimum(lever / (0.8 * fullest + 1e-3), 1) ** 2
+    return Picks(level + trust * top, spread, presence, reach)
 
 
 def _setting(spectra: Spectra) -> Setting:
@@ -88,5 +100,5 @@ def _setting(spectra: Spectra) -> Setting:
     bounds = slowest, min(2.5 * high, max(FASTEST_ROCK, 1.25 * high))
     periods = spectra.period, spectra.nominal_period
     return Setting(
-        spectra.coarse, spectra.grid, *periods, spectra.spread, bounds, spectra.water, spectra.delay
+        spectra.panels, spectra.grid, *periods, spectra.spread, bounds, spectra.water, spectra.delay
     )

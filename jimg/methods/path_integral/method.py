@@ -10,7 +10,7 @@ from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
 from jimg.kirchhoff.aperture import Aperture
 from jimg.kirchhoff.cube import VelocityCube
-from jimg.methods.path_integral.extraction import Extraction, extract
+from jimg.methods.path_integral.extraction import Extraction, extract, rehearse_extraction
 from jimg.velocity.guide import Known
 from jimg.velocity.path_weight import Weight
 from jimg.velocity.spectra import Spectra, Stacks, blank_scan, scan_and_stack
@@ -67,10 +67,12 @@ def path_integral_velocity(
     """A velocity, its confidence and an image, with nothing picked. Differentiable in traces and weight.
 
     With I(v) the migration at the constant velocity v, and w(v) the weight of all smooth paths through v,
-    the image is the sum of w I, and the velocity at an event is the sum of v w over the sum of w.
+    the image is the sum of w I. A path gains weight from a trained network's evidence for primaries in the
+    gathers' semblance. The velocity is not the paper's ratio of two sums: it is that of a layered earth,
+    fitted to the centre of w at each point with the spread of w as its error, and corrected for bent rays.
 
     `velocities` ascend, about a per cent apart, and cannot be traced. `weight` is any callable pytree that
-    maps an array of evidence, (x, time, velocity), to log weights of that shape; `PathWeight()` by default.
+    maps that evidence, (x, time, velocity), to log weights of that shape; `PathWeight()` by default.
     `frequency` is the traces' dominant one, and is measured if left out. The last five arguments are
     `KirchhoffTime`'s. The traces are taken as they are: `plan_job` conditions raw ones.
     """
@@ -86,7 +88,7 @@ def path_integral_velocity(
     )
     # 1. Migrate at every trial velocity, and measure how flat the common-image gathers are.
     spectra, stacks = scan_and_stack(cube, traces, frequency, known)
-    # 2. Weigh each velocity by that flatness, and divide the sum of v w by the sum of w.
+    # 2. Weigh each path through the velocities by that flatness, and fit an earth to the weights.
     extraction = extract(spectra, weight)
     # 3. Sum the weighted migrations.
     return PathIntegral(_weighted_sum(stacks, extraction.weights, spectra), spectra, extraction)
@@ -95,5 +97,5 @@ def path_integral_velocity(
 def rehearse_path_integral(cube: VelocityCube, frequency: float, known: Known, weight: Weight | None) -> None:
     """The programs of steps 2 and 3, for `compiling_ahead`."""
     spectra, stacks = blank_scan(cube, frequency, known)
-    compile_only(extract, spectra, weight)
+    rehearse_extraction(spectra, weight)
     compile_only(_weighted_sum, stacks, spectra.parts.total, spectra)

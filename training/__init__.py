@@ -1,0 +1,1 @@
+"""Rebuilds the path weight's network: `make train`. See docs/path-weight.md."""
