@@ -12,7 +12,7 @@ from jimg.velocity.earth import FASTEST_ROCK
 from jimg.velocity.reconnaissance import SIGNIFICANT
 
 # Of the checks in time, those on whether the events are primaries. Flat gathers in depth cannot tell.
-_INHERITED = ("straight_events", "water_period", "faster_events")
+_INHERITED = ("straight_events", "unexplained_energy", "faster_events")
 # The share of the velocity and of the depth that a verdict adds to their standard deviations.
 _UNPROVEN = {"good": 0.0, "doubtful": 0.02, "poor": 0.15}
 # Where in its wavelet a reflector lies is known to this many periods.

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jimg.core.arrays import positive_inverse, safe_divide, safe_sqrt
+from jimg.core.arrays import positive_inverse, safe_divide, safe_sqrt, smoothstep
 from jimg.core.grid import Axis, Grid
 from jimg.signal.smoothing import gaussian
 from jimg.signal.tents import onto_grid
@@ -93,8 +93,12 @@ def fit_earth(picks: Picks, setting: Setting, stiffness: ArrayLike = 1.0) -> Ear
     level, spread, presence, reach = (values.reshape(-1, time.size) for values in picks)
     lateral, group = lateral_modes(coarse, setting.spread)
     lateral, vertical = jnp.asarray(lateral, dtype), vertical_modes(time, setting.nominal_period, presence)
-    # Between events the picks are one guess, however many rows they fill.
-    weight = independence(coarse, setting.spread) * time.step / (_ALIKE * setting.period) * (0.1 + presence)
+    # Between events the picks are one guess, however many rows they fill. At the top it is of a weathering
+    # that nothing shows, and widens the error bar only.
+    guessed = 0.1 * smoothstep(jnp.asarray(time.values / setting.period / 4 - 1, dtype)) + 1e-4
+    weight = (
+        independence(coarse, setting.spread) * time.step / (_ALIKE * setting.period) * (guessed + presence**2)
+    )
     sure = 1 / (spread**2 + 0.01**2)
     rough = _departures(level, sure, setting)
     # Every parameter belongs to the trend, which is free, or to a group whose size is learnt.

@@ -77,7 +77,7 @@ def angle_gathers():
     return Method(lambda at: jimg.band_pass(operator.angle_gathers(*at), 10.0, (0.01, 0.04)), at)
 
 
-@covering("layered_shot")
+@covering("layered_shot", slow=True)
 def plane_waves():
     def shot(at):
         known = dict(depths=(5.0, 8.0), surface_multiples=at[3], velocity_range=(1400.0, 2400.0))
