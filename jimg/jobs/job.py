@@ -186,9 +186,10 @@ class ImagingJob:
         if not (measured and measured.trend and self.picked.get("agc")):
             return 1.0
         trend, times, period = measured.trend, self.grid.z.values, 1 / self.frequency
-        first = trend.first_event if trend.found else times[-1] / 3
-        floor = float(measured.sea_floor.time.min()) if measured.sea_floor else first
-        above = times < min(first, floor) - 2 * period
+        if (floor := self.known.sea_floor) is not None:
+            # The water holds nothing but what the migration smears up from a shallow floor.
+            return ((times - floor[:, None]) / period + 1.5).clip(0, 0.6).astype(np.float32) / 0.6
+        above = times < (trend.first_event if trend.found else times[-1] / 3) - 2 * period
         if above.all():
             return 1.0
         power = np.mean(np.square(image, dtype=np.float64).reshape(-1, len(times)), axis=0)

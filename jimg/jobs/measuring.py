@@ -76,7 +76,7 @@ class Measurements:
         else:
             profile = np.median(trend.velocity, axis=0)
             profile = np.clip(profile, *np.quantile(profile, (0.1, 0.8)))
-        velocity = np.broadcast_to(np.minimum(profile, FASTEST_ROCK / 1.3), trend.velocity.shape)
+        velocity = np.broadcast_to(np.minimum(profile, FASTEST_ROCK / 1.8), trend.velocity.shape)
         low, high = self.recording.band
         band = max(high / 8, low), max(0.6 * high, 3 * low)
         return replace(trend, velocity=velocity, support=np.zeros_like(trend.support), band=band)

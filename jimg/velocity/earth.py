@@ -29,8 +29,8 @@ _ITERATIONS = 10
 _EXPECTED = np.array([0.12, 0.03, 0.008, 0.12])
 # And of the picks' scatter about the earth, in their own standard deviations.
 _SCATTER = 0.7
-# The error of the best pick. Picks are alike over this many periods.
-_FINEST, _ALIKE = 0.0015, 2.0
+# The error of the best pick, and of one that is mostly a guess. Picks are alike over this many periods.
+_FINEST, _VAGUE, _ALIKE = 0.0015, 0.025, 2.0
 # A pick this far from the earth, in log velocity, is of another event: on the cleanest line, and on any.
 _OWN_EVENT = (0.025, 0.1)
 # Departures of the picks from those about them: one that tells of structure, and one that is a wrong pick.
@@ -95,10 +95,10 @@ def fit_earth(picks: Picks, setting: Setting, stiffness: ArrayLike = 1.0) -> Ear
     lateral, vertical = jnp.asarray(lateral, dtype), vertical_modes(time, setting.nominal_period, presence)
     # Between events the picks are one guess, however many rows they fill. At the top it is of a weathering
     # that nothing shows, and widens the error bar only.
-    guessed = 0.1 * smoothstep(jnp.asarray(time.values / setting.period / 4 - 1, dtype)) + 1e-4
-    weight = (
-        independence(coarse, setting.spread) * time.step / (_ALIKE * setting.period) * (guessed + presence**2)
-    )
+    guessed = 0.1 * smoothstep(jnp.asarray(time.values / setting.period / 4 - 1, dtype)) + 3e-3
+    # All places share a vague guess, so it counts for less still.
+    weight = (guessed + presence**2) / (1 + (spread / _VAGUE) ** 4)
+    weight *= independence(coarse, setting.spread) * time.step / (_ALIKE * setting.period)
     sure = 1 / (spread**2 + 0.01**2)
     rough = _departures(level, sure, setting)
     # Every parameter belongs to the trend, which is free, or to a group whose size is learnt.

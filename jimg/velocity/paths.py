@@ -115,5 +115,8 @@ def peak_centre(spectrum: Any, weights: Any, velocities: ArrayLike, sure: Any) -
     apart = xp.log(xp.asarray(velocities, level.dtype)) - level[..., None]
     near = xp.exp(-xp.square((apart / (0.04 + 4 * spread[..., None])) ** 2))
     height = xp.sum(weights * spectrum, axis=-1, keepdims=True).clip(0)
-    top = ((spectrum - 0.7 * height).clip(0) ** 2 + 1e-9) * near
+    # Where the scan cuts a broad peak off, only what stands above the cut is symmetric.
+    ends = spectrum * near
+    cut = xp.maximum(0.7 * height, xp.maximum(ends[..., :1], ends[..., -1:]))
+    top = ((spectrum - cut).clip(0) ** 2 + 1e-9) * near
     return level + sure * (mean_and_spread(top / top.sum(axis=-1, keepdims=True), velocities)[0] - level)

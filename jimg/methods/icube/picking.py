@@ -8,11 +8,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jimg.core.arrays import safe_divide
+from jimg.core.arrays import safe_divide, smoothstep
 from jimg.signal.smoothing import gaussian
 from jimg.signal.tents import onto_grid
 from jimg.velocity import splines
-from jimg.velocity.evidence import evidence_of, on_scan
+from jimg.velocity.evidence import evidence_of, on_scan, weights_of
 from jimg.velocity.path_weight import settings_of
 from jimg.velocity.spectra import Spectra
 
@@ -78,13 +78,20 @@ def pick_velocities(spectra: Spectra, smoothing: float = 1.0) -> Picks:
 
     `smoothing` scales the lateral stiffness; at 1 the velocity varies over about a spread.
     """
-    found, parts = evidence_of(spectra, settings_of(None)), spectra.parts
-    widths = [settings_of(None).lateral * spectra.spread / axis.step for axis in spectra.coarse.lateral]
+    settings, parts = settings_of(None), spectra.parts
+    found = evidence_of(spectra, settings)
+    widths = [settings.lateral * spectra.spread / axis.step for axis in spectra.coarse.lateral]
     coherent, total = (gaussian(safe_divide(values, parts.total.mean()), widths) for values in parts[:2])
-    # Semblance counts where the path weight's network takes it for a primary's.
-    primary = on_scan(jnp.tanh(found.primary), spectra)
-    semblance, local = coherent / (total + 1e-4), primary * on_scan(found.event, spectra)
-    evidence = primary * (0.5 + coherent / (total + 0.5))
+    # Semblance counts only near the velocities that the path weight allows a primary.
+    blur = [*[None] * len(spectra.panels.axes), 2.0]
+    weights = gaussian(weights_of(spectra, found, settings), blur)
+    allowed = on_scan(smoothstep(10 * weights / weights.max(axis=-1, keepdims=True)), spectra)
+    semblance, faded = coherent / (total + 1e-4), allowed * jax.nn.relu(coherent / (total + 0.5))
+    # One at the line's better events, and compressed, so that a bright one does not silence the rest.
+    best = faded.max(axis=-1)
+    local = jnp.log1p(3 * faded * safe_divide(jnp.sum(best**2), jnp.sum(best**3))) / np.log(4)
+    local *= on_scan(found.event, spectra)
+    evidence = local + gaussian(local, [4 * width for width in widths]) / 2
     columns = evidence.reshape(-1, *evidence.shape[-2:])
     paths = best_path(_REWARD * columns, np.array(spectra.velocities)).reshape(evidence.shape[:-1])
     trial = jnp.asarray(spectra.velocities, local.dtype)

@@ -21,6 +21,8 @@ from jimg.velocity.spectra import Spectra
 _SHARP, _OUTLIER = 0.03, 0.03
 # A reflection's power over the mean about it, from where it starts to stand alone to where it does.
 _LONE = (2.0, 3.0)
+# The greatest standard deviation of a clean peak's top.
+_CLEAN = 0.01
 
 
 class Extraction(NamedTuple):
@@ -76,18 +78,24 @@ def _picks(spectra: Spectra, evidence: Evidence, weights: Array) -> Picks:
     event, semblance, power, lever, reach = (jnp.sum(weights * values, axis=-1) for values in evidence[1:])
     # The network allows for multiples that hide within a peak. A clean, lone reflection has none, and the
     # top of its own peak is the better pick.
-    top = peak_centre(evidence.semblance, weights, np.exp(spectra.levels), 1.0) - level
+    top = peak_centre(evidence.semblance, weights, np.exp(spectra.levels), 1.0) - level.mean()
     power, period = jax.nn.relu(power) + 1e-6, spectra.period / spectra.panels.z.step
+
+    def nearby(values: Array, periods: float = 1.0) -> Array:
+        return gaussian(values, [*lateral, periods * period])
+
     # A wavelet's flanks bias the velocity, so its centre speaks for all of it.
-    loud = gaussian(power**3, [*lateral, period])
     top, semblance, height = (
-        gaussian(power**3 * values, [*lateral, period]) / (loud + 1e-12) for values in (top, semblance, power)
+        nearby(power**3 * v) / (nearby(power**3) + 1e-12) for v in (top, semblance, power)
     )
-    lone = smoothstep((height / gaussian(power, [*lateral, 2.5 * period]) - _LONE[0]) / np.ptp(_LONE))
-    trust = lone * smoothstep((semblance - 0.3) / 0.3) / (1 + (top / (3 * spread + 0.005)) ** 4)
+    top += level.mean() - level
+    lone = smoothstep((height / nearby(power, 2.5) - _LONE[0]) / np.ptp(_LONE))
+    clean = smoothstep((semblance - 0.1) / 0.2) * smoothstep(3 * nearby(power) / (height + 1e-6))
+    trust = lone * clean / (1 + (top / (3 * spread + 0.005)) ** 4)
     # Such a pick is surer, and so is one that already lies on a peak of nearly full semblance.
     agreed = smoothstep((semblance - 0.65) / 0.15) / (1 + (top / spread) ** 4)
-    spread *= 1 - 0.5 * (trust + (1 - trust) * agreed) * power**2 / (power**2 + 0.2 * height**2)
+    surer = (trust + (1 - trust) * agreed) * smoothstep(1.3 * power / (height + 1e-6))
+    spread += surer * (spread / jnp.hypot(1.8, spread / _CLEAN) - spread)
     # Where the spread falls short, as at the line's ends, so does the aperture, and that bends the gathers.
     fullest = jnp.sum(weights * evidence.lever.max(axis=tuple(range(len(lateral)))), axis=-1)
     presence = event / (1 + (spread / _SHARP) ** 2) * jnp.minimum(lever / (0.8 * fullest + 1e-3), 1) ** 2
@@ -96,7 +104,9 @@ def _picks(spectra: Spectra, evidence: Evidence, weights: Array) -> Picks:
 
 def _setting(spectra: Spectra) -> Setting:
     low, high = spectra.velocities[0], spectra.velocities[-1]
-    slowest = 0.6 * low if spectra.water is None else spectra.water.velocity
+    # Deeper layers may be slower than any rms velocity that was scanned, but the top's is its own.
+    top = np.exp(-spectra.panels.z.values.clip(0) / (4 * spectra.nominal_period), dtype=np.float32)
+    slowest = low * (0.6 + 0.4 * top) if spectra.water is None else spectra.water.velocity
     bounds = slowest, min(2.5 * high, max(FASTEST_ROCK, 1.25 * high))
     periods = spectra.period, spectra.nominal_period
     return Setting(
