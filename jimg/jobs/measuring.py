@@ -81,6 +81,21 @@ class Measurements:
         band = max(high / 8, low), max(0.6 * high, 3 * low)
         return replace(trend, velocity=velocity, support=np.zeros_like(trend.support), band=band)
 
+    def of_one_wave(self, trend: Trend) -> Trend:
+        """Without its shear reflections, where a look has followed those in one part and P waves in another.
+
+        They are far slower than the first arrivals. A line that shows only them is left as it is.
+        """
+        if self.first_arrivals is None:
+            return trend
+        expected = self.first_arrivals.rms_velocity(trend.time)
+        shear = trend.velocity < 0.6 * expected
+        if np.sum(trend.support * ~shear) < 0.25 * trend.support.sum():
+            return trend
+        return replace(
+            trend, velocity=np.where(shear, expected, trend.velocity), support=trend.support * ~shear
+        )
+
     @property
     def delay(self) -> float:
         """How long after its ray a wavelet's energy arrives, where the first waves tell."""

@@ -53,7 +53,7 @@ def plan_job(
     if trend is None:
         seen = thinned(survey, rows, measured.peak, _INTERVAL / measured.recording.band[1])
         trend = measured.look(seen.geometry, choices).search(seen.traces)
-    trend = trend if trend.found else measured.guessed(trend)
+    trend = measured.of_one_wave(trend) if trend.found else measured.guessed(trend)
 
     band, frequency = (
         choices.band or (float(f"{trend.band[0]:.2g}"), float(f"{trend.band[1]:.2g}")),
