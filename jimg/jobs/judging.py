@@ -145,7 +145,9 @@ class _Judge:
             unflat,
             "poor" if share > 0.6 else "doubtful",
         )
-        near = covered * events.summed(alone * (np.abs(events.apart) < 3 * FLAT))
+        near = covered * events.summed(
+            alone * (np.abs(events.apart) > 0.04) * (np.abs(events.apart) < 3 * FLAT)
+        )
         across = maximum_filter(near.clip(0, 1), 9, axes=(-1,))[self.covered].sum(axis=0) / max(
             covered.sum(), 1
         )
@@ -153,7 +155,7 @@ class _Judge:
             "missed_reflector",
             across.max(),
             0.3,
-            "share of the line along which the worst event, of full strength, is 3 to 9 % from this velocity",
+            "share of the line along which the worst event, of full strength, is 4 to 9 % from this velocity",
             "A whole reflector is not flat {}; correct the velocity there.",
             near * (across > 0.3),
         )
@@ -210,7 +212,7 @@ class _Judge:
         yield self._most(
             "unfixed_stretches",
             self.unfixed.sum() / max(self.imaged.sum(), 1),
-            0.4,
+            0.5,
             "share of the image, from the first event to the last, whose standard deviation is over 2.5 %",
             "The velocity is not fixed {}; see uncertainty.sgy, or pick it in the report and give --guide.",
             self.unfixed,

@@ -36,8 +36,8 @@ _OWN_EVENT = (0.025, 0.1)
 # Departures of the picks from those about them: one that tells of structure, and one that is a wrong pick.
 _STRUCTURE, _WILD = 0.025, 0.3
 # Errors that no fit sees: shares of the picks' own, which all places have in common; of the rays'
-# bending; and of a period in an event's time.
-_COMMON, _UNSEEN_BENDING, _UNSEEN_PERIODS = 0.9, 0.3, 0.08
+# bending; and of a period in an event's time, at sea and on land, where the weathering rings.
+_COMMON, _UNSEEN_BENDING, _UNSEEN_PERIODS = 0.9, 0.3, (0.08, 0.12)
 _einsum = partial(jnp.einsum, precision="highest")
 
 
@@ -164,7 +164,8 @@ def fit_earth(picks: Picks, setting: Setting, stiffness: ArrayLike = 1.0) -> Ear
     square = _with_water(dry, wet, setting.water) ** 2
     bending = _bending(square, reach, setting)
     times = jnp.asarray(jnp.maximum(time.values, setting.period), dtype)
-    doubt += (_UNSEEN_BENDING * bending) ** 2 + (_UNSEEN_PERIODS * setting.period / times) ** 2
+    late = _UNSEEN_PERIODS[setting.water is None] * setting.period / times
+    doubt += (_UNSEEN_BENDING * bending) ** 2 + late**2
     doubt += jnp.sum((sizes[-1] * common) ** 2, axis=0)
     own = 1 / _nearby(1 / (spread**2 + _FINEST**2), setting)
     # Where the picks change much within a spread, moveout no longer measures the rock under the midpoint.

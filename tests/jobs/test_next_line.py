@@ -27,7 +27,7 @@ def test_the_next_line_reuses_the_scan_and_the_migration_and_is_imaged_right():
     with compilations() as compiled:
         result = path_integral(second)
     names = [name for name, *_ in compiled if name != "stage"]
-    assert "extract" in names and not COSTLY & set(names) and len(names) <= 10, names
+    assert "_extracted" in names and not COSTLY & set(names) and len(names) <= 10, names
     assert not outside_jit(compiled)
     time = 2 / 0.4 * np.log(1 + 0.4 * 280 / 1950)
     truth = 1950 * np.sqrt(np.expm1(0.4 * time) / (0.4 * time))

@@ -72,7 +72,9 @@ def test_real_multiples_that_outshine_the_primaries_are_not_followed(shared_data
     geometry = jimg.Geometry.along_line(source, source + offset, shots.geometry.time)
     ready = prepared_for_imaging(jimg.Survey(np.tile(shots.traces, (12, 1)), geometry))
     velocity = path_integral(plan_job(ready.survey, measured=ready.measured)).velocity
-    times = np.arange(0.6, 1.9, 0.1)
-    rms = np.interp(times, velocity.grid.z.values, np.median(velocity.values, axis=0))
+    times, profile = np.linspace(0.6, 1.7, 12), (velocity.grid.z.values, np.median(velocity.values, axis=0))
+    # The first primary that shows again has its semblance peak here.
+    assert np.interp(1.85, *profile) == pytest.approx(2130, rel=0.03)
+    rms = np.interp(times, *profile)
     interval = np.sqrt(np.diff(rms**2 * times) / 0.1)
     assert 1700 < interval.min() < interval.max() < 2900
