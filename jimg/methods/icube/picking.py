@@ -90,7 +90,7 @@ def pick_velocities(spectra: Spectra, smoothing: float = 1.0) -> Picks:
     # One at the line's better events, and compressed, so that a bright one does not silence the rest.
     best = faded.max(axis=-1)
     local = jnp.log1p(3 * faded * safe_divide(jnp.sum(best**2), jnp.sum(best**3))) / np.log(4)
-    local *= on_scan(found.event, spectra)
+    local *= smoothstep(2 * on_scan(found.event, spectra) - 0.6)
     evidence = local + gaussian(local, [4 * width for width in widths]) / 2
     columns = evidence.reshape(-1, *evidence.shape[-2:])
     paths = best_path(_REWARD * columns, np.array(spectra.velocities)).reshape(evidence.shape[:-1])
