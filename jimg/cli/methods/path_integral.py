@@ -53,7 +53,9 @@ def run(
 
     if options.published:
         return published_path_integral(job, progress=progress, checkpoint=checkpoint, **options.published)
-    weight = PathWeight(**read_path_weight(options.path_weight)) if options.path_weight else None
+    weight = (
+        PathWeight(**read_path_weight(options.path_weight), network=None) if options.path_weight else None
+    )
     learning = {}
     if options.learn_weight:
         weight, history = learn_weight(job, progress=progress, checkpoint=checkpoint)

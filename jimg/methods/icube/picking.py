@@ -72,12 +72,8 @@ def best_path(reward: Float[Array, "x time v"], velocities: ArrayLike) -> Float[
     return jnp.exp(jnp.interp(path + shift, index.astype(own.dtype), levels.astype(own.dtype)))
 
 
-@jax.jit
-def pick_velocities(spectra: Spectra, smoothing: float = 1.0) -> Picks:
-    """The best path at each x, then a smooth surface that follows the picks where they cross events.
-
-    `smoothing` scales the lateral stiffness; at 1 the velocity varies over about a spread.
-    """
+def primary_semblance(spectra: Spectra) -> tuple[Array, Array, Array]:
+    """Semblance; its worth at the primaries, about one at the better ones; and that with its neighbours'."""
     settings, parts = settings_of(None), spectra.parts
     found = evidence_of(spectra, settings)
     widths = [settings.lateral * spectra.spread / axis.step for axis in spectra.coarse.lateral]
@@ -91,7 +87,16 @@ def pick_velocities(spectra: Spectra, smoothing: float = 1.0) -> Picks:
     best = faded.max(axis=-1)
     local = jnp.log1p(3 * faded * safe_divide(jnp.sum(best**2), jnp.sum(best**3))) / np.log(4)
     local *= smoothstep(2 * on_scan(found.event, spectra) - 0.6)
-    evidence = local + gaussian(local, [4 * width for width in widths]) / 2
+    return semblance, local, local + gaussian(local, [4 * width for width in widths]) / 2
+
+
+@jax.jit
+def pick_velocities(spectra: Spectra, smoothing: float = 1.0) -> Picks:
+    """The best path at each x, then a smooth surface that follows the picks where they cross events.
+
+    `smoothing` scales the lateral stiffness; at 1 the velocity varies over about a spread.
+    """
+    semblance, local, evidence = primary_semblance(spectra)
     columns = evidence.reshape(-1, *evidence.shape[-2:])
     paths = best_path(_REWARD * columns, np.array(spectra.velocities)).reshape(evidence.shape[:-1])
     trial = jnp.asarray(spectra.velocities, local.dtype)

@@ -16,14 +16,14 @@ from jimg.kirchhoff.fold import Coverage, full_fold, normalise
 from jimg.methods.icube.cadzow import cadzow
 from jimg.methods.icube.coherency import enhance_coherency
 from jimg.methods.icube.deblurring import Deblurring
+from jimg.methods.icube.picking import primary_semblance
 from jimg.methods.icube.recipe import Recipe
 from jimg.methods.icube.unmigration import unmigrate
 from jimg.methods.icube.velocity_radon import focus_velocities
 from jimg.methods.prestack import Balance, Prestack, reported
 from jimg.signal.filters import band_pass
 from jimg.signal.tents import onto_grid
-from jimg.velocity.evidence import evidence_of, on_scan, weights_of
-from jimg.velocity.path_weight import PathWeight, settings_of
+from jimg.velocity.paths import path_weights, transitions
 from jimg.velocity.spectra import Spectra
 
 # Half the path integral's own: velocities that are nearly as good as the best stay in the sum.
@@ -47,9 +47,13 @@ class _Given(NamedTuple):
 
 @jax.jit
 def _path_weights(spectra: Spectra, sharers: Array) -> Array:
-    evidence = evidence_of(spectra, settings_of(None))
-    weights = on_scan(weights_of(spectra, evidence, PathWeight(_SHARPNESS)), spectra)
-    return weights / weights.sum(axis=-1, keepdims=True) / sharers
+    time, (semblance, local, pooled) = spectra.coarse.z, primary_semblance(spectra)
+    steps = transitions(np.array(spectra.velocities), time.values, spectra.nominal_period)
+    weights = path_weights(_SHARPNESS * pooled * (time.step / spectra.period), steps)
+    # The paths choose the peak, and its own likelihood places it: the mean of a lopsided one is too fast.
+    likelihood = -2 * _SHARPNESS * jnp.log1p(-jnp.clip(semblance, 0, 0.99))
+    sure = jnp.tanh(2 * local.max(axis=-1, keepdims=True))
+    return jax.nn.softmax(jnp.log(weights) + sure * likelihood, axis=-1) / sharers
 
 
 def synthesise(
