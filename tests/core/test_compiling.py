@@ -61,7 +61,13 @@ def test_the_steps_after_the_velocity_scan_are_compiled_beside_it_and_only_once(
         jimg.path_integral(job)
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    for name in ("jit(extract)", "jit(weighted_sum)", "jit(_with_batch)", "jit(_summed_fold)"):
+    for name in (
+        "jit(evidence_of)",
+        "jit(_extracted)",
+        "jit(weighted_sum)",
+        "jit(_with_batch)",
+        "jit(_summed_fold)",
+    ):
         assert [here for own, here in compiled if own == name] == [False], name
 
 
