@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import zarr
 
 from jimg import __version__
 from jimg.core.grid import Axis
@@ -47,6 +46,8 @@ class Dataset:
 
 def write_store(path: PathLike, dataset: Dataset) -> None:
     """Writes a new store; see `output_file` for one that appears whole or not at all."""
+    import zarr  # It is slow to import, and most runs have no store.
+
     marks = {"kind": dataset.kind, "format_version": FORMAT_VERSION, "jimg_version": __version__}
     group = zarr.create_group(Path(path), attributes={**dataset.attributes, **marks})
     coordinates = {name: Labelled((name,), axis.values) for name, axis in dataset.axes.items()}
@@ -93,6 +94,8 @@ def opened_store(path: PathLike, kind: str | None = None) -> Iterator[Dataset]:
 
 
 def _opened(path: Path, wanted: str | None) -> Dataset:
+    import zarr
+
     group = zarr.open_group(path, mode="r", use_consolidated=False)
     attributes = dict(group.attrs)
     if (kind := attributes.get("kind")) is None or wanted not in (None, kind):

@@ -6,10 +6,9 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
-from scipy.signal import correlate
-from scipy.signal.windows import tukey
 
 from jimg.core.arrays import as_float, fast_length, safe_divide
 from jimg.core.grid import Axis
@@ -118,7 +117,7 @@ def extract_wavelet(traces: ArrayLike, time: Axis, event: ArrayLike, length: flo
             f"The wavelet's event must lie in the record, {time.start:g} to {time.end:g} s, and its length "
             "must span several samples; give both in seconds."
         )
-    size, taper = fast_length(time.size + 4 * half), tukey(2 * half + 1, 0.3)
+    size, taper = fast_length(time.size + 4 * half), scipy.signal.windows.tukey(2 * half + 1, 0.3)
     spectra, frequency = np.fft.rfft(traces, size), np.fft.rfftfreq(size)
 
     def windows(centre: np.ndarray) -> np.ndarray:
@@ -135,7 +134,7 @@ def extract_wavelet(traces: ArrayLike, time: Axis, event: ArrayLike, length: flo
     centre = centre + from_middle(np.abs(analytic(windows(centre))))
     for _ in range(_ALIGNMENTS):
         flat = windows(centre)
-        centre = centre + from_middle(correlate(flat, flat.mean(axis=0, keepdims=True), "same"))
+        centre = centre + from_middle(scipy.signal.correlate(flat, flat.mean(axis=0, keepdims=True), "same"))
     centre = centre + from_middle(np.abs(analytic(windows(centre).mean(axis=0, keepdims=True))))
     mean = windows(centre).mean(axis=0)
     samples = (mean / np.abs(mean).max()).astype(np.float32)
