@@ -86,6 +86,12 @@ def summing(index: np.ndarray, size: int) -> csr_array:
     return csr_array((np.ones(len(index), np.float32), (index, np.arange(len(index)))), (size, len(index)))
 
 
+def real_times(matrix: csr_array, values: np.ndarray) -> np.ndarray:
+    """A real `matrix @ values`. Complex rows go as pairs of real numbers, which is three times as fast."""
+    values = np.ascontiguousarray(values, np.result_type(matrix.dtype, values))
+    return (matrix @ values.view(np.finfo(values.dtype).dtype)).view(values.dtype)
+
+
 def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`np.unique(rows, axis=0, return_inverse=True)`, which is ten times as slow: it sorts records."""
     order = np.lexsort(rows.T[::-1])

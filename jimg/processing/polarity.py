@@ -6,7 +6,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import spsolve
 
-from jimg.core.arrays import summing
+from jimg.core.arrays import real_times, summing
 from jimg.core.geometry import Geometry, Survey
 from jimg.core.grid import Axis
 from jimg.processing.residual_statics import neighbour_links
@@ -88,8 +88,8 @@ def station_signs(traces: np.ndarray, geometry: Geometry, band: Band) -> Statics
     turn, evidence, products = np.ones((links.link.max() + 1, 1), np.complex64), np.zeros(0), links.cross
     for _ in range(3):
         aligned = links.cross * turn[links.link]
-        products = links.cross * ((by_kind @ aligned)[links.kind] - aligned).conj()
-        evidence, turn = _peaks(by_link @ products, frequency, band)
+        products = links.cross * (real_times(by_kind, aligned)[links.kind] - aligned).conj()
+        evidence, turn = _peaks(real_times(by_link, products), frequency, band)
     chance = np.sqrt(by_link @ np.sum(np.abs(products) ** 2, axis=1, dtype=np.float64) / 2) + 1e-30
     deviations = np.sum(by_link @ products * turn, axis=1).real / chance
     trust = (2 * deviations / _SURE - 1).clip(0, 1)

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array, diags_array, eye_array, hstack
 from scipy.sparse.linalg import spsolve
 
 from jimg.core.acquisition import class_of, offset_classes
-from jimg.core.arrays import distinct_rows, fast_length, summing
+from jimg.core.arrays import distinct_rows, fast_length, real_times, summing
 from jimg.core.geometry import Geometry
 from jimg.processing.stacking import NmoVelocity, balanced, midpoint_bins
 from jimg.processing.stations import LEAST_FOLD, Statics, StationIndex, station_interval, stations_of
@@ -75,8 +75,8 @@ def neighbour_statics(traces: np.ndarray, geometry: Geometry, band: Band, limit:
         cross = links.cross * np.exp(-((omega / (2 * np.pi * highest)) ** 2) / 2).astype(np.float32)
         turn = np.exp(-1j * np.outer(links.difference @ shifts, omega)).astype(np.complex64)
         aligned = cross * turn[links.link]
-        expected = (by_kind @ aligned)[links.kind] - aligned
-        match = ((by_link @ (cross * expected.conj())) @ turns).real
+        expected = real_times(by_kind, aligned)[links.kind] - aligned
+        match = (real_times(by_link, cross * expected.conj()) @ turns).real
         sizes = [by_link @ np.sum(np.abs(v) ** 2, axis=1, dtype=np.float64) for v in (aligned, expected)]
         likeness = match.max(axis=1).clip(0) / np.sqrt(sizes[0] * sizes[1] + 1e-30)
         best = lags[match.argmax(axis=1)]
@@ -90,6 +90,7 @@ def neighbour_links(spectra: np.ndarray, merged: int, statics: Statics, geometry
     """Cross-correlates each station with its next few, averaging `merged` frequencies into one."""
     sides, interval = (statics.sources, statics.receivers), station_interval(geometry)
     crosses, keys, stations = [], [], len(statics.sources) + len(statics.receivers)
+    runs = spectra.reshape(len(spectra), -1, merged)
     for moving, fixed, first in ((*sides, 0), (*sides[::-1], len(statics.sources))):
         place = fixed.index.astype(np.int64) * (len(moving) + _NEIGHBOURS) + moving.index
         order = np.argsort(place)
@@ -97,8 +98,7 @@ def neighbour_links(spectra: np.ndarray, merged: int, statics: Statics, geometry
             partner = order[np.searchsorted(place[order], place + step).clip(0, len(place) - 1)]
             one = np.flatnonzero(place[partner] == place + step)
             start, end = moving.index[one], moving.index[partner[one]]
-            cross = spectra[partner[one]] * spectra[one].conj()
-            crosses.append(cross.reshape(len(one), cross.shape[1] // merged, merged).mean(axis=-1))
+            crosses.append(np.vecdot(runs[one], runs[partner[one]]) / merged)
             # By reciprocity the moveout is the same whichever of the two is the source.
             offset = np.floor((moving.x[start] - fixed.x[fixed.index[one]]) / (2 * interval) + 0.25)
             apart = np.rint((moving.x[end] - moving.x[start]) / interval)
@@ -106,7 +106,7 @@ def neighbour_links(spectra: np.ndarray, merged: int, statics: Statics, geometry
     cells, cell = distinct_rows(np.concatenate(keys))
     (pairs, link), (_, kind) = map(distinct_rows, np.split(cells, 2, axis=1))
     difference = summing(pairs[:, 1], stations).T - summing(pairs[:, 0], stations).T
-    cross = summing(cell, len(cells)) @ np.concatenate(crosses)
+    cross = real_times(summing(cell, len(cells)), np.concatenate(crosses))
     return Links(cross, link, kind, csr_array(difference))
 
 
@@ -171,7 +171,8 @@ def stack_power_statics(
 
     def pilot_of(data: np.ndarray, width: float, own: Any) -> np.ndarray:
         trusted = trust * data
-        return gaussian_filter1d(stack @ trusted, width, axis=0, mode="constant")[index] - own @ trusted
+        mixed = gaussian_filter1d(real_times(stack, trusted), width, axis=0, mode="constant")
+        return mixed[index] - real_times(own, trusted)
 
     held = np.random.default_rng(0).random((len(index), 1)) < _HELD_OUT
     for share, width in _STAGES:
@@ -186,7 +187,7 @@ def stack_power_statics(
             stations, data = sides[side], spectra[:, used] * ~held
             pilot = pilot_of(data, width, others[side])
             members = summing(stations.index, len(stations))
-            power = (((members @ (data * pilot.conj())) * weight[used]) @ turns[used]).real
+            power = ((real_times(members, data * pilot.conj()) * weight[used]) @ turns[used]).real
             sizes = [members @ (np.abs(values) ** 2 @ weight[used]) for values in (data, pilot)]
             likeness = power / np.sqrt(sizes[0] * sizes[1] + 1e-30)[:, None]
             likeness += _CHANCE * _plausibility(likeness, totals[side][:, None] + lags, stations.fold)

@@ -53,7 +53,10 @@ class StationIndex:
     def median(self, values: np.ndarray, least: int = 1) -> np.ndarray:
         """The median over each station's traces, ignoring NaN; zero with fewer than `least` values."""
         count = np.bincount(self.index[np.isfinite(values)], minlength=len(self))
-        ordered, first = values[np.lexsort((values, self.index))], np.cumsum(self.fold) - self.fold
+        # Five times as fast as `lexsort`: floats with no NaN, and short integers, have quick sorts.
+        order = np.argsort(np.fmin(values, np.inf))
+        order = order[np.argsort(self.index[order].astype(np.min_scalar_type(len(self))), kind="stable")]
+        ordered, first = values[order], np.cumsum(self.fold) - self.fold
         middle = ordered[first + np.maximum(count - 1, 0) // 2] + ordered[first + count // 2]
         return np.where(count >= least, middle / 2, 0.0)
 

@@ -15,7 +15,7 @@ from scipy.ndimage import gaussian_filter, gaussian_filter1d, uniform_filter1d
 from scipy.sparse import csr_array
 
 from jimg.core.acquisition import shot_halves
-from jimg.core.arrays import distinct_rows, fast_length, summing
+from jimg.core.arrays import distinct_rows, fast_length, real_times, summing
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis
 from jimg.runtime.streaming import Traces
@@ -76,7 +76,7 @@ class SupergatherLayout:
     def summed(self, values: np.ndarray) -> np.ndarray:
         """Adds (row, time) values into their cells, as (half, place, offset, time)."""
         shape = 2, len(self.x), len(self.offset)
-        return (summing(self.cell, math.prod(shape)) @ values).reshape(*shape, -1)
+        return real_times(summing(self.cell, math.prod(shape)), values).reshape(*shape, -1)
 
 
 class Supergathers(NamedTuple):
@@ -167,9 +167,7 @@ def stack_powers(
     powers = np.empty((2, 3, len(gathers.layout.x), *kept.shape[:2]), np.float32)
     for power, curve in zip(powers, (index, opposite), strict=True):
         along = csr_array((weight[kept], curve[kept], starts), (len(starts) - 1, len(data)))
-        # Complex values go as pairs of real ones, which is quicker.
-        sums = (along @ data.view(np.float32)).view(np.complex64).reshape(shape).transpose(2, 3, 0, 1)
-        counts = (along @ live).reshape(shape).transpose(2, 3, 0, 1)
+        sums, counts = (real_times(along, v).reshape(shape).transpose(2, 3, 0, 1) for v in (data, live))
         power[0] = np.abs(sums[0] + sums[1]) ** 2 / (counts[0] + counts[1] + _EXTRA_FOLD)
         power[1:] = np.abs(sums) ** 2 / (counts + _EXTRA_FOLD)
     return powers
@@ -180,14 +178,15 @@ def curvedness(gathers: Supergathers, times: np.ndarray, velocity: np.ndarray, s
     time, offset = gathers.time, gathers.layout.offset
     vertical, slowness = times[:, None], velocity[..., None] ** -2.0
     recorded = np.sqrt(vertical**2 + offset**2 * slowness)
-    weight = _unmuted(recorded, vertical, stretch, time)
-    places, columns = np.arange(len(velocity))[:, None, None], np.arange(len(offset))
     traces, live = gathers.analytic.sum(axis=0), gathers.live.sum(axis=0)
+    first = np.arange(0, live.size, time.size).reshape(len(live), 1, -1)
+    weight = _unmuted(recorded, vertical, stretch, time).astype(np.float32)
 
     def power(curve: np.ndarray) -> np.ndarray:
-        at = places, columns, _nearest(curve, time)
-        fold = np.sum(weight * live[at], axis=-1)
-        return np.abs(np.sum(weight * traces[at], axis=-1)) ** 2 / (fold + _EXTRA_FOLD)
+        at = first + _nearest(curve, time)
+        return np.abs(np.vecdot(weight, traces.take(at))) ** 2 / (
+            np.vecdot(weight, live.take(at)) + _EXTRA_FOLD
+        )
 
     far, powers = np.max(offset * (weight > 0), axis=-1, keepdims=True), [power(recorded)]
     for share in np.linspace(0.1, 0.9, _TANGENTS):

@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 from jimg.core.geometry import Geometry
 from jimg.core.velocity import FASTEST_ROCK
 from jimg.processing.stations import StationIndex, station_interval, station_terms, stations_of
+from jimg.runtime.devices import usable_cores
 
 # Picks that fall behind their curve by this share of their median time have jumped to a later wave.
 _JUMP = 0.03
@@ -109,7 +110,8 @@ class Consensus:
         if len(known) < 3:
             return np.nan_to_num(times)
         count = min(_NEIGHBOURS + 1, len(known))
-        near = known[np.asarray(KDTree(self.places[known]).query(self.places, count)[1])[:, 1:]]
+        nearest = KDTree(self.places[known]).query(self.places, count, workers=usable_cores())[1]
+        near = known[np.asarray(nearest)[:, 1:]]
         curve = np.interp(self.distance, *traveltime_curve(self.distance[known], times[known]))
         delay, local, stations = times - curve, 0.0, 0.0
         for _ in range(3):

@@ -140,8 +140,10 @@ def _match(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each window's best lag in periods, and its correlation. `pull` is the penalty for a lag of one."""
     taper, span = _taper(0.55 if abrupt else 1.25), np.abs(_LAGS) <= 2
-    energy = correlate1d(windows**2, taper[span], mode="constant") + SILENCE**2
-    match = correlate1d(windows, (taper * wavelet)[span], mode="constant")
+    # A product with the filter's matrix is much faster than filtering each window.
+    identity = np.eye(len(_LAGS), dtype=windows.dtype)
+    energy = windows**2 @ correlate1d(identity, taper[span], mode="constant") + SILENCE**2
+    match = windows @ correlate1d(identity, (taper * wavelet)[span], mode="constant")
     match /= np.sqrt(energy * np.sum(taper * wavelet**2) + 1e-30)
     peaks = (match >= np.roll(match, 1, 1)) & (match > np.roll(match, -1, 1)) & (np.abs(_LAGS) < 2)
     merit = match - pull * _LAGS**2
