@@ -126,6 +126,11 @@ def in_memory(wanted: Array, compute: Callable[[], Any]) -> Any:
     return jax.lax.cond(wanted, compute, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(compute)))
 
 
+def recomputed(body: Callable[..., Any]) -> Callable[..., Any]:
+    """A loop's body that a gradient runs again. Each value that it kept would take memory and a kernel."""
+    return jax.checkpoint(body, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+
+
 def symmetric_solve(matrix: Array, right: Array, assume_a: str = "pos") -> Array:
     """`solve`, with the matrices of a `vmap` taken in turn: batched LAPACK calls can deadlock two devices."""
     in_turn = sequential_vmap(lambda a, b: solve(a, b, assume_a=assume_a))

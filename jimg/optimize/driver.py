@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jimg.core.arrays import as_array
+from jimg.core.arrays import as_array, recomputed
 from jimg.runtime.errors import InputError
 from jimg.runtime.progress import driver, silent
 from jimg.runtime.trees import is_tracing
@@ -108,6 +108,5 @@ def _scan(solver: Solver[State], first: State, loss: Array, iterations: int) -> 
             return advance(state, number)
         return lax.cond(finished, rest, advance, state, number)
 
-    recomputed = jax.checkpoint(iteration, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
-    last, history = lax.scan(recomputed, first, jnp.arange(1, iterations + 1))
+    last, history = lax.scan(recomputed(iteration), first, jnp.arange(1, iterations + 1))
     return last, jnp.append(loss, history)

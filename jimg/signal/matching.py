@@ -16,13 +16,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 from scipy.fft import next_fast_len
 
-from jimg.core.arrays import as_float, concrete, safe_divide, safe_sqrt
+from jimg.core.arrays import as_float, concrete, recomputed, safe_divide, safe_sqrt
 from jimg.core.operator import Shape, SquareOperator
 from jimg.optimize.least_squares import solve_positive
 from jimg.runtime.errors import InputError
 
 Pair = tuple[int, int]
-_recomputed = partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
 
 
 class MatchingFilters(SquareOperator):
@@ -191,7 +190,7 @@ def _convolve(coefficients: Array, section: Array, spacing: Pair) -> Array:
     columns = _between(jnp.moveaxis(coefficients.reshape(*nodes, -1), -1, 0), spacing[1], 2)
 
     # One lag at a time, and recomputed in a gradient: a shifted copy for every lag would be large.
-    @_recomputed
+    @recomputed
     def term(column: Array, start: Array) -> Array:
         shifted = lax.dynamic_slice(padded, (start[0], start[1]), covered, allow_negative_indices=False)
         return _between(column, spacing[0], 0) * shifted
@@ -207,7 +206,7 @@ def _node_covariances(source: Array, weights: Array, size: Pair, spacing: Pair) 
     padded, weights = _pad(source, size, spacing), _pad(weights, (1, 1), spacing)
     starts = jnp.arange(0, len(weights), spacing[0])
 
-    @_recomputed
+    @recomputed
     def strip(start: Array) -> Array:
         rows = lax.dynamic_slice_in_dim(padded, start, spacing[0] + size[0] - 1).T
         weight = lax.dynamic_slice_in_dim(weights, start, spacing[0]).T

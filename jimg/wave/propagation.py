@@ -13,6 +13,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from jimg.core.arrays import recomputed
 from jimg.core.grid import Axis
 from jimg.runtime.limits import device_memory
 from jimg.signal.interpolation import resample
@@ -337,6 +338,6 @@ def _over_frames(body: Callable, state: Any, inputs: Any, lengths: tuple[int, ..
     outer, *inner = lengths
     if not inner:
         return lax.scan(body, state, inputs)
-    block = jax.checkpoint(partial(_over_frames, body, lengths=tuple(inner)), prevent_cse=False)
+    block = recomputed(partial(_over_frames, body, lengths=tuple(inner)))
     state, outputs = lax.scan(block, state, inputs.reshape(outer, -1, *inputs.shape[1:]))
     return state, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), outputs)

@@ -13,7 +13,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike
 
-from jimg.core.arrays import concrete, pad_to_multiple
+from jimg.core.arrays import concrete, pad_to_multiple, recomputed
 from jimg.runtime.devices import map_devices, sum_devices
 from jimg.runtime.errors import InputError
 from jimg.wave.stations import Taps
@@ -119,7 +119,7 @@ def _group_runner(
         return jax.tree.map(lambda leaf: leaf[None], work(jax.tree.map(lambda leaf: leaf[0], group), shared))
 
     # Recomputing a group keeps a gradient's memory from growing with the number of shots.
-    return jax.checkpoint(run, prevent_cse=False) if recompute and count > 1 else run
+    return recomputed(run) if recompute and count > 1 else run
 
 
 def in_turn(work: Callable[[Any], Array], given: Any, shape: tuple[int, ...], dtype: Any) -> Array:
