@@ -258,7 +258,10 @@ def edge_reflection(program: str, job: Job) -> float:
 
 
 def ensemble() -> list[float]:
-    """The seconds of `vmap` over 16 models and of a loop over them: for modelling, then for the gradient."""
+    """The seconds of `vmap` over 16 models and of a loop over them: for modelling, then for the gradient.
+
+    The last is a gradient that takes the models in turn but holds all their snapshots, as any `vmap` must.
+    """
     import jax
 
     from jimg import Axis, Geometry, Grid, WaveSolver
@@ -277,7 +280,8 @@ def ensemble() -> list[float]:
         mapped, single = jax.jit(jax.vmap(function)), jax.jit(function)
         works = partial(mapped, models), partial(lambda one: [one(model) for model in models], single)
         seconds += timed([lambda work=work: jax.block_until_ready(work()) for work in works], 2)
-    return seconds
+    held = jax.jit(jax.grad(lambda every: jax.lax.map(power, every).sum()))
+    return seconds + timed([lambda: jax.block_until_ready(held(models))], 2)
 
 
 def timed(works: list[Callable[[], object]], repeats: int) -> list[float]:
@@ -373,9 +377,9 @@ def main() -> None:
             print(f"{kind}, {name}: modelling {forward:.2f} s; {said}", flush=True)
     if "ensemble" in arguments.only:
         mapped, looped, *gradients = measure("jimg", LAYERS["jimg"], 1, "ensemble")
-        print(
-            f"vmap over a loop: modelling {mapped / looped:.2f}, gradient {gradients[0] / gradients[1]:.2f}"
-        )
+        vectorised, _, held = (seconds / gradients[1] for seconds in gradients)
+        print(f"vmap over a loop: modelling {mapped / looped:.2f}, gradient {vectorised:.2f}")
+        print(f"gradients in turn that hold all snapshots, over a loop: {held:.2f}")
 
 
 if __name__ == "__main__":
