@@ -2,7 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
@@ -24,7 +24,7 @@ from jimg.processing.residual_statics import shifted
 from jimg.runtime.errors import InputError
 from jimg.runtime.limits import check_grid_size, check_memory
 from jimg.runtime.progress import Checkpoint, Progress, driven, silent, step
-from jimg.velocity.dix import dix, smoothed, time_of
+from jimg.velocity.dix import Cover, rms_of, rock_under, smoothed, time_of
 from jimg.velocity.time_to_depth import depths, image_ray_velocity, running_integral
 from jimg.workflows.job import ImagingJob
 from jimg.workflows.prepare import Preparation
@@ -50,8 +50,10 @@ _TOMOGRAM_SMOOTHING = 0.15
 _ALIKE = 0.2
 # Statics count as long if a spline with knots this share of the spread apart can follow them.
 _LONG_STATICS = 0.2
-# The rock's velocity compensates for the weathering down to this many times the weathering's vertical time.
-_MADE_UP_WITHIN = 4.0
+# A tomogram that changes times by fewer periods than this may show only the phase of the picks.
+_PHASE = 0.25
+# Dix's `smoothing` under weathering, whose ringing and ground roll spoil the shallow rms velocities.
+_RINGING_SMOOTHING = 50.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,45 +66,15 @@ class Weathering:
     base: float
     """The depth in metres that the first arrivals reach."""
     misfit: float
-    """The rms misfit of the picks, in seconds."""
+    """In seconds: four fifths of the picks are fitted better than this."""
 
-    def over(self, velocity: np.ndarray, grid: Grid, surface: np.ndarray, period: float) -> np.ndarray | None:
-        """`velocity` with the tomogram on top, hung from the ground, which is at the depths `surface`.
-
-        Returns None if that changes times by under half a period, as the wavelet's phase alone could.
-        """
+    def in_time(self, grid: Grid, ground: np.ndarray) -> Cover:
+        """The tomogram on a grid in time, whose zero lies `ground` metres above the ground at each x."""
         columns = np.array([np.interp(grid.x.values, self.grid.x.values, row) for row in self.slowness.T]).T
-        # Traveltime tables are about this coarse. Smoothing against a mirror keeps the time through the top.
-        cell = min(2 * max(grid.x.step, grid.z.step), grid.z.end / 100)
-        columns = gaussian_filter1d(columns, cell / self.grid.z.step, 1, mode="reflect")
-        own = resampled(columns, self.grid.z, grid.z, surface, hold=True)
-        below = grid.z.values - surface[:, None]
-        later = 2 * grid.z.step * np.cumsum((own - 1 / velocity) * (below > 0) * (below < self.base), axis=1)
-        if np.median(np.abs(later).max(axis=1)) < period / 2:
-            return None
-        return np.array(
-            [self._merged(*one, grid.z.step) for one in zip(1 / own, velocity, below, strict=True)]
-        )
-
-    def _merged(self, top: np.ndarray, rock: np.ndarray, below: np.ndarray, step: float) -> np.ndarray:
-        """Joins one column of each. The rock's velocity was averaged with the weathering's already.
-
-        So as not to count it twice, events keep their vertical times,
-        and those well under the base their rms velocities too.
-        """
-
-        def integral(rate: np.ndarray) -> np.ndarray:
-            total = step * (np.cumsum(rate) - rate / 2)
-            return total - np.interp(0, below, total)
-
-        own, time = integral(1 / top), integral(1 / rock)
-        base = max(np.interp(self.base, below, own), 1e-9)
-        share = np.clip(2.5 - 2 * time / base, 0, 1)
-        square = (share * np.interp(time, own, top) + (1 - share) * rock) ** 2
-        room = (1 - share) * np.clip(1 - time / (_MADE_UP_WITHIN * base), 0, 1) * square
-        missing = np.sum((below > 0) * (rock**2 - square) / rock) / max(np.sum(room / rock), 1e-9)
-        merged = np.sqrt(square + np.clip(missing, -0.5, 1) * room)
-        return np.interp(below, integral(merged / rock), merged)
+        down = running_integral(2 * columns, self.grid.z) + 2 * ground[:, None] * columns[:, :1]
+        slowness = [np.interp(grid.z.values, *one) for one in zip(down, columns, strict=True)]
+        base = np.array([np.interp(self.base, self.grid.z.values, one) for one in down]).clip(1e-9)
+        return Cover(1 / np.array(slowness), np.clip(2.5 - 2 * grid.z.values / base[:, None], 0, 1))
 
 
 def without_long_statics(ready: Preparation) -> Survey:
@@ -160,7 +132,7 @@ def weathering_of(
         return "there are too few first arrivals"
     start, dx, dz, base, misfit, reach = facts.tolist()
     if not misfit < _WORST_FIT * arrivals.picks.period:
-        return f"no model fits the first arrivals (the best, to {1e3 * misfit:.1f} ms rms)"
+        return f"no model fits the first arrivals (the best, to {1e3 * misfit:.1f} ms)"
     if any(
         one.applied and one.step in ("delay-time-statics", "refraction-statics") for one in ready.outcomes
     ):
@@ -173,9 +145,10 @@ def weathering_of(
 
 def _tomogram(geometry: Geometry, picks: np.ndarray, progress: Progress) -> tuple[np.ndarray, np.ndarray]:
     """The slowness below the ground; and an array of its grid, base, misfit and offset range."""
-    model = refraction_tomography(
-        geometry, picks + _pick_lead(np.abs(geometry.offset), picks), progress=progress
-    )
+    picks = picks + _pick_lead(np.abs(geometry.offset), picks)
+    model = refraction_tomography(geometry, picks, progress=progress)
+    # A few picks that have skipped a cycle do not move the model, and must not discredit it.
+    misfit = np.nanquantile(np.abs(model.predicted - picks), 0.8)
     (x, z), lift = model.velocity.grid.axes, model.surface - np.asarray(model.velocity.datum)
     slowness, coverage = (
         resampled(values, z, z, lift, hold=True)
@@ -183,7 +156,7 @@ def _tomogram(geometry: Geometry, picks: np.ndarray, progress: Progress) -> tupl
     )
     above = np.cumsum(coverage.sum(axis=0))
     base = max(np.interp(_COVERED * above[-1], above, z.values), z.step)
-    return slowness, np.array([x.start, x.step, z.step, base, model.misfit, model.max_offset])
+    return slowness, np.array([x.start, x.step, z.step, base, misfit, model.max_offset])
 
 
 def _pick_lead(distance: np.ndarray, picks: np.ndarray) -> float:
@@ -290,23 +263,19 @@ def plan_depth(
     surface, fixed = datum - floating_datum(job.geometry, x), np.zeros(x.size)
     if (floor := job.measured and job.measured.sea_floor) is not None:
         fixed = datum + floor.time_at(x.values) * floor.velocity / 2
-    layers, below = _layers(job, velocity, interval, datum)
-    grid = Grid(x, _depth_axis(job, layers, below, depth, dz), "depth")
+    layers = _layers(job, velocity, interval, datum, weathering)
+    grid = Grid(x, _depth_axis(job, layers, depth, dz), "depth")
 
-    def model(given: Section, layers: np.ndarray, below: np.ndarray) -> tuple[np.ndarray, bool]:
-        """A velocity on the grid, and whether it has the weathering on top."""
+    def model(given: Section, layers: _Layers) -> np.ndarray:
         if given.grid.domain == "depth":
-            return resampled(given.values, given.grid.z, grid.z, below, hold=True).astype(np.float32), False
-        rock = np.asarray(image_ray_velocity(layers, job.grid, grid, surface=below, smoothing=spread))
-        topped = weathering and weathering.over(rock, grid, surface, 1 / job.frequency)
-        values = rock if topped is None else topped
-        values = np.where(grid.z.values < fixed[:, None], floor.velocity, values) if floor else values
-        return values.astype(np.float32), topped is not None
+            return resampled(given.values, given.grid.z, grid.z, layers.top, hold=True).astype(np.float32)
+        values = image_ray_velocity(layers.velocity, job.grid, grid, surface=layers.top, smoothing=spread)
+        return np.where(grid.z.values < fixed[:, None], floor.velocity, values) if floor else np.array(values)
 
-    start, weathered = model(velocity, layers, below)
+    start, weathered = model(velocity, layers), layers.weathered
     trusted = surface + weathering.base if weathering and weathered else surface
     trusted = np.full(x.size, grid.z.end) if velocity.grid.domain == "depth" else trusted
-    guide = primaries and model(primaries, *_layers(job, primaries, False, datum))[0]
+    guide = primaries and model(primaries, _layers(job, primaries, False, datum, weathering))
 
     # An impulsive wavelet's energy arrives after its ray, and would be imaged too deep.
     record = job.geometry.time
@@ -339,32 +308,45 @@ def plan_depth(
     )
 
 
+class _Layers(NamedTuple):
+    """An interval velocity at the times of the job."""
+
+    velocity: np.ndarray
+    rock: np.ndarray
+    """The same, with the rock continued up through any water or weathering that was put on it."""
+    top: np.ndarray
+    """The depth of time zero."""
+    weathered: bool = False
+
+
 def _layers(
-    job: ImagingJob, velocity: Section, interval: bool, datum: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The interval velocity at the job's times, and how far the velocity's own datum lies under `datum`."""
-    in_depth, time = velocity.grid.domain == "depth", job.grid.z
+    job: ImagingJob, velocity: Section, interval: bool, datum: float, weathering: Weathering | None
+) -> _Layers:
+    in_depth, time, known = velocity.grid.domain == "depth", job.grid.z, job.known
     if velocity.datum is None:
         velocity = replace(velocity, datum=np.asarray(datum) if in_depth else job.datum)
-    below = datum - np.asarray(velocity.datum)
+    top = datum - np.asarray(velocity.datum)
     timed = time_of(velocity) if in_depth else velocity
-    layers = resampled(timed.values, timed.grid.z, time, 0 * below, hold=True).astype(np.float32)
-    if in_depth or interval:
-        return layers, below
-    layers = np.asarray(dix(_without_water(job, layers), time).velocity)
-    return smoothed(job.section(layers), _SMOOTHING * spread_of(job.geometry), 0).values, below
+    given = resampled(timed.values, timed.grid.z, time, 0 * top, hold=True).astype(np.float32)
+    rms = rms_of(job.section(given)).values if interval else given
 
+    def under(cover: Cover, first_event: float = 0.0, smoothing: float = 1.0) -> _Layers:
+        rock = job.section(rock_under(cover, rms, time, time.values >= first_event, smoothing))
+        rock = smoothed(rock, _SMOOTHING * spread_of(job.geometry), 0).values
+        return _Layers(cover.over(rock).astype(np.float32), rock, top)
 
-def _without_water(job: ImagingJob, rms: np.ndarray) -> np.ndarray:
-    """The rms velocity if the top of the rock replaced the water: a smooth fit would ring at that step."""
-    known, times = job.known, job.grid.z.values.clip(job.grid.z.step)
-    if known.sea_floor is None or not known.water_velocity:
-        return rms
-    floor, water, top = np.asarray(known.sea_floor)[:, None], known.water_velocity, 3 / job.frequency
-    moment = rms**2 * times - water**2 * floor
-    rock = np.array([np.interp(at + top, times, one) for at, one in zip(floor, moment, strict=True)]) / top
-    square = rock.clip(water**2) + (times > floor + top) * (moment - rock * (times - floor)) / times
-    return np.sqrt(square.clip(water**2)).astype(np.float32)
+    floor = -np.inf if known.sea_floor is None else np.asarray(known.sea_floor)[:, None]
+    water = Cover(np.asarray(known.water_velocity or 1.0), 1.0 * (time.values < floor))
+    bare = _Layers(given, given, top) if in_depth or interval else under(water)
+    if in_depth or weathering is None:
+        return bare
+    cover = weathering.in_time(job.grid, datum - floating_datum(job.geometry, job.grid.x) - top)
+    later = time.step * np.cumsum(cover.share * (1 - cover.velocity / bare.velocity), axis=1)
+    if np.median(np.abs(later).max(axis=1)) < _PHASE / job.frequency:
+        return bare
+    # Above the first event the rms velocity is a guess, which knows nothing of the weathering.
+    trend = job.measured and job.measured.trend
+    return under(cover, trend.first_event if trend else 0.0, _RINGING_SMOOTHING)._replace(weathered=True)
 
 
 def _in_depth(
@@ -383,12 +365,10 @@ def _in_depth(
     )
 
 
-def _depth_axis(
-    job: ImagingJob, interval: np.ndarray, below: np.ndarray, depth: float | None, dz: float | None
-) -> Axis:
+def _depth_axis(job: ImagingJob, layers: _Layers, depth: float | None, dz: float | None) -> Axis:
     time = job.grid.z
-    depth = depth or float(np.median(np.asarray(depths(interval, time))[:, -1] + below))
-    period = float(np.quantile(interval, 0.1)) / 2 / job.frequency
+    depth = depth or float(np.median(np.asarray(depths(layers.velocity, time))[:, -1] + layers.top))
+    period = float(np.quantile(layers.rock, 0.1)) / 2 / job.frequency
     fine = min(period / _PER_PERIOD, depth / _FEWEST_DEPTHS, _LONGEST_STEP)
     if dz and dz > min(period / 3, depth / 8):
         raise InputError(

@@ -25,6 +25,8 @@ _ZERO = 4 * _FINE
 _LAGS = np.arange(-_ZERO, _ZERO + 1) / _FINE
 # A wavelet rings if it is louder than this before its first lobe, relative to that lobe.
 _RINGING = 0.12
+# A zero-phase wavelet's envelope rises from this share of its peak within so many periods.
+_FOOT, _RISE = 0.2, 0.9
 
 
 def onset_scores(traces: np.ndarray, period: int) -> np.ndarray:
@@ -127,8 +129,8 @@ def lock_to_wavelet(
         times = guess + lag * period
         likeness = np.where(times < time.end - period, likeness, 0)
         trusted = np.where(likeness >= min(LEAST_LIKENESS, np.median(likeness)), times, np.nan)
-    onset, centre, _ = _landmarks(mean_wavelet(trusted))
-    return times, likeness, onset * period, centre * period
+    onset, centre, _ = _landmarks(wavelet := mean_wavelet(trusted))
+    return times, likeness, onset * period, _shoulder(wavelet, centre) * period
 
 
 def _taper(end: float) -> np.ndarray:
@@ -171,3 +173,10 @@ def _landmarks(wavelet: np.ndarray) -> tuple[float, float, bool]:
     crest = (np.diff(envelope, append=0) <= 0) & (index >= lobe) & (envelope > 0.6 * envelope[near].max())
     centre = min(int(crest.argmax()), onset + (1.5 if ringing else 1.0) * _FINE)
     return float(onset - _ZERO) / _FINE, float(centre - _ZERO) / _FINE, bool(ringing)
+
+
+def _shoulder(wavelet: np.ndarray, centre: float) -> float:
+    """The lag of a zero-phase wavelet's own centre. Ringing ground delays its `centre`, but not its rise."""
+    envelope = np.abs(analytic(wavelet * end_taper(len(wavelet), 0.3)))
+    quiet = (_LAGS < centre) & (envelope < _FOOT * np.interp(centre, _LAGS, envelope))
+    return min(centre, float(_LAGS[quiet].max(initial=centre - 2)) + _RISE)
