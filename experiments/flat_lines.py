@@ -1,7 +1,8 @@
 """Scores the default imaging on flat lines from another modeller: python -m experiments.flat_lines *.sgy
 
 Beside NAME.sgy lies NAME.npz, with the true rms velocity `vrms` at the two-way times `t`, and at sea the
-depth of the water, `cover`. Errors are over the middle three fifths of the line, from 0.45 to 1.4 s.
+depth of the water, `cover`. Errors are over the middle three fifths of the line, from 0.45 to 1.4 s, or to
+the model's bottom.
 """
 
 import sys
@@ -18,7 +19,9 @@ def score(path: Path) -> str:
     job = jimg.plan_job(ready.survey, measured=ready.measured)
     result, truth = jimg.path_integral(job), np.load(path.with_suffix(".npz"))
     x, time = job.grid.x.values, job.grid.z.values
-    inside = np.ix_(np.abs(x - x.mean()) < 0.3 * np.ptp(x), (time >= 0.45) & (time <= 1.4))
+    inside = np.ix_(
+        np.abs(x - x.mean()) < 0.3 * np.ptp(x), (time >= 0.45) & (time <= min(1.4, truth["t"][-1]))
+    )
     true = np.interp(time, truth["t"], truth["vrms"])
     error = np.abs(result.velocity.values / true - 1)[inside]
     covered = np.mean(error < 2 * (result.uncertainty.values / true)[inside])

@@ -27,8 +27,8 @@ _PLACES, _COLUMNS, _RAYS, _MOST_WINDOWS = 9, 12, 160, 80
 # The standard deviation of a window, in periods.
 _WINDOW = 0.8
 # Of offset / (velocity * time). On land the weathering turns the phase of the offsets under the first, and an
-# event needs offsets beyond the second, which is 1.5 depths, to show eta.
-_NEAR, _WIDE = 0.1, 0.75
+# event counts in full only with offsets beyond the second, which is 1.8 depths.
+_NEAR, _WIDE = 0.05, 0.9
 # A window counts as so many independent samples. With it the error bars fit elastic lines.
 _SAMPLES = 30.0
 # The chance that a window misleads, as one does past a critical angle. So no single event decides.
