@@ -16,7 +16,8 @@ from jimg.io.inputs import Paths
 from jimg.io.segy.writing import check_writable, write_traces
 from jimg.options import SpreadOptions, WaveOptions, numbers, take
 from jimg.report.wave import modelling_blocks, shown_shots
-from jimg.runs.wave_run import WaveRun, build_solver, gridded_model
+from jimg.runs.wave_run import WaveRun
+from jimg.runs.wave_solver import build_solver, gridded_model
 from jimg.runtime.errors import InputError
 from jimg.runtime.progress import driven
 from jimg.runtime.streaming import LazyTraces

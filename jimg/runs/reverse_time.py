@@ -16,7 +16,8 @@ from jimg.methods.reverse_time.least_squares import born_form
 from jimg.methods.reverse_time.mutes import picked_mute, three_point_mute
 from jimg.options import RtmDemigrationOptions, RtmDemultipleOptions, RtmOptions, WaveOptions, numbers, take
 from jimg.report.wave import demigration_blocks, demultiple_blocks, migration_blocks
-from jimg.runs.wave_run import WaveRun, build_solver, station_kinds
+from jimg.runs.wave_run import WaveRun
+from jimg.runs.wave_solver import build_solver, station_kinds
 from jimg.runtime.errors import InputError
 from jimg.runtime.streaming import batches
 from jimg.signal.wavelets import Wavelet

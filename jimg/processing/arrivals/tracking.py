@@ -178,5 +178,5 @@ def _landmarks(wavelet: np.ndarray) -> tuple[float, float, bool]:
 def _shoulder(wavelet: np.ndarray, centre: float) -> float:
     """The lag of a zero-phase wavelet's own centre. Ringing ground delays its `centre`, but not its rise."""
     envelope = np.abs(analytic(wavelet * end_taper(len(wavelet), 0.3)))
-    quiet = (_LAGS < centre) & (envelope < _FOOT * np.interp(centre, _LAGS, envelope))
+    quiet = (centre > _LAGS) & (envelope < _FOOT * np.interp(centre, _LAGS, envelope))
     return min(centre, float(_LAGS[quiet].max(initial=centre - 2)) + _RISE)
