@@ -1,6 +1,5 @@
 """Makes the population, fits the network, and writes its parameters into the package."""
 
-import jimg
 from jimg.velocity.network import PARAMETERS
 from training.descent import fitted, report
 from training.flat import flat_examples
@@ -8,7 +7,6 @@ from training.structures import structure_examples
 
 HELD_OUT, FLAT, STRUCTURES, EPOCHS = 40, 2700, 30, 5
 
-jimg.setup()
 unseen, examples = (
     [example for seed in seeds for example in flat_examples(seed)]
     for seeds in (range(HELD_OUT), range(HELD_OUT, FLAT))

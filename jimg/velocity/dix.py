@@ -1,7 +1,7 @@
 """Conversions between rms velocity, interval velocity in time and interval velocity in depth."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +23,8 @@ from jimg.velocity.time_to_depth import running_integral
 _KNOT_INTERVALS, _ITERATIONS = 32, 8
 # Penalties, relative to one knot interval's misfit. Velocity falls with depth only if trusted picks say so.
 _SLOPE_COST, _BEND_COST, _FALL_COST = 1e-4, 2e-3, 2e-2
-# The penalty on a step from a cover that fades out to the rock under it.
-_SEAM_COST = 0.3
+# The penalty on a step in velocity at the seam of `KnownLayers`.
+_SEAM_COST = 4e-3
 # Interval velocities stay within these multiples of the column's least and greatest rms velocity.
 _LIMITS = (0.6, 2.0)
 # An interval velocity under this share of its column's slowest rms velocity comes of errors in the picks.
@@ -67,29 +67,24 @@ def dix(rms: ArrayLike, time: Axis, *, weights: ArrayLike | None = None, smoothi
     return _dix(rms, time, weights, smoothing, None)
 
 
-class Cover(NamedTuple):
-    """The water or the weathering: a known interval velocity that lies on the rock."""
+class KnownLayers(NamedTuple):
+    """The parts of an interval velocity that need no fit, such as the water or the weathering."""
 
-    velocity: Float[np.ndarray, "*x time"]
+    velocity: Float[np.ndarray, "*x time"] | float
     share: Float[np.ndarray, "*x time"]
-    """One within it, and zero in the rock."""
+    """One within them, and zero in the rock."""
+    seam: Float[np.ndarray, "*x time"] | float = 0.0
+    """Positive where they are of the rock itself, which should have their velocity there."""
 
-    def over(self, rock: np.ndarray) -> np.ndarray:
-        return np.sqrt(self.share * self.velocity**2 + (1 - self.share) * rock**2)
 
-
-def rock_under(
-    cover: Cover, rms: np.ndarray, time: Axis, weights: np.ndarray, smoothing: float
-) -> np.ndarray:
-    """As `dix`, for the rock alone, continued upward. One smooth fit to both would ring at the step."""
-    rms, weights, *top = (
-        np.broadcast_to(one, rms.shape).astype(np.float32) for one in (rms, weights, *cover)
-    )
-    return np.asarray(_dix(rms, time, weights, smoothing, Cover(*top)).velocity)
+def rock_beside(known: KnownLayers, rms: np.ndarray, time: Axis, weights: ArrayLike = 1.0) -> np.ndarray:
+    """As `dix`, for the rock alone, continued through the `known` layers. A fit to both would ring."""
+    rms, weights, *parts = (np.broadcast_to(v, rms.shape).astype(np.float32) for v in (rms, weights, *known))
+    return np.asarray(_dix(rms, time, weights, 1.0, KnownLayers(*parts)).velocity)
 
 
 @jax.jit
-def _dix(rms: Array, time: Axis, weights: Array, smoothing: float, cover: Cover | None) -> Interval:
+def _dix(rms: Array, time: Axis, weights: Array, smoothing: float, known: KnownLayers | None) -> Interval:
     dtype, times = rms.dtype, np.maximum(time.values, 1e-3 * time.step)
     basis = splines.basis(time, (time.end - time.start) / _KNOT_INTERVALS)
     slope, bend = (np.diff(np.eye(basis.shape[1]), order, axis=0) for order in (1, 2))
@@ -101,37 +96,37 @@ def _dix(rms: Array, time: Axis, weights: Array, smoothing: float, cover: Cover 
     def integral(values: Array) -> Array:
         return jnp.cumsum(steps * (values + jnp.concatenate([values[:1], values[:-1]])) / 2, axis=0)
 
-    def column(given: tuple[Array, Array, Cover | None]) -> Array:
+    def column(given: tuple[Array, Array, Any]) -> Array:
         """Gauss-Newton on the spline coefficients of the logarithm, which keeps the velocity positive."""
         reference = given[0].mean()
         wanted, weight = jnp.log(given[0] / reference), given[1] / (given[1].max() + 1e-30) + 1e-4
         weight = weight * (_KNOT_INTERVALS / weight.sum())
         low, high = wanted.min() + np.log(_LIMITS[0]).item(), wanted.max() + np.log(_LIMITS[1]).item()
-        top, share = given[2] or (0, jnp.zeros_like(wanted))
-        # A trace of rock keeps the fit regular where the whole record is water.
-        rock, above = 1 - 0.999 * share, integral((0.999 * share * (top / reference) ** 2)[:, None])[:, 0]
-        # Where the cover fades out it is the rock's top already, and the rock starts with its velocity.
-        fading = share * (1 - share)
-        fading /= fading.sum() + 1e-9
-        joint, seam = (fading[:, None] * basis).sum(axis=0), jnp.sum(fading * jnp.log(top / reference + 1e-9))
+        own, share, seam = given[2] or (reference, 0 * wanted, 0 * wanted)
+        rock, fixed = 1 - share, integral((share * (own / reference) ** 2)[:, None])[:, 0]
+        seam /= seam.sum() + 1e-9
+        joint, level = (seam * basis.T).sum(axis=1), jnp.sum(seam * jnp.log(own / reference))
 
         def improve(knots: Array, _: None) -> tuple[Array, None]:
             square = rock * jnp.exp(2 * jnp.matmul(basis, knots, precision="highest"))
             parts = integral(square[:, None] * basis)
-            total = above + parts.sum(axis=1)
+            total = fixed + parts.sum(axis=1)
             jacobian, residual = parts / total[:, None], wanted - jnp.log(total / times) / 2
             penalty = smoothing * (roughness + jnp.sum(falls * (jnp.diff(knots) < 0)[:, None, None], axis=0))
             normal = jnp.matmul(jacobian.T * weight, jacobian, precision="highest") + penalty
             downhill = (weight * residual * jacobian.T).sum(axis=1) - (penalty * knots).sum(axis=1)
-            normal += _SEAM_COST * jnp.outer(joint, joint)
-            downhill += _SEAM_COST * joint * (seam - jnp.sum(joint * knots))
+            # The damping keeps the step regular where the whole record is water.
+            normal += _SEAM_COST * jnp.outer(joint, joint) + 1e-6 * share.mean() * jnp.eye(
+                len(knots), dtype=dtype
+            )
+            downhill += _SEAM_COST * joint * (level - jnp.sum(joint * knots))
             step = jnp.clip(symmetric_solve(normal, downhill, "gen"), -0.4, 0.4)
             return jnp.clip(knots + step, low, high), None
 
         knots = lax.scan(improve, jnp.zeros(basis.shape[1], dtype), length=_ITERATIONS)[0]
         return reference * jnp.exp(jnp.matmul(basis, knots, precision="highest"))
 
-    velocity = lax.map(column, jax.tree.map(lambda one: one.reshape(-1, time.size), (rms, weights, cover)))
+    velocity = lax.map(column, jax.tree.map(lambda one: one.reshape(-1, time.size), (rms, weights, known)))
     return Interval(velocity.reshape(rms.shape), imaginary_at(rms, time))
 
 

@@ -24,7 +24,7 @@ from jimg.processing.residual_statics import shifted
 from jimg.runtime.errors import InputError
 from jimg.runtime.limits import check_grid_size, check_memory
 from jimg.runtime.progress import Checkpoint, Progress, driven, silent, step
-from jimg.velocity.dix import Cover, rms_of, rock_under, smoothed, time_of
+from jimg.velocity.dix import KnownLayers, rms_of, rock_beside, smoothed, time_of
 from jimg.velocity.time_to_depth import depths, image_ray_velocity, running_integral
 from jimg.workflows.job import ImagingJob
 from jimg.workflows.prepare import Preparation
@@ -52,8 +52,8 @@ _ALIKE = 0.2
 _LONG_STATICS = 0.2
 # A tomogram that changes times by fewer periods than this may show only the phase of the picks.
 _PHASE = 0.25
-# Dix's `smoothing` under weathering, whose ringing and ground roll spoil the shallow rms velocities.
-_RINGING_SMOOTHING = 50.0
+# The weight of the shallow rms velocities under weathering, whose ringing and ground roll spoil them.
+_SHALLOW = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,13 +68,13 @@ class Weathering:
     misfit: float
     """In seconds: four fifths of the picks are fitted better than this."""
 
-    def in_time(self, grid: Grid, ground: np.ndarray) -> Cover:
-        """The tomogram on a grid in time, whose zero lies `ground` metres above the ground at each x."""
+    def in_time(self, grid: Grid, ground: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The velocity on a grid in time, and the time of the base. Time zero is `ground` metres up."""
         columns = np.array([np.interp(grid.x.values, self.grid.x.values, row) for row in self.slowness.T]).T
         down = running_integral(2 * columns, self.grid.z) + 2 * ground[:, None] * columns[:, :1]
         slowness = [np.interp(grid.z.values, *one) for one in zip(down, columns, strict=True)]
-        base = np.array([np.interp(self.base, self.grid.z.values, one) for one in down]).clip(1e-9)
-        return Cover(1 / np.array(slowness), np.clip(2.5 - 2 * grid.z.values / base[:, None], 0, 1))
+        base = [np.interp([self.base], self.grid.z.values, one) for one in down]
+        return 1 / np.array(slowness), np.maximum(base, grid.z.step)
 
 
 def without_long_statics(ready: Preparation) -> Survey:
@@ -275,7 +275,9 @@ def plan_depth(
     start, weathered = model(velocity, layers), layers.weathered
     trusted = surface + weathering.base if weathering and weathered else surface
     trusted = np.full(x.size, grid.z.end) if velocity.grid.domain == "depth" else trusted
-    guide = primaries and model(primaries, _layers(job, primaries, False, datum, weathering))
+    guide = start
+    if primaries is not velocity or interval:
+        guide = primaries and model(primaries, _layers(job, primaries, False, datum, weathering))
 
     # An impulsive wavelet's energy arrives after its ray, and would be imaged too deep.
     record = job.geometry.time
@@ -312,10 +314,8 @@ class _Layers(NamedTuple):
     """An interval velocity at the times of the job."""
 
     velocity: np.ndarray
-    rock: np.ndarray
-    """The same, with the rock continued up through any water or weathering that was put on it."""
     top: np.ndarray
-    """The depth of time zero."""
+    """The depth of time zero. Where rock stands in for the water, it is higher, to keep the floor's depth."""
     weathered: bool = False
 
 
@@ -328,25 +328,41 @@ def _layers(
     top = datum - np.asarray(velocity.datum)
     timed = time_of(velocity) if in_depth else velocity
     given = resampled(timed.values, timed.grid.z, time, 0 * top, hold=True).astype(np.float32)
-    rms = rms_of(job.section(given)).values if interval else given
-
-    def under(cover: Cover, first_event: float = 0.0, smoothing: float = 1.0) -> _Layers:
-        rock = job.section(rock_under(cover, rms, time, time.values >= first_event, smoothing))
-        rock = smoothed(rock, _SMOOTHING * spread_of(job.geometry), 0).values
-        return _Layers(cover.over(rock).astype(np.float32), rock, top)
-
-    floor = -np.inf if known.sea_floor is None else np.asarray(known.sea_floor)[:, None]
-    water = Cover(np.asarray(known.water_velocity or 1.0), 1.0 * (time.values < floor))
-    bare = _Layers(given, given, top) if in_depth or interval else under(water)
+    layers = _Layers(given, top)
+    if not (in_depth or interval):
+        floor = -np.inf if known.sea_floor is None else np.asarray(known.sea_floor)[:, None]
+        wet = np.clip((floor - time.values) / time.step + 0.5, 0, 1)
+        water = KnownLayers(known.water_velocity or 1.0, wet)
+        rock = _smooth(job, rock_beside(water, given, time))
+        layers = _Layers(rock, top - time.step / 2 * np.trapezoid(wet * (rock - water.velocity)))
     if in_depth or weathering is None:
-        return bare
-    cover = weathering.in_time(job.grid, datum - floating_datum(job.geometry, job.grid.x) - top)
-    later = time.step * np.cumsum(cover.share * (1 - cover.velocity / bare.velocity), axis=1)
+        return layers
+    ground = datum - floating_datum(job.geometry, job.grid.x) - top
+    return _weathered(job, layers, *weathering.in_time(job.grid, ground))
+
+
+def _weathered(job: ImagingJob, layers: _Layers, tomogram: np.ndarray, base: np.ndarray) -> _Layers:
+    """Puts the tomogram on top, down to the times `base`, and fits the rock under it again.
+
+    That rock's velocity was averaged with the weathering's, and above the first event it was a guess. Events
+    keep their times and their rms velocities, and the rock well under the first keeps its own.
+    """
+    time, trend = job.grid.z, job.measured and job.measured.trend
+    upper = np.clip(2.5 - 2 * time.values / base, 0, 1)
+    later = time.step * np.cumsum(upper * (1 - tomogram / layers.velocity), axis=1)
     if np.median(np.abs(later).max(axis=1)) < _PHASE / job.frequency:
-        return bare
-    # Above the first event the rms velocity is a guess, which knows nothing of the weathering.
-    trend = job.measured and job.measured.trend
-    return under(cover, trend.first_event if trend else 0.0, _RINGING_SMOOTHING)._replace(weathered=True)
+        return layers
+    first = np.maximum(2 * base, trend.first_event if trend else 0.0).clip(max=time.end / 2)
+    lower = np.clip(2 * time.values / first - 3, 0, 1) * (upper == 0)
+    known = KnownLayers(np.where(upper > 0, tomogram, layers.velocity), upper + lower, upper * (1 - upper))
+    rms = rms_of(job.section(layers.velocity)).values
+    rock = _smooth(job, rock_beside(known, rms, time, lower + _SHALLOW * (time.values >= first)))
+    velocity = np.sqrt(rock**2 + known.share * (known.velocity**2 - rock**2))
+    return _Layers(velocity.astype(np.float32), layers.top, True)
+
+
+def _smooth(job: ImagingJob, interval: np.ndarray) -> np.ndarray:
+    return smoothed(job.section(interval), _SMOOTHING * spread_of(job.geometry), 0).values
 
 
 def _in_depth(
@@ -368,7 +384,7 @@ def _in_depth(
 def _depth_axis(job: ImagingJob, layers: _Layers, depth: float | None, dz: float | None) -> Axis:
     time = job.grid.z
     depth = depth or float(np.median(np.asarray(depths(layers.velocity, time))[:, -1] + layers.top))
-    period = float(np.quantile(layers.rock, 0.1)) / 2 / job.frequency
+    period = float(np.quantile(layers.velocity, 0.1)) / 2 / job.frequency
     fine = min(period / _PER_PERIOD, depth / _FEWEST_DEPTHS, _LONGEST_STEP)
     if dz and dz > min(period / 3, depth / 8):
         raise InputError(

@@ -90,6 +90,39 @@ def test_dix_s_fit_does_not_ring_under_the_sea_floor():
     np.testing.assert_allclose(job.start.values[:, job.grid.z.values > 225], 2100, rtol=0.003)
 
 
+def test_rock_under_water_starts_at_its_own_depth():
+    floor = SimpleNamespace(velocity=1500.0, time_at=lambda x: 0.3 + 0 * x)
+    timed = job_at(0.0, SimpleNamespace(delay=0.0, sea_floor=floor, trend=None, subtracted=None))
+    # Velocity that rises by 1.2 m/s in a metre rises exponentially with time.
+    wet, dry = TIMED.z.values.clip(1e-6, 0.3), (TIMED.z.values - 0.3).clip(0)
+    rms = np.sqrt((wet * 1500**2 + 2000**2 * np.expm1(1.2 * dry) / 1.2) / (wet + dry))
+    job = jimg.plan_depth(timed, timed.section(np.tile(rms, (41, 1))))
+    z = job.grid.z.values
+    rock = (z > 235) & (z < 750)
+    np.testing.assert_allclose(job.start.values[7, rock], 2000 + 1.2 * (z[rock] - 225), rtol=0.01)
+
+
+def test_above_the_first_event_the_rock_starts_from_the_tomogram_and_not_from_a_guess():
+    z = Axis(60, 2.0)
+    slowness = np.tile(np.where(z.values < 19, 1 / 1000, 1 / 2500), (2, 1))
+    top = Weathering(slowness, Grid(Axis(2, 1000.0), z, "depth"), 60.0, 0.0)
+    trend = SimpleNamespace(first_event=0.35, significance=50.0)
+    timed = job_at(0.0, SimpleNamespace(delay=0.0, sea_floor=None, trend=trend, first_arrivals=None))
+    # Exact from the first event down, and held above it.
+    rms = np.sqrt(2500**2 - 0.038 * (2500**2 - 1000**2) / TIMED.z.values.clip(0.35))
+    job = jimg.plan_depth(timed, timed.section(np.tile(rms, (41, 1))), weathering=top)
+    np.testing.assert_allclose(job.start.values[7, job.grid.z.values > 40], 2500, rtol=0.01)
+
+
+def test_a_few_picks_that_skip_a_cycle_do_not_discredit_the_tomogram():
+    geometry = Geometry.along_line(np.c_[0:600:100], np.arange(10, 600, 20), TIMED.z)
+    distance = np.abs(geometry.offset)
+    skipped = np.random.default_rng(0).random(len(distance)) < 0.08
+    picks = ArrivalPicks(np.minimum(distance / 900, 0.04 + distance / 2400) + 0.05 * skipped, 0.03)
+    measured = SimpleNamespace(first_arrivals=SimpleNamespace(picks=picks), sea_floor=None)
+    assert weathering_of(SimpleNamespace(measured=measured, outcomes=()), geometry).misfit < 0.004
+
+
 def test_the_weathering_hangs_from_the_ground():
     top = Weathering(np.full((2, 30), 1 / 800), Grid(Axis(2, 1000.0), Axis(30, 4.0), "depth"), 40.0, 0.0)
     timed = job_at(100.0)
@@ -104,7 +137,7 @@ def test_the_weathering_hangs_from_the_ground():
         2000, 0.01
     )
     np.testing.assert_allclose(column[~down], 2000, rtol=1e-5)
-    faint = replace(top, slowness=np.full((2, 30), 1 / 1500))
+    faint = replace(top, slowness=np.full((2, 30), 1 / 1700))
     job = jimg.plan_depth(timed, velocity, interval=True, weathering=faint, datum=130.0, dz=5)
     assert not job.weathered and np.allclose(job.start.values, 2000)
     with pytest.raises(InputError, match="too coarse"):

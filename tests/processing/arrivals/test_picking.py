@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from jimg import Axis, Geometry, Survey, pick_first_arrivals, read, read_section, write_traces
+from jimg import Axis, Geometry, Survey, pick_first_arrivals, read, read_section, ricker, write_traces
 from jimg.io.statics import read_picks
 from jimg.processing.arrivals.shot_checks import check_shots
 
@@ -117,3 +117,14 @@ def test_from_the_recorders_files_to_a_tomogram(cli, shared_data, tmp_path, name
     model = read_section(tmp_path / "near_surface.sgy")
     assert model.grid.domain == "depth" and 150 < model.values.min() < 800 < 1800 < model.values.max() < 4000
     assert (tmp_path / "picks.sgt").exists()
+
+
+@pytest.mark.parametrize("echo", [0.0, 1.0])
+def test_a_vibrator_is_picked_at_its_ray_s_time_even_if_the_ground_rings(echo):
+    geometry = Geometry.along_line(np.c_[0:800:100], np.arange(10, 800, 20), Axis(400, 0.002))
+    distance = np.abs(geometry.offset)
+    arrivals = np.minimum(distance / 1200, 0.03 + distance / 2400)
+    after = geometry.time.values - arrivals[:, None]
+    traces = sum((-echo) ** k * np.asarray(ricker(after - 0.014 * k, 30.0)) for k in range(8))
+    picks = pick_first_arrivals(Survey(np.float32(traces), geometry), source="vibroseis")
+    assert np.nanmedian(picks.times - arrivals) == pytest.approx(0, abs=0.005 if echo else 0.002)
