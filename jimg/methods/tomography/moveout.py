@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jimg.core.arrays import fast_length, safe_divide, safe_sqrt, smoothstep
+from jimg.core.arrays import fast_length, recomputed, safe_divide, safe_sqrt, smoothstep
 from jimg.core.grid import Axis
 from jimg.methods.tomography.lattice import KNOTS_DOWN, Lattice
 from jimg.signal.filters import analytic
@@ -122,7 +122,7 @@ def supergathers(
         return total + (taper / lattice.stride).astype(dtype)[:, None, None] * moved, None
 
     nothing = jnp.zeros((len(gathers) + 1, len(columns), fold.shape[1], time.size), dtype)
-    summed = lax.scan(add, nothing, jnp.arange(1 - lattice.stride, lattice.stride))[0]
+    summed = lax.scan(recomputed(add), nothing, jnp.arange(1 - lattice.stride, lattice.stride))[0]
     sideways, down = (jnp.asarray(jnp.gradient(depth, axis=k))[columns] for k in (0, 1))
     # XLA's `arctan`, which a constant run would become, can crash on 512-bit vectors.
     dip = jnp.arctan2(sideways + slope * down, x.step + 0 * down)
@@ -168,7 +168,7 @@ def pick_events(found: DepthGathers, offsets: Axis, reach: Array | float) -> Mov
     """Picks the first set's clearest events whose far traces are within `reach` periods of flat."""
     each = (found.traces[0], found.live, found.depth, found.dip)
     distances = jnp.asarray(offsets.values, found.live.dtype)
-    return lax.map(lambda one: _events(one[0], one[1], one[2], one[3], distances, reach), each)
+    return lax.map(recomputed(lambda one: _events(one[0], one[1], one[2], one[3], distances, reach)), each)
 
 
 def _events(

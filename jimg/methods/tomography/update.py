@@ -15,7 +15,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from jimg.core.arrays import as_array, safe_divide, safe_sqrt, smoothstep
+from jimg.core.arrays import as_array, recomputed, safe_divide, safe_sqrt, smoothstep
 from jimg.core.grid import Axis
 from jimg.methods.tomography.lattice import KNOTS_DOWN, WINDOW, Lattice, cubic
 from jimg.methods.tomography.moveout import Layering, MoveoutPicks
@@ -139,7 +139,8 @@ def equations(events: MoveoutPicks, slabs: Slabs, offsets: Axis, ends: Array, pe
         bend = _BENT * offset**2 / (widest + 1e-6)
         return event_equations(slope, own.delay, precision, bend, own.presence, own.depth)
 
-    return lax.map(one, (events, jnp.asarray(grid.x.values[lattice.columns], dtype), lattice.windows))
+    each = events, jnp.asarray(grid.x.values[lattice.columns], dtype), lattice.windows
+    return lax.map(recomputed(one), each)
 
 
 def event_equations(
@@ -212,7 +213,7 @@ def improve(
         return (step, roughness, covariance.reshape(-1, KNOTS_DOWN, KNOTS_DOWN)[:count]), None
 
     start = jnp.zeros_like(change), jnp.minimum(estimate.roughness, limit), estimate.covariance
-    step, roughness, covariance = lax.scan(again, start, length=_PASSES)[0]
+    step, roughness, covariance = lax.scan(recomputed(again), start, length=_PASSES)[0]
     trust = trusted(step)[0]
     reflections = parts[0]
     moveout = jnp.sum(reflections.presence * reflections.moveout**2, 1) / (reflections.presence.sum(1) + 1e-6)
