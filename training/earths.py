@@ -111,6 +111,10 @@ def _rock(draw: Draw, periods: float, dense: bool) -> tuple[np.ndarray, np.ndarr
     density = draw.between(0.1, 1.2) * strength * draw.normal(size=LAYERS)
     for _ in range(draw.generator.poisson(0.9)):
         level = level + draw.normal(0.08, 0.2) * (share > draw.uniform(0.05, 0.9))
+    for _ in range(draw.generator.poisson(0.7)):
+        # A formation of carbonate, or of overpressured shale, under which the trend resumes.
+        inside = np.abs(share - draw.uniform(0.1, 0.8)) < draw.between(0.02, 0.16)
+        level = level + draw.normal(0, 0.22) * inside
     if draw.chance(0.15):
         # A basement, with little to see in it.
         under = share > draw.uniform(0.2, 0.8)
