@@ -34,7 +34,7 @@ _EXPECTED = np.array([0.12, 0.03, 0.008, 0.12])
 # The picks' expected scatter about the fit, in their own standard deviations.
 _SCATTER = 0.7
 # The error of the best pick, and of one that is mostly a guess. Picks are alike over this many periods.
-_FINEST, _VAGUE, _ALIKE = 0.0015, 0.025, 2.0
+_FINEST, _VAGUE, _ALIKE = 0.0015, 0.04, 2.0
 # A pick this far from the earth, in log velocity, is of another event: on the cleanest line, and on any.
 _OWN_EVENT = (0.025, 0.1)
 # Departures of the picks from those about them: one that tells of structure, and one that is a wrong pick.
@@ -170,7 +170,7 @@ def fit_earth(picks: SpectrumPicks, setting: FitSetting, stiffness: ArrayLike = 
     lateral, vertical = jnp.asarray(lateral, dtype), vertical_modes(time, setting.nominal_period, presence)
     # Between events the picks are interpolated, and count for little. Near the surface they count for
     # almost nothing, since no event shows the weathering.
-    guessed = 0.1 * smoothstep(jnp.asarray(time.values / setting.period / 4 - 1, dtype)) + 3e-3
+    guessed = 0.2 * smoothstep(jnp.asarray(time.values / setting.period / 4 - 1, dtype)) + 3e-3
     # All places share a vague guess, so it counts for less still.
     weight = (guessed + presence**2) / (1 + (spread / _VAGUE) ** 4)
     weight *= independence(coarse, setting.spread) * time.step / (_ALIKE * setting.period)
