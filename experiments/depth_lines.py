@@ -79,9 +79,9 @@ def velocity_errors(line: DepthLine, velocity: jimg.Section, smoothing: float = 
 def imaged_depths(line: DepthLine, image: jimg.Section) -> np.ndarray:
     """(reflector, scored x): the envelope's peak within 90 m of each, after a sum over 125 m along it."""
     x, lags = line.velocity.grid.x, np.arange(-90, 90.01, 0.25)
-    fine = 8 * image.grid.z.size
+    fine = 32 * image.grid.z.size
     signal = np.fft.ifft(np.fft.fft(hilbert(image.values)), fine)
-    grid = jimg.Grid(image.grid.x, jimg.Axis(fine, image.grid.z.step / 8, image.grid.z.start), "depth")
+    grid = jimg.Grid(image.grid.x, jimg.Axis(fine, image.grid.z.step / 32, image.grid.z.start), "depth")
     found = []
     for depth in line.reflectors:
         along = at(jimg.Section(signal, grid), x.values[:, None], np.nan_to_num(depth)[:, None] + lags)
