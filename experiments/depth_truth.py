@@ -2,9 +2,9 @@
 
 Beside NAME.sgy lies NAME.npz. For flat layers it holds the velocity `vp` above each depth `z`; for a
 structure, `vp` as (x, z) on square cells of `h` metres. Depths are compared at equal vertical times, over the
-middle 70 % of the midpoints, from 0.3 s to 80 % of the record. A structure's velocity is compared along the
-whole line, as it is and after smoothing slowness by a Gaussian of 150 m. Its lowest fifth is not scored.
-With `--start`, the start from Dix's formula is scored instead.
+middle 70 % of the midpoints, from 0.3 s to 80 % of the record or to the model's bottom. A structure's
+velocity is compared along the whole line, as it is and after smoothing slowness by a Gaussian of 150 m. Its
+lowest fifth is not scored. With `--start`, the start from Dix's formula is scored instead.
 """
 
 import sys
@@ -32,7 +32,7 @@ def score(path: Path, **options: int) -> str:
     error = np.abs(z - np.array([np.interp(*one, z) for one in zip(times, exact, strict=True)]))
     first, last = np.quantile(survey.geometry.midpoint, (0.15, 0.85))
     inside = ((x > first) & (x < last))[:, None] & (times > 0.3) & (times < 0.8 * survey.geometry.time.end)
-    above = z < (np.inf if flat else 0.8 * truth["h"] * truth["vp"].shape[1])
+    above = z < (truth["z"][-1] if flat else 0.8 * truth["h"] * truth["vp"].shape[1])
     inside &= above
     share = (error / z.clip(1))[inside]
     covered = np.mean((error < 2 * result.sections["depth_uncertainty"].values)[inside])
