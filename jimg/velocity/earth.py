@@ -38,7 +38,9 @@ _FINEST, _VAGUE, _ALIKE = 0.0015, 0.04, 2.0
 # A pick this far from the earth, in log velocity, is of another event: on the cleanest line, and on any.
 _OWN_EVENT = (0.025, 0.1)
 # Departures of the picks from those about them: one that tells of structure, and one that is a wrong pick.
-_STRUCTURE, _WILD = 0.025, 0.3
+_STRUCTURE, _WILD = 0.06, 0.3
+# Under such structure, the velocity's variance is so many times that of the departures.
+_MISLED = 12.0
 # Errors that no fit sees: shares of the picks' own, which all places have in common; of the rays'
 # bending; and of a period in an event's time, at sea and on land, where the weathering rings.
 _COMMON, _UNSEEN_BENDING, _UNSEEN_PERIODS = 0.9, 0.3, (0.08, 0.12)
@@ -243,8 +245,8 @@ def fit_earth(picks: SpectrumPicks, setting: FitSetting, stiffness: ArrayLike = 
     error_variance += jnp.sum((sizes[-1] * common) ** 2, axis=0)
     own = 1 / _nearby(1 / (spread**2 + _FINEST**2), setting)
     # Where the picks change much within a spread, moveout no longer measures the rock under the midpoint.
-    structure = _nearby(sure * rough**2, setting, 0.4, 2.0) / _nearby(sure, setting, 0.4, 2.0)
-    structure *= 2 * structure / (structure + _STRUCTURE**2)
+    structure = _nearby(sure * rough**2, setting, 1.0, 8.0) / _nearby(sure, setting, 1.0, 8.0)
+    structure *= _MISLED * structure / (structure + _STRUCTURE**2)
     error_variance += (1 - wet) * jnp.hypot(_COMMON**2 * own, _nearby(residual, setting) ** 2 + structure)
     excess = _excess(picks, jnp.log(_running_mean(square, time)) / 2, bending + static_bias(model), setting)
     dry, excess, error_variance = (
