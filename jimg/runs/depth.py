@@ -210,7 +210,7 @@ def _outcome(tomogram: Weathering | str, job: DepthJob) -> Outcome:
     if not job.weathered:
         return Outcome("near-surface", False, "its times are within half a period of the start's")
     fit = (
-        f"the top {tomogram.base:.3g} m are a tomogram that fits its picks to {1e3 * tomogram.misfit:.2g} ms"
+        f"the top {tomogram.base:.3g} m are a tomogram that fits most picks to {1e3 * tomogram.misfit:.2g} ms"
     )
     return Outcome("near-surface", True, fit)
 

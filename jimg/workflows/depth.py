@@ -11,7 +11,7 @@ from jimg.core.grid import Axis
 from jimg.core.section import Section
 from jimg.kirchhoff.depth import KirchhoffDepth
 from jimg.kirchhoff.operator import migrate_batches
-from jimg.methods.tomography.appraisal import DepthVelocity
+from jimg.methods.tomography.appraisal import AS_FLAT, DepthVelocity
 from jimg.methods.tomography.method import depth_tomography
 from jimg.methods.tomography.rays import offset_to_angle
 from jimg.processing.recipes import Outcome
@@ -50,7 +50,7 @@ class DepthResult:
     """The fit to the reflections; after FWI, that of its smoothed velocity."""
     migration: Literal["kirchhoff", "rtm"] = "kirchhoff"
     outcomes: tuple[Outcome, ...] = ()
-    """What came of a plan for FWI, and of a start that was too slow."""
+    """What came of a plan for FWI, of a start that was too slow, and of a tomogram that did harm."""
 
 
 def depth_imaging(
@@ -80,6 +80,13 @@ def depth_imaging(
     with driven(progress, checkpoint):
         start, trusted, outcomes = _safe_start(job, rounds)
         found = _tomography(job, start, trusted, rounds)
+        if rounds and job.bare and (why := _harm_of_tomogram(job.bare, found)):
+            job = job.bare
+            start, trusted, outcomes = _safe_start(job, rounds)
+            # The checkpoint holds the rounds from the other start.
+            with driven(progress):
+                found = _tomography(job, start, trusted, rounds)
+            outcomes = (*outcomes, Outcome("near-surface", False, why))
         velocity, checks, inverted = np.asarray(found.velocity), (), False
         if waveforms:
             velocity, found, checks, outcome = _after_fwi(job, waveforms, found, rounds)
@@ -105,6 +112,14 @@ def _safe_start(job: DepthJob, rounds: int) -> tuple[np.ndarray, np.ndarray, tup
             why = f"the given one is {late:.0%} slower than the primaries, so their velocity replaces it"
             return primaries, job.fixed, (Outcome("start", True, why),)
     return start, job.trusted, ()
+
+
+def _harm_of_tomogram(bare: DepthJob, found: DepthVelocity) -> str | None:
+    """Why the first-arrival tomogram must go, if even the start without it beats what was `found` with it."""
+    with driven():
+        without = float(_tomography(bare, bare.start.values, bare.trusted, 0).flatness[0])
+    loss = 1 - float(found.flatness[found.chosen]) / max(without, 1e-6)
+    return f"tried and dropped: it left the held-out shots {loss:.0%} less flat" if loss > AS_FLAT else None
 
 
 def _tomography(job: DepthJob, start: np.ndarray, trusted: np.ndarray | float, rounds: int) -> DepthVelocity:

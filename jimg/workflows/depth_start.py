@@ -185,8 +185,6 @@ class DepthJob:
     """At each x, the depth down to which the velocity is the water's."""
     trusted: np.ndarray
     """The depth down to which the start's detail is the near-surface tomogram's or the user's."""
-    weathered: bool
-    """Whether the start has the tomogram on top."""
     whole: Survey
     """All the traces, where `traces` are only their partial stacks."""
     significance: float | None
@@ -201,6 +199,12 @@ class DepthJob:
     """A geometry, and the time of each of its traces' first arrival."""
     primaries: np.ndarray | None = None
     """An (x, z) interval velocity that flattens the primaries roughly. What is slower is a multiple."""
+    bare: "DepthJob | None" = None
+    """If the start has the tomogram on top, the same job without it."""
+
+    @property
+    def weathered(self) -> bool:
+        return self.bare is not None
 
     @property
     def grid(self) -> Grid:
@@ -263,7 +267,7 @@ def plan_depth(
     surface, fixed = datum - floating_datum(job.geometry, x), np.zeros(x.size)
     if (floor := job.measured and job.measured.sea_floor) is not None:
         fixed = datum + floor.time_at(x.values) * floor.velocity / 2
-    layers = _layers(job, velocity, interval, datum, weathering)
+    layers = _layers(job, velocity, interval, datum)
     grid = Grid(x, _depth_axis(job, layers, depth, dz), "depth")
 
     def model(given: Section, layers: _Layers) -> np.ndarray:
@@ -272,12 +276,15 @@ def plan_depth(
         values = image_ray_velocity(layers.velocity, job.grid, grid, surface=layers.top, smoothing=spread)
         return np.where(grid.z.values < fixed[:, None], floor.velocity, values) if floor else np.array(values)
 
-    start, weathered = model(velocity, layers), layers.weathered
-    trusted = surface + weathering.base if weathering and weathered else surface
-    trusted = np.full(x.size, grid.z.end) if velocity.grid.domain == "depth" else trusted
-    guide = start
-    if primaries is not velocity or interval:
-        guide = primaries and model(primaries, _layers(job, primaries, False, datum, weathering))
+    def guide(start: np.ndarray, weathering: Weathering | None) -> np.ndarray | None:
+        if primaries is None:
+            return None
+        if primaries is velocity and not interval:
+            return start
+        return model(primaries, _weathered(job, _layers(job, primaries, False, datum), weathering, surface))
+
+    start = model(velocity, layers)
+    trusted = np.full(x.size, grid.z.end) if velocity.grid.domain == "depth" else surface
 
     # An impulsive wavelet's energy arrives after its ray, and would be imaged too deep.
     record = job.geometry.time
@@ -288,7 +295,7 @@ def plan_depth(
     )
     trend = job.measured and job.measured.trend
     picked = {name: job.picked[name] for name in _SHARED if name in job.picked}
-    return DepthJob(
+    bare = DepthJob(
         job.traces,
         replace(job.geometry, time=record),
         Section(start, grid, job.geometry.line, np.asarray(datum)),
@@ -297,7 +304,6 @@ def plan_depth(
         job.offsets,
         fixed,
         trusted,
-        weathered,
         Survey(whole.traces, replace(whole.geometry, time=record)),
         trend.significance if trend else None,
         picked | {"dz": grid.z.step, "depth": grid.z.end, "datum": datum, "aperture": aperture.distance},
@@ -306,8 +312,14 @@ def plan_depth(
         if eta is None
         else _in_depth(eta, start, grid, datum, job.datum) * (grid.z.values >= fixed[:, None]),
         first_arrivals,
-        guide,
+        guide(start, None),
     )
+    topped = layers if velocity.grid.domain == "depth" else _weathered(job, layers, weathering, surface)
+    if weathering is None or topped is layers:
+        return bare
+    start = model(velocity, topped)
+    own = {"trusted": surface + weathering.base, "primaries": guide(start, weathering)}
+    return replace(bare, start=bare.section(start), bare=bare, **own)
 
 
 class _Layers(NamedTuple):
@@ -316,38 +328,36 @@ class _Layers(NamedTuple):
     velocity: np.ndarray
     top: np.ndarray
     """The depth of time zero. Where rock stands in for the water, it is higher, to keep the floor's depth."""
-    weathered: bool = False
 
 
-def _layers(
-    job: ImagingJob, velocity: Section, interval: bool, datum: float, weathering: Weathering | None
-) -> _Layers:
+def _layers(job: ImagingJob, velocity: Section, interval: bool, datum: float) -> _Layers:
     in_depth, time, known = velocity.grid.domain == "depth", job.grid.z, job.known
     if velocity.datum is None:
         velocity = replace(velocity, datum=np.asarray(datum) if in_depth else job.datum)
     top = datum - np.asarray(velocity.datum)
     timed = time_of(velocity) if in_depth else velocity
     given = resampled(timed.values, timed.grid.z, time, 0 * top, hold=True).astype(np.float32)
-    layers = _Layers(given, top)
-    if not (in_depth or interval):
-        floor = -np.inf if known.sea_floor is None else np.asarray(known.sea_floor)[:, None]
-        wet = np.clip((floor - time.values) / time.step + 0.5, 0, 1)
-        water = KnownLayers(known.water_velocity or 1.0, wet)
-        rock = _smooth(job, rock_beside(water, given, time))
-        layers = _Layers(rock, top - time.step / 2 * np.trapezoid(wet * (rock - water.velocity)))
-    if in_depth or weathering is None:
-        return layers
-    ground = datum - floating_datum(job.geometry, job.grid.x) - top
-    return _weathered(job, layers, *weathering.in_time(job.grid, ground))
+    if in_depth or interval:
+        return _Layers(given, top)
+    floor = -np.inf if known.sea_floor is None else np.asarray(known.sea_floor)[:, None]
+    wet = np.clip((floor - time.values) / time.step + 0.5, 0, 1)
+    water = KnownLayers(known.water_velocity or 1.0, wet)
+    rock = _smooth(job, rock_beside(water, given, time))
+    return _Layers(rock, top - time.step / 2 * np.trapezoid(wet * (rock - water.velocity)))
 
 
-def _weathered(job: ImagingJob, layers: _Layers, tomogram: np.ndarray, base: np.ndarray) -> _Layers:
-    """Puts the tomogram on top, down to the times `base`, and fits the rock under it again.
+def _weathered(
+    job: ImagingJob, layers: _Layers, weathering: Weathering | None, ground: np.ndarray
+) -> _Layers:
+    """Hangs the tomogram from the depths `ground`, if it changes the times, and fits the rock under it again.
 
     That rock's velocity was averaged with the weathering's, and above the first event it was a guess. Events
     keep their times and their rms velocities, and the rock well under the first keeps its own.
     """
+    if weathering is None:
+        return layers
     time, trend = job.grid.z, job.measured and job.measured.trend
+    tomogram, base = weathering.in_time(job.grid, ground - layers.top)
     upper = np.clip(2.5 - 2 * time.values / base, 0, 1)
     later = time.step * np.cumsum(upper * (1 - tomogram / layers.velocity), axis=1)
     if np.median(np.abs(later).max(axis=1)) < _PHASE / job.frequency:
@@ -358,7 +368,7 @@ def _weathered(job: ImagingJob, layers: _Layers, tomogram: np.ndarray, base: np.
     rms = rms_of(job.section(layers.velocity)).values
     rock = _smooth(job, rock_beside(known, rms, time, lower + _SHALLOW * (time.values >= first)))
     velocity = np.sqrt(rock**2 + known.share * (known.velocity**2 - rock**2))
-    return _Layers(velocity.astype(np.float32), layers.top, True)
+    return _Layers(velocity.astype(np.float32), layers.top)
 
 
 def _smooth(job: ImagingJob, interval: np.ndarray) -> np.ndarray:

@@ -144,6 +144,19 @@ def test_the_weathering_hangs_from_the_ground():
         jimg.plan_depth(timed, velocity, interval=True, dz=30)
 
 
+@pytest.mark.slow
+def test_a_tomogram_that_the_reflections_contradict_is_dropped():
+    timed = jimg.plan_job(jimg.synthetic.small_line())
+    x, z = Axis(30, timed.grid.x.end / 29), Axis(30, 4.0)
+    bodies = np.where(np.arange(30) // 2 % 2, 1 / 600, 1 / 1900)[:, None] * np.ones(30)
+    velocity = jimg.path_integral(timed).velocity
+    false = Weathering(bodies, Grid(x, z, "depth"), 60.0, 0.0)
+    job = jimg.plan_depth(timed, velocity, weathering=false, depth=900, dz=10)
+    result = jimg.depth_imaging(job, rounds=1)
+    assert job.weathered and [one[:2] for one in result.outcomes] == [("near-surface", False)]
+    assert result.velocity.values.min() > 0.8 * velocity.values.min()
+
+
 def test_lateral_changes_are_not_corrected_twice_and_a_bad_fit_is_not_used(monkeypatch):
     slowness = np.linspace(1 / 600, 1 / 1200, 50)[:, None] * np.ones(8)
     monkeypatch.setattr(depth_start, "_tomogram", lambda *_: (slowness, np.array([0, 20, 4, 20, 0.004, 200])))

@@ -15,7 +15,7 @@ from jimg.signal.smoothing import along, onto_grid, tent_matrix, window_mean
 # A round that changes the velocity at the events by less than this share is the last.
 _SETTLED = 0.003
 # A later round is preferred while it is within this share of the flattest: few held-out shots alias.
-_AS_FLAT = 0.03
+AS_FLAT = 0.03
 # Relative errors in velocity and in depth that no moveout shows, such as layers thinner than the knots.
 _UNSEEN_VELOCITY, _UNSEEN_DEPTH = 0.01, 0.004
 # A body narrower than the spread is smeared between the events above and below it, by this share of itself.
@@ -59,7 +59,7 @@ def flattest(
     """The round whose held-out gathers are flattest. Its covariance and moveout come from the next round."""
     flat = safe_divide(*jnp.stack(scores).sum(axis=-1).T)
     best = jnp.max(flat, where=~skipped, initial=-1)
-    good = (flat > flat[0]) & (flat >= best - _AS_FLAT * jnp.abs(best)) & ~skipped
+    good = (flat > flat[0]) & (flat >= best - AS_FLAT * jnp.abs(best)) & ~skipped
     chosen = jnp.max(jnp.arange(len(flat)) * good)
     change = jnp.stack([one.change for one in estimates])[chosen]
     following = jax.tree.map(lambda *values: jnp.stack(values)[chosen + 1], *estimates)
