@@ -106,6 +106,8 @@ def _dix(rms: Array, time: Axis, weights: Array, smoothing: float, known: KnownL
         rock, fixed = 1 - share, integral((share * (own / reference) ** 2)[:, None])[:, 0]
         seam /= seam.sum() + 1e-9
         joint, level = (seam * basis.T).sum(axis=1), jnp.sum(seam * jnp.log(own / reference))
+        # This keeps the step regular where the whole record is water.
+        damping = 1e-6 * share.mean() * jnp.eye(basis.shape[1], dtype=dtype)
 
         def improve(knots: Array, _: None) -> tuple[Array, None]:
             square = rock * jnp.exp(2 * jnp.matmul(basis, knots, precision="highest"))
@@ -115,10 +117,7 @@ def _dix(rms: Array, time: Axis, weights: Array, smoothing: float, known: KnownL
             penalty = smoothing * (roughness + jnp.sum(falls * (jnp.diff(knots) < 0)[:, None, None], axis=0))
             normal = jnp.matmul(jacobian.T * weight, jacobian, precision="highest") + penalty
             downhill = (weight * residual * jacobian.T).sum(axis=1) - (penalty * knots).sum(axis=1)
-            # The damping keeps the step regular where the whole record is water.
-            normal += _SEAM_COST * jnp.outer(joint, joint) + 1e-6 * share.mean() * jnp.eye(
-                len(knots), dtype=dtype
-            )
+            normal += damping + _SEAM_COST * jnp.outer(joint, joint)
             downhill += _SEAM_COST * joint * (level - jnp.sum(joint * knots))
             step = jnp.clip(symmetric_solve(normal, downhill, "gen"), -0.4, 0.4)
             return jnp.clip(knots + step, low, high), None

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import distance_transform_edt
 
+import jimg
 from jimg import Axis, Grid, InputError, VelocityCube, path_integral_velocity
 from jimg.methods.path_integral.published import (
     PathSums,
@@ -164,3 +165,19 @@ def test_a_guide_heeds_a_peak_in_its_corridor_but_not_the_flank_of_one_beside_it
     for peak, heeded in ((2220, 1), (2000, 0)):
         semblance = jnp.broadcast_to(jnp.exp(-(((velocities - peak) / 200) ** 2)), (1, 3, 106))
         assert guide.allowed(semblance)[0, 1].max() == pytest.approx(heeded, abs=0.02)
+
+
+@pytest.mark.slow
+def test_the_base_of_a_slow_formation_at_sea_is_not_passed_over_as_a_multiple():
+    times, layers = np.array([0.6, 0.13, 0.26, 0.14, 0.08]), np.array([1490.0, 1900, 1560, 2150, 3000, 4200])
+    time, offsets = jimg.Axis(450, 0.004), np.arange(96, 1993, 48.0)
+    density = np.append(1020, 310 * layers[1:] ** 0.25)
+    shot = jimg.layered_shot(
+        times * layers[:-1] / 2, layers, offsets, time, 22.0, density=density, depths=(6, 6)
+    )
+    traces, source = np.tile(shot, (51, 1)), np.arange(0, 2401, 48.0)[:, None]
+    traces += 0.02 * traces.std() * np.random.default_rng(0).standard_normal(traces.shape)
+    found = jimg.image(jimg.Survey(traces, jimg.Geometry.along_line(source, source + offsets, time))).velocity
+    rms = np.sqrt(np.cumsum(times * layers[:-1] ** 2) / np.cumsum(times))
+    at_events = np.interp(np.cumsum(times), found.grid.z.values, np.median(found.values, axis=0))
+    np.testing.assert_allclose(at_events, rms, rtol=0.02)
