@@ -208,7 +208,7 @@ def _outcome(tomogram: Weathering | str, job: DepthJob) -> Outcome:
     if isinstance(tomogram, str):
         return Outcome("near-surface", False, tomogram)
     if not job.weathered:
-        return Outcome("near-surface", False, "its times are within half a period of the start's")
+        return Outcome("near-surface", False, "its times are within a quarter period of the start's")
     fit = (
         f"the top {tomogram.base:.3g} m are a tomogram that fits most picks to {1e3 * tomogram.misfit:.2g} ms"
     )

@@ -343,7 +343,7 @@ def _layers(job: ImagingJob, velocity: Section, interval: bool, datum: float) ->
     wet = np.clip((floor - time.values) / time.step + 0.5, 0, 1)
     water = KnownLayers(known.water_velocity or 1.0, wet)
     rock = _smooth(job, rock_beside(water, given, time))
-    return _Layers(rock, top - time.step / 2 * np.trapezoid(wet * (rock - water.velocity)))
+    return _Layers(rock, top - running_integral(wet * (rock - water.velocity), time)[:, -1] / 2)
 
 
 def _weathered(

@@ -158,6 +158,10 @@ def _match(
     return found * (_LAGS[best] + peak_fraction(match, best) / _FINE), found * match[rows, best]
 
 
+def _envelope(wavelet: np.ndarray) -> np.ndarray:
+    return np.abs(analytic(wavelet * end_taper(len(wavelet), 0.3)))
+
+
 def _landmarks(wavelet: np.ndarray) -> tuple[float, float, bool]:
     """The lags of the wavelet's onset and centre, and whether it rings before the onset."""
     index, size = np.arange(len(wavelet)), np.abs(wavelet)
@@ -169,7 +173,7 @@ def _landmarks(wavelet: np.ndarray) -> tuple[float, float, bool]:
     onset = flank - min(size[flank] / max(size[flank + 1] - size[flank], 1e-20), _FINE / 2)
     precursor = size[(index < onset - _FINE / 4) & (index > onset - 2 * _FINE)].max(initial=0)
     ringing = precursor > _RINGING * size[lobe]
-    envelope = np.abs(analytic(wavelet * end_taper(len(wavelet), 0.3)))
+    envelope = _envelope(wavelet)
     crest = (np.diff(envelope, append=0) <= 0) & (index >= lobe) & (envelope > 0.6 * envelope[near].max())
     centre = min(int(crest.argmax()), onset + (1.5 if ringing else 1.0) * _FINE)
     return float(onset - _ZERO) / _FINE, float(centre - _ZERO) / _FINE, bool(ringing)
@@ -177,6 +181,6 @@ def _landmarks(wavelet: np.ndarray) -> tuple[float, float, bool]:
 
 def _shoulder(wavelet: np.ndarray, centre: float) -> float:
     """The lag of a zero-phase wavelet's own centre. Ringing ground delays its `centre`, but not its rise."""
-    envelope = np.abs(analytic(wavelet * end_taper(len(wavelet), 0.3)))
+    envelope = _envelope(wavelet)
     quiet = (centre > _LAGS) & (envelope < _FOOT * np.interp(centre, _LAGS, envelope))
     return min(centre, float(_LAGS[quiet].max(initial=centre - 2)) + _RISE)
