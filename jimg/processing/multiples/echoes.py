@@ -16,15 +16,16 @@ from jimg.signal.interpolation import values_at
 from jimg.signal.semblance import semblance_of_sums
 
 LEAST_TRACES = 6
-# The share that dip may add to the floor's NMO velocity. Multiples that keep their polarity, as under a
-# rigid surface, are believed only if they correlate better by the second number.
-_DIP, _RIGID = 0.012, 0.05
+# The share that dip may add to the floor's NMO velocity.
+_DIP = 0.012
+# Multiples that keep their polarity, as under a rigid surface, must correlate better by this much.
+_RIGID = 0.05
 _SAMPLES_PER_PERIOD = 12
 # Trial velocities differ by this fraction.
 _VELOCITY_STEP = 0.02
 _LEAST_SEMBLANCE, _CANDIDATES = 0.35, 5
 # From cold fresh water to warm brine, in m/s, and the error allowed in a first measurement.
-_WATER, TOLERANCE = (1400.0, 1560.0), 0.03
+_WATER, _TOLERANCE = (1400.0, 1560.0), 0.03
 # The relative error that no number of gathers averages out: of a steep reflection, and of a grazing one.
 _BIAS, _GRAZING_BIAS = 0.005, 0.025
 # What counts as a direct wave's semblance, and as a rise in the logarithm of the envelope.
@@ -46,6 +47,7 @@ def balanced_analytic(traces: np.ndarray, time: Axis, period: float) -> tuple[np
 class FloorReflection(NamedTuple):
     """A reflection at t = delay + sqrt(time² + (offset / velocity)²), and the multiples that follow it."""
 
+    gather: "CmpGather"
     time: float
     velocity: float
     delay: float
@@ -160,6 +162,7 @@ class CmpGather:
             best = int(np.abs(delays).argmin())
             likeness = np.minimum(likeness, 0.25)
         return FloorReflection(
+            self,
             math.sqrt(vertical[best]),
             1 / math.sqrt(slowness[best]),
             float(delays[best]),
@@ -223,7 +226,7 @@ WATER_PRIOR = Estimate(1495.0, 25.0)
 """The mean and scatter of real seas, which measurements are combined with. Models use `WATER_VELOCITY`."""
 
 
-def is_water(velocity: float, tolerance: float = TOLERANCE) -> bool:
+def is_water(velocity: float, tolerance: float = _TOLERANCE) -> bool:
     return _WATER[0] * (1 - tolerance) <= velocity <= _WATER[1] * (1 + tolerance)
 
 

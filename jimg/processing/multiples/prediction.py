@@ -25,6 +25,8 @@ _COLUMNS, _ELEMENTS = 48, 2**17
 
 _Matrix = Callable[[slice, tuple], np.ndarray]
 """(frequencies, rows, columns), given the frequencies and an index into pairs of stations."""
+_Spectra = Sequence[tuple[np.ndarray, np.ndarray]]
+"""Each shot's (lags, frequencies) spectra and their midpoints, from `PredictionGrid.spectra`."""
 
 
 class MultiplePrediction:
@@ -32,31 +34,26 @@ class MultiplePrediction:
 
     Args:
         shots: Those to predict for, by increasing x. Each is taken to lie at its nearest station.
-        spectra: From `PredictionGrid.spectra`, of all the shots whose midpoints lie under the run.
+        spectra: Of all the shots whose midpoints lie under the run.
     """
 
-    def __init__(
-        self,
-        frame: PredictionGrid,
-        shots: Sequence[StreamerShot],
-        spectra: Sequence[tuple[np.ndarray, np.ndarray]],
-    ) -> None:
-        margin, lags = frame.aperture, np.arange(frame.lags)
-        self._frame, self._margin = frame, margin
-        self._sources = margin + np.rint([(s.x - shots[0].x) / frame.spacing for s in shots]).astype(int)
-        stations = np.arange(self._sources[-1] + frame.lags)
+    def __init__(self, grid: PredictionGrid, shots: Sequence[StreamerShot], spectra: _Spectra) -> None:
+        margin, lags = grid.aperture, np.arange(grid.lags)
+        self._grid, self._margin = grid, margin
+        self._sources = margin + np.rint([(s.x - shots[0].x) / grid.spacing for s in shots]).astype(int)
+        stations = np.arange(self._sources[-1] + grid.lags)
         # By reciprocity a pair of stations is named by their lag and the first of them. One more pair, of
         # zeros, stands for all that are further apart than the streamer is long.
         starts = np.cumsum(np.append(0, len(stations) - lags))
         apart = np.abs(stations[:, None] - stations)
         first = np.minimum(stations[:, None], stations)
-        self._pair = np.minimum(starts[np.minimum(apart, frame.lags)] + first, starts[-1])
+        self._pair = np.minimum(starts[np.minimum(apart, grid.lags)] + first, starts[-1])
         lag = np.repeat(lags, np.diff(starts))
-        midpoint = shots[0].x + frame.spacing * (np.arange(starts[-1]) - starts[lag] - margin + lag / 2)
-        echo = frame.floor.reflection_time(midpoint, frame.spacing * lag)
-        self._data = _between_shots(frame, spectra, midpoint, echo, starts)
-        self._echo = np.append(echo, frame.time.end)[self._pair]
-        self._water = _water_kernel(frame, self._echo, frame.spacing * apart)
+        midpoint = shots[0].x + grid.spacing * (np.arange(starts[-1]) - starts[lag] - margin + lag / 2)
+        echo = grid.floor.reflection_time(midpoint, grid.spacing * lag)
+        self._data = _between_shots(grid, spectra, midpoint, echo, starts)
+        self._echo = np.append(echo, grid.time.end)[self._pair]
+        self._water = _water_kernel(grid, self._echo, grid.spacing * apart)
         # Bounces far behind the source or past the receiver would cancel each other, were they not aliased.
         self._past_source = smoothstep((stations - self._sources[:, None] + margin) / (0.6 * margin))
         self._short_of_receiver = smoothstep((stations - stations[:, None] + margin) / (0.6 * margin))
@@ -65,12 +62,12 @@ class MultiplePrediction:
 
     def water_layer(self) -> np.ndarray:
         """The receiver side, the source side and both, stacked, for a floor of unit reflectivity."""
-        frame = self._frame
-        time, count = frame.time, len(frame.omega)
+        grid = self._grid
+        time, count = grid.time, len(grid.omega)
         below = np.zeros_like(self._own)
         for k, source in enumerate(self._sources):
-            near = slice(source - self._margin, source + frame.lags)
-            keep = smoothstep((time.values[:, None] - self._echo[source, near]) / frame.period - 0.8)
+            near = slice(source - self._margin, source + grid.lags)
+            keep = smoothstep((time.values[:, None] - self._echo[source, near]) / grid.period - 0.8)
             traces = np.asarray(irfft(self._own[:, k, near], time.size, axis=0))
             below[:, k, near] = np.asarray(rfft(traces * keep, axis=0))[:count]
         (source_side,) = self._sum([self._water(slice(None), (self._sources,))], self._recorded)
@@ -89,7 +86,7 @@ class MultiplePrediction:
 
     def _sum(self, fields: list[np.ndarray], matrix: _Matrix) -> list[np.ndarray]:
         """Each (frequencies, shots, stations) field times a matrix, of which only the band is built."""
-        lags, margin, sources = self._frame.lags, self._margin, self._sources
+        lags, margin, sources = self._grid.lags, self._margin, self._sources
         sums = [np.zeros_like(field) for field in fields]
         for start in range(0, len(self._pair), _COLUMNS):
             end = start + _COLUMNS
@@ -107,7 +104,7 @@ class MultiplePrediction:
         return sums
 
     def _gathers(self, rows: np.ndarray) -> np.ndarray:
-        return np.stack([rows[:, k, s : s + self._frame.lags].T for k, s in enumerate(self._sources)])
+        return np.stack([rows[:, k, s : s + self._grid.lags].T for k, s in enumerate(self._sources)])
 
 
 def _phases(omega: np.ndarray, delays: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
@@ -118,31 +115,27 @@ def _phases(omega: np.ndarray, delays: np.ndarray, period: float) -> tuple[np.nd
     return table.astype(np.complex64), index - index.min()
 
 
-def _water_kernel(frame: PredictionGrid, echo: np.ndarray, distance: np.ndarray) -> _Matrix:
+def _water_kernel(grid: PredictionGrid, echo: np.ndarray, distance: np.ndarray) -> _Matrix:
     """G: Rayleigh's integral from the mirror image of a station."""
-    velocity, echo = frame.floor.velocity, echo.clip(frame.period / 2, frame.time.end)
+    velocity, echo = grid.floor.velocity, echo.clip(grid.period / 2, grid.time.end)
     cosine = np.sqrt((1 - (distance / velocity / echo) ** 2).clip(0))
     # Grazing rays would be aliased, and carry little.
-    amplitude = cosine * smoothstep(cosine / 0.3) * frame.spacing / (velocity * np.sqrt(2 * np.pi * echo))
-    amplitude = np.where(echo < frame.time.end, amplitude, 0).astype(np.float32)
-    table, index = _phases(frame.omega, echo, frame.period)
-    table = np.ascontiguousarray((table * np.sqrt(1j * frame.omega)).T, np.complex64)
+    amplitude = cosine * smoothstep(cosine / 0.3) * grid.spacing / (velocity * np.sqrt(2 * np.pi * echo))
+    amplitude = np.where(echo < grid.time.end, amplitude, 0).astype(np.float32)
+    table, index = _phases(grid.omega, echo, grid.period)
+    table = np.ascontiguousarray((table * np.sqrt(1j * grid.omega)).T, np.complex64)
     return lambda frequencies, pairs: table[frequencies].take(index[pairs], axis=1) * amplitude[pairs]
 
 
 def _between_shots(
-    frame: PredictionGrid,
-    spectra: Sequence[tuple[np.ndarray, np.ndarray]],
-    midpoint: np.ndarray,
-    echo: np.ndarray,
-    starts: np.ndarray,
+    grid: PredictionGrid, spectra: _Spectra, midpoint: np.ndarray, echo: np.ndarray, starts: np.ndarray
 ) -> np.ndarray:
     """(frequencies, pairs): each offset interpolated between shots, along the floor.
 
     Past the last shot its traces are repeated, so a line of few shots is taken as locally flat.
     """
     known = np.array([midpoints for _, midpoints in spectra])
-    known_echo = frame.floor.reflection_time(known, frame.spacing * np.arange(frame.lags))
+    known_echo = grid.floor.reflection_time(known, grid.spacing * np.arange(grid.lags))
     sections = [slice(start, end) for start, end in pairwise(starts)]
     donors, weights = np.zeros((2, len(echo)), int), np.zeros((2, len(echo)), np.float32)
     delays = np.zeros(donors.shape)
@@ -152,8 +145,8 @@ def _between_shots(
         donors[:, pairs] = order[np.floor(position).astype(int)], order[np.ceil(position).astype(int)]
         weights[:, pairs] = 1 - position % 1, position % 1
         delays[:, pairs] = echo[pairs] - known_echo[donors[:, pairs], lag]
-    table, shift = _phases(frame.omega, delays, frame.period)
-    data = np.zeros((len(frame.omega), len(echo) + 1), np.complex64)
+    table, shift = _phases(grid.omega, delays, grid.period)
+    data = np.zeros((len(grid.omega), len(echo) + 1), np.complex64)
     for lag, pairs in enumerate(sections):
         moved = np.array([values[lag] for values, _ in spectra])[donors[:, pairs]]
         moved *= table[shift[:, pairs]] * weights[:, pairs, None]

@@ -67,22 +67,22 @@ def find_sea_floor(survey: Survey) -> SeaFloor | None:
     faintest = 0.0 if end_on or highest < 0 else _CLEAR
     echoes = [[echo for echo in gather.echoes() if echo.semblance >= faintest] for gather in gathers]
     level = _is_level(geometry[nearest], float(np.median(np.abs(geometry.offset))))
-    found = _agreed(gathers, [_with_multiples(*pair, level) for pair in zip(gathers, echoes, strict=True)])
+    found = _agreed([_with_multiples(own, level) for own in echoes])
     floor = _follow(found, survey, shots, section, multiples=True) if found else None
     if floor and not is_water(floor.velocity):
         # Ringing ground roll can mimic a train in some gathers, so more is asked of any other velocity.
         plain = len(found) >= 0.7 * len(gathers) and not _has_slow_waves(gathers, floor.velocity)
         # A primary may lie where one multiple would by chance, so both must be clear.
-        plain &= np.median([(echo.semblance, *echo.likeness) for _, echo in found], axis=0).min() > _SCALED
+        plain &= np.median([(echo.semblance, *echo.likeness) for echo in found], axis=0).min() > _SCALED
         floor = floor if highest < 0 or (plain and end_on and highest == 0) else None
     # Elevations of zero say nothing, so then the traces must be free of ground roll too.
     afloat = highest < 0 or (highest == 0 and not _has_slow_waves(gathers, WATER_PRIOR.velocity))
     towed = level and end_on and afloat
-    if towed and not floor:
-        found = _agreed(gathers, [_first(*pair) for pair in zip(gathers, echoes, strict=True)])
-        floor = _follow(found, survey, shots, section, multiples=False) if found else None
-        if floor and not (is_water(floor.velocity, 0.0) and (highest < 0 or _too_deep(floor, gathers[0]))):
-            floor = None
+    if towed and not floor and (found := _agreed([_first(own) for own in echoes])):
+        floor = _follow(found, survey, shots, section, multiples=False)
+        # At zero elevation a floor with no multiple is believed only if that would come after the record.
+        too_deep = 2 * np.median(floor.time) > section.time.end - period
+        floor = floor if is_water(floor.velocity, 0.0) and (highest < 0 or too_deep) else None
     shallow = _shallow(gathers, section, floor) if towed or (floor and level) else None
     if shallow and (floor or highest < 0 or np.median(shallow.time) > _RINGING * period):
         return shallow
@@ -103,11 +103,6 @@ def _has_slow_waves(gathers: list[CmpGather], velocity: float) -> bool:
         slopes.append(np.diff(loudest) / np.diff(gather.distance).clip(1e-9))
     slowness = np.concatenate([one[: max(len(one) // 2, LEAST_TRACES)] for one in slopes]) * velocity
     return bool(np.mean((slowness > 1.3) & (slowness < 15)) > 0.3)
-
-
-def _too_deep(floor: SeaFloor, gather: CmpGather) -> bool:
-    """Whether the floor's multiples would arrive after the record's end."""
-    return bool(2 * np.median(floor.time) > gather.time.end - gather.period)
 
 
 def _shots(geometry: Geometry) -> list[np.ndarray]:
@@ -152,65 +147,58 @@ def _gather(survey: Survey, rows: np.ndarray, period: float) -> CmpGather:
     return CmpGather(signal, time, np.abs(geometry.offset[rows]), geometry.midpoint[rows], period)
 
 
-def _with_multiples(gather: CmpGather, echoes: list[FloorReflection], level: bool) -> FloorReflection | None:
-    """The earliest reflection that a train of multiples follows, unless it is itself an earlier one's."""
+def _with_multiples(echoes: list[FloorReflection], level: bool) -> FloorReflection | None:
+    """A gather's earliest reflection that a train of multiples follows, unless it is itself a multiple."""
 
     def is_enough(echo: FloorReflection) -> bool:
-        plain = level and _is_curved(gather, echo)
+        plain = level and _is_curved(echo)
         if is_water(echo.velocity):
             return echo.train > (_TRAIN_IN_WATER if plain else _TRAIN_ALONE)
         return plain and echo.bounce < 0 and echo.train > _TRAIN_ALONE
 
     enough = list(filter(is_enough, echoes))
     found = next((echo for echo in enough if echo.train > 0.7 * max(one.train for one in enough)), None)
-    first = _first(gather, echoes)
+    first = _first(echoes)
     # Nothing comes out of the water before the floor's reflection.
-    if found and first and first.time < found.time - 2 * gather.period:
+    if found and first and first.time < found.time - 2 * found.gather.period:
         return first if first in enough else None
     return found
 
 
-def _first(gather: CmpGather, echoes: list[FloorReflection]) -> FloorReflection | None:
-    """The earliest strong reflection, if it has the velocity of water."""
-    curved = [echo for echo in echoes if _is_curved(gather, echo) and echo.time > 3 * gather.period]
+def _first(echoes: list[FloorReflection]) -> FloorReflection | None:
+    """A gather's earliest strong reflection, if it has the velocity of water."""
+    curved = [echo for echo in echoes if _is_curved(echo) and echo.time > 3 * echo.gather.period]
     first = next((e for e in curved if e.amplitude > 0.3 * max(one.amplitude for one in curved)), None)
     return first if first and is_water(first.velocity) else None
 
 
-def _is_curved(gather: CmpGather, echo: FloorReflection) -> bool:
+def _is_curved(echo: FloorReflection) -> bool:
     """Whether the event's apex is recorded. Cycles of a direct wave or ground roll can mimic multiples."""
-    return echo.time > max(_RINGING * gather.period, gather.distance[0] / echo.velocity)
+    return echo.time > max(_RINGING * echo.gather.period, echo.gather.distance[0] / echo.velocity)
 
 
-def _agreed(
-    gathers: list[CmpGather], echoes: list[FloorReflection | None]
-) -> list[tuple[CmpGather, FloorReflection]]:
-    """The gathers whose floors share one velocity; none if those are under 40 % of all."""
-    found = [(gather, echo) for gather, echo in zip(gathers, echoes, strict=True) if echo]
-    groups = [[(g, e) for g, e in found if abs(e.velocity / one.velocity - 1) < 0.05] for _, one in found]
+def _agreed(candidates: list[FloorReflection | None]) -> list[FloorReflection]:
+    """Of one candidate from each gather, those that share a velocity; none if they are under 40 % of all."""
+    found = [echo for echo in candidates if echo]
+    groups = [[echo for echo in found if abs(echo.velocity / one.velocity - 1) < 0.05] for one in found]
     largest = max(groups, key=len, default=[])
-    return largest if len(largest) >= 0.4 * len(gathers) else []
+    return largest if len(largest) >= 0.4 * len(candidates) else []
 
 
 def _follow(
-    found: list[tuple[CmpGather, FloorReflection]],
-    survey: Survey,
-    shots: list[np.ndarray],
-    section: CmpGather,
-    *,
-    multiples: bool,
+    found: list[FloorReflection], survey: Survey, shots: list[np.ndarray], section: CmpGather, multiples: bool
 ) -> SeaFloor:
     """Tracks the floor along the line, through the reflections that were found in the gathers."""
-    gathers, echoes = [gather for gather, _ in found], [echo for _, echo in found]
-    velocity = float(np.median([echo.velocity for echo in echoes]))
-    delay = float(np.median([echo.delay for echo in echoes]))
-    bounce = int(np.sign(sum(echo.bounce for echo in echoes) - 0.5)) * multiples
+    gathers = [echo.gather for echo in found]
+    velocity = float(np.median([echo.velocity for echo in found]))
+    delay = float(np.median([echo.delay for echo in found]))
+    bounce = int(np.sign(sum(echo.bounce for echo in found) - 0.5)) * multiples
     x, vertical = _track(found, section, velocity, delay, bounce)
     slope = np.gradient(vertical, x) * velocity / 2 if len(x) > 1 else np.zeros(1)
     places = [gather.midpoint[0] for gather in gathers]
     dips, times = np.arctan(np.interp(places, x, slope)), np.interp(places, x, vertical)
     # A dipping floor's moveout is that of a faster layer.
-    moveouts = np.array([echo.velocity for echo in echoes]) * np.cos(dips)
+    moveouts = np.array([echo.velocity for echo in found]) * np.cos(dips)
     velocity, error = from_reflections(gathers, times, moveouts)
     if not multiples:
         # Nothing shows the wavelet's delay, which passes for depth and so lowers the velocity.
@@ -223,21 +211,18 @@ def _follow(
         # The gathers took the floor to be flat, and so put part of its time down to the wavelet.
         lag = water_layer.multiple_lag(section, SeaFloor(x, vertical, velocity, delay=delay), bounce)
         vertical, delay = (vertical + lag).clip(section.period / 2), delay - lag
-    reflectivity, strength = _decay(echoes) if multiples else (np.nan, 0.0)
+    reflectivity, strength = _decay(found) if multiples else (np.nan, 0.0)
     return SeaFloor(x, vertical, velocity, error, reflectivity, strength, delay)
 
 
 def _track(
-    found: list[tuple[CmpGather, FloorReflection]],
-    section: CmpGather,
-    velocity: float,
-    delay: float,
-    bounce: int,
+    found: list[FloorReflection], section: CmpGather, velocity: float, delay: float, bounce: int
 ) -> tuple[np.ndarray, ...]:
     """Positions and vertical times of the event on the near traces that the gathers took for the floor."""
     times, period = water_layer.trial_times(section), section.period
     phase, anchors = 0j, []
-    for gather, echo in found:
+    for echo in found:
+        gather = echo.gather
         arrival = echo.delay + math.hypot(echo.time, gather.distance[0] / echo.velocity)
         time = math.sqrt(max((arrival - delay) ** 2 - (gather.distance[0] / velocity) ** 2, 0))
         anchors.append((np.abs(section.midpoint - gather.midpoint[0]).argmin(), time))

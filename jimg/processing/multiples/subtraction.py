@@ -65,7 +65,9 @@ def match_locally(
     cell = (width, max(round(_CELL_PERIODS * period), 2))
     columns = _cells(np.concatenate([_variants(models, period), (traces - shared)[None]]), cell)
     weight = _cells(weights[None], cell)
-    tents = np.array([np.outer(a, b).ravel() for a in _tent(cell[0]) for b in _tent(cell[1])], np.float32)
+    x, t = ((np.arange(size) + 0.5) / size for size in cell)
+    # Bilinear weights of a cell's four corners.
+    tents = np.array([np.outer(a, b).ravel() for a in (1 - x, x) for b in (1 - t, t)], np.float32)
     left = columns[:, :, -1:]
     correction = np.zeros_like(left)
     for _ in range(2):
@@ -106,11 +108,6 @@ def _cells(values: np.ndarray, cell: tuple[int, int]) -> np.ndarray:
     padded = np.pad(values, ((0, 0), (0, -values.shape[1] % cell[0]), (0, -values.shape[2] % cell[1])))
     split = padded.reshape(len(values), padded.shape[1] // cell[0], cell[0], -1, cell[1])
     return split.transpose(1, 3, 0, 2, 4).reshape(split.shape[1], split.shape[3], len(values), -1)
-
-
-def _tent(size: int) -> tuple[np.ndarray, np.ndarray]:
-    rising = (np.arange(size) + 0.5) / size
-    return 1 - rising, rising
 
 
 def _onto_nodes(cells: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Removes the surface multiples of a streamer line by SRME and a water-layer model, in runs of shots."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -72,12 +72,12 @@ def remove_surface_multiples(survey: Survey, floor: SeaFloor, progress: Progress
     for direction, shots in sides.items():
         if not shots:
             continue
-        frame, spectra = _frame(shots, facing[direction], record, period), {}
-        for run, nearby in _runs(shots, frame):
-            spectra = {k: spectra.get(k) or frame.spectra(shots[k], read(shots[k])[0]) for k in nearby}
-            bounces = MultiplePrediction(frame, run, list(spectra.values()))
+        grid, spectra = _grid(shots, facing[direction], record, period), {}
+        for run, nearby in _runs(shots, grid):
+            spectra = {k: spectra.get(k) or grid.spectra(shots[k], read(shots[k])[0]) for k in nearby}
+            prediction = MultiplePrediction(grid, run, list(spectra.values()))
             gathers, gains = zip(*map(read, run), strict=True)
-            matched = _multiples(frame, bounces, run, gathers)
+            matched = _multiples(grid, prediction, run, list(gathers))
             for shot, gain, multiples in zip(run, gains, matched, strict=True):
                 fine = np.asarray(scipy.signal.resample_poly(multiples, every, 1, axis=1))
                 result[shot.rows] -= gain * fine[:, : time.size] * unmuted(result[shot.rows])
@@ -103,7 +103,7 @@ def _shots(survey: Survey, floor: SeaFloor, direction: int) -> list[StreamerShot
     return sorted(shots, key=lambda shot: shot.x)
 
 
-def _frame(shots: list[StreamerShot], floor: SeaFloor, record: Axis, period: float) -> PredictionGrid:
+def _grid(shots: list[StreamerShot], floor: SeaFloor, record: Axis, period: float) -> PredictionGrid:
     """The prediction's grid, with stations at the receiver interval or a whole fraction or multiple of it."""
     interval = float(np.median(np.concatenate([np.diff(np.unique(shot.distance)) for shot in shots])))
     small = sum(len(shot.rows) for shot in shots) < _SMALL_LINE
@@ -113,11 +113,11 @@ def _frame(shots: list[StreamerShot], floor: SeaFloor, record: Axis, period: flo
     return PredictionGrid(floor, record, period, spacing, math.ceil(longest / spacing) + 1)
 
 
-def _runs(shots: list[StreamerShot], frame: PredictionGrid) -> Iterator[tuple[list[StreamerShot], range]]:
+def _runs(shots: list[StreamerShot], grid: PredictionGrid) -> Iterator[tuple[list[StreamerShot], range]]:
     """Runs of shots no longer than the streamer, each with the shots whose midpoints it needs."""
-    x, length = np.array([shot.x for shot in shots]), frame.lags * frame.spacing
-    most, start = max(_RUN_SAMPLES // (frame.lags * frame.time.size), 1), 0
-    behind = frame.aperture * frame.spacing + max(shot.distance[0] for shot in shots) / 2
+    x, length = np.array([shot.x for shot in shots]), grid.lags * grid.spacing
+    most, start = max(_RUN_SAMPLES // (grid.lags * grid.time.size), 1), 0
+    behind = grid.aperture * grid.spacing + max(shot.distance[0] for shot in shots) / 2
     while start < len(shots):
         end = min(int(np.searchsorted(x, x[start] + length)), start + most)
         first, last = np.searchsorted(x, [x[start] - behind, x[end - 1] + length])
@@ -126,30 +126,30 @@ def _runs(shots: list[StreamerShot], frame: PredictionGrid) -> Iterator[tuple[li
 
 
 def _multiples(
-    frame: PredictionGrid, bounces: MultiplePrediction, run: list[StreamerShot], gathers: Sequence[np.ndarray]
+    grid: PredictionGrid, prediction: MultiplePrediction, run: list[StreamerShot], gathers: list[np.ndarray]
 ) -> Iterator[np.ndarray]:
     """Each shot's predicted multiples, matched first by filters that the run shares, then by local ones."""
-    period = frame.period / frame.record.step
+    period = grid.period / grid.record.step
 
     def reach(periods: int) -> int:
         # A filter as long as the water's period could move a multiple onto its own primary.
-        shallowest = min(shot.vertical.min() for shot in run) / frame.record.step
+        shallowest = min(shot.vertical.min() for shot in run) / grid.record.step
         return max(round(periods * min(period, shallowest / 6)), 1)
 
     def weights(k: int) -> np.ndarray:
-        return balancing(gathers[k], period) * frame.mute_before(run[k], 2) * frame.direct_mute(run[k])
+        return balancing(gathers[k], period) * grid.mute_before(run[k], 2) * grid.direct_mute(run[k])
 
     fitted = np.unique(np.linspace(0, len(run) - 1, 2 * _FITTED_SHOTS + 1)[1::2].round().astype(int))
     data, weight = np.concatenate([gathers[k] for k in fitted]), np.concatenate([weights(k) for k in fitted])
-    trends = np.concatenate([_trends(frame, run[k]) for k in fitted], axis=1)
+    trends = np.concatenate([_trends(grid, run[k]) for k in fitted], axis=1)
     steep = weight * trends[0]
-    water = bounces.water_layer()
-    terms = np.concatenate([frame.traces(run[k], water[:, k]) for k in fitted], axis=1)
+    water = prediction.water_layer()
+    terms = np.concatenate([grid.traces(run[k], water[:, k]) for k in fitted], axis=1)
     reflectivity = _reflectivity(terms * steep, data * steep)
     sizes = np.array([reflectivity, reflectivity, reflectivity**2], np.float32)[:, None, None]
     water_taps = shared_filter((sizes * terms).sum(axis=0), data, steep, reach(1))
-    srme = bounces.from_data(reflectivity)
-    term = np.concatenate([frame.traces(run[k], srme[k]) for k in fitted])
+    srme = prediction.from_data(reflectivity)
+    term = np.concatenate([grid.traces(run[k], srme[k]) for k in fitted])
     srme_taps = shared_filter(term, data, steep, reach(3))
 
     def shaped(terms: np.ndarray) -> np.ndarray:
@@ -158,22 +158,22 @@ def _multiples(
     columns = shaped(np.concatenate([terms, term[None]]))[:, None] * (trends * weight)
     mix = robust_fit(columns.reshape(-1, data.size), (data * weight).ravel()).reshape(columns.shape[:2])
     for k, shot in enumerate(run):
-        models = shaped(frame.traces(shot, np.concatenate([water[:, k], srme[None, k]])))
-        models *= frame.mute_before(shot, 2)
-        shared = np.sum(np.tensordot(mix, _trends(frame, shot), 1) * models, axis=0)
+        models = shaped(grid.traces(shot, np.concatenate([water[:, k], srme[None, k]])))
+        models *= grid.mute_before(shot, 2)
+        shared = np.sum(np.tensordot(mix, _trends(grid, shot), 1) * models, axis=0)
         interval = np.ptp(shot.distance) / (len(shot.distance) - 1)
-        apart = _FILTER_SPACING * frame.floor.velocity * frame.period / interval
+        apart = _FILTER_SPACING * grid.floor.velocity * grid.period / interval
         width = int(np.clip(apart, 8, len(shot.rows) + 8))
         yield match_locally(models, shared, gathers[k], weights(k), period, width)
 
 
-def _trends(frame: PredictionGrid, shot: StreamerShot) -> np.ndarray:
+def _trends(grid: PredictionGrid, shot: StreamerShot) -> np.ndarray:
     """Where rays are steep, where they are not, and where they are steep and early.
 
     Predictions fail towards the critical angle, and a gain in the data changes their size most at first.
     """
-    time = np.maximum(frame.record.values, frame.period)
-    steep = 1 / (1 + ((shot.distance[:, None] / (_STEEP * frame.floor.velocity * time)) ** 2) ** 2)
+    time = np.maximum(grid.record.values, grid.period)
+    steep = 1 / (1 + ((shot.distance[:, None] / (_STEEP * grid.floor.velocity * time)) ** 2) ** 2)
     return np.array([steep, 1 - steep, steep * np.minimum(2 * shot.vertical[:, None] / time, 1)], np.float32)
 
 
