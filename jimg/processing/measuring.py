@@ -129,8 +129,8 @@ class Measurements:
         # Stacking shows events that single traces do not, so the search goes on past the visible signal.
         end = min(geometry.time.end, 2 * max(self.recording.end, 8 / low))
         stretch = min((choices.aperture or Aperture()).stretch or 2.0, 2.0)
-        limits = (low, high), end, stretch, slowest, fastest
-        return CoarseAnalysis(geometry, SupergatherLayout.of(geometry, self.spacing), *limits)
+        layout = SupergatherLayout.of(geometry, self.spacing)
+        return CoarseAnalysis(layout, (low, high), end, stretch, slowest, fastest)
 
     def guessed(self, trend: Trend) -> Trend:
         """A plausible velocity and band, to replace those of a trend that found no reflection."""

@@ -12,7 +12,6 @@ from jaxtyping import Float
 from scipy.fft import fft, rfftfreq
 from scipy.ndimage import gaussian_filter, gaussian_filter1d, maximum_filter1d
 
-from jimg.core.geometry import Geometry
 from jimg.runtime.streaming import Traces
 from jimg.signal.filters import Band, band_above
 from jimg.velocity.guide import Subtracted
@@ -83,7 +82,6 @@ class Trend:
 class CoarseAnalysis:
     """The settings of a coarse analysis. Results made with the same ones can be compared."""
 
-    geometry: Geometry
     layout: SupergatherLayout
     band: Band
     end: float
@@ -102,8 +100,8 @@ class CoarseAnalysis:
 
     def subtracted(self, traces: Traces, multiples: Traces) -> Subtracted:
         """Where in the velocity spectra the `multiples` lay that were subtracted from `traces`."""
-        left = supergathers(traces, self.geometry.time, self.layout, self.band)
-        taken = supergathers(multiples, self.geometry.time, self.layout, self.band, like=traces)
+        left = supergathers(traces, self.layout, self.band)
+        taken = supergathers(multiples, self.layout, self.band, like=traces)
         times, velocities = self._trials(left.period)
         powers = (stack_powers(one, times, velocities, self.stretch) for one in (left, taken))
         left, taken = (gaussian_filter(power[0, 0], (1, 1.5, 0.7)) for power in powers)
@@ -112,7 +110,7 @@ class CoarseAnalysis:
 
     def at(self, traces: Traces) -> Trend:
         """Analyses the traces: their stack power over time and velocity, then the sum over paths."""
-        gathers = supergathers(traces, self.geometry.time, self.layout, self.band)
+        gathers = supergathers(traces, self.layout, self.band)
         times, velocities = self._trials(gathers.period)
         powers = stack_powers(gathers, times, velocities, self.stretch)
         steps = transitions(velocities, times, gathers.period)
@@ -161,7 +159,7 @@ class CoarseAnalysis:
 
     def with_stacking_band(self, traces: Traces, trend: Trend) -> Trend:
         """The trend, with its band set to the frequencies at which its events stack."""
-        gathers = supergathers(traces, self.geometry.time, self.layout, self.band, 5 * self.band[1])
+        gathers = supergathers(traces, self.layout, self.band, 5 * self.band[1])
         return replace(trend, band=_stacking_band(*_coherent_share(gathers, trend, self.stretch), self.band))
 
     def narrowed(self, trend: Trend) -> "CoarseAnalysis":

@@ -38,6 +38,8 @@ _TANGENTS = 13
 class SupergatherLayout:
     """Which traces are added in each cell: a half of the shots, a place along the line, and an offset."""
 
+    record: Axis
+    """The time axis of the traces."""
     rows: np.ndarray
     cell: np.ndarray
     x: np.ndarray
@@ -67,7 +69,8 @@ class SupergatherLayout:
         offset = np.bincount(column, distance[rows]) / np.bincount(column)
         place = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
         cell = (shot_halves(geometry)[rows] * len(groups) + place) * len(offset) + column
-        return cls(rows, cell, np.array([geometry.midpoint[group].mean() for group in groups]), offset)
+        x = np.array([geometry.midpoint[group].mean() for group in groups])
+        return cls(geometry.time, rows, cell, x, offset)
 
     def shifted(self, shifts: np.ndarray) -> "SupergatherLayout":
         """The same layout with static shifts, given in seconds for each of the survey's traces."""
@@ -90,12 +93,7 @@ class Supergathers(NamedTuple):
 
 
 def supergathers(
-    traces: Traces,
-    record: Axis,
-    layout: SupergatherLayout,
-    band: Band,
-    rate: float = 0,
-    like: Traces | None = None,
+    traces: Traces, layout: SupergatherLayout, band: Band, rate: float = 0, like: Traces | None = None
 ) -> Supergathers:
     """Whitens and gains the traces, and adds them into supergathers with at least `rate` samples a second.
 
@@ -103,7 +101,7 @@ def supergathers(
     that the powers of the two sets can be compared.
     """
     data = np.stack([np.asarray(one[layout.rows], np.float32) for one in (like, traces) if one is not None])
-    live = data[0] != 0
+    live, record = data[0] != 0, layout.record
     period, length = 1 / math.sqrt(band[0] * band[1]), fast_length(record.size + record.size // 8)
 
     def transformed(rows: np.ndarray) -> np.ndarray:
@@ -184,9 +182,8 @@ def curvedness(gathers: Supergathers, times: np.ndarray, velocity: np.ndarray, s
 
     def power(curve: np.ndarray) -> np.ndarray:
         at = first + _nearest(curve, time)
-        return np.abs(np.vecdot(weight, traces.take(at))) ** 2 / (
-            np.vecdot(weight, live.take(at)) + _EXTRA_FOLD
-        )
+        stack, fold = np.vecdot(weight, traces.take(at)), np.vecdot(weight, live.take(at))
+        return np.abs(stack) ** 2 / (fold + _EXTRA_FOLD)
 
     far, powers = np.max(offset * (weight > 0), axis=-1, keepdims=True), [power(recorded)]
     for share in np.linspace(0.1, 0.9, _TANGENTS):

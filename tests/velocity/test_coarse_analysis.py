@@ -10,7 +10,7 @@ from jimg.velocity.supergathers import SupergatherLayout
 
 GEOMETRY = split_spread(np.arange(0, 601, 50), np.arange(-800, 801, 50), Axis(250, 0.004))
 DISTANCE = np.abs(GEOMETRY.offset)[:, None]
-LOOK = CoarseAnalysis(GEOMETRY, SupergatherLayout.of(GEOMETRY, 25.0), (12, 48), 1.0, 1.5, 600, 6000)
+LOOK = CoarseAnalysis(SupergatherLayout.of(GEOMETRY, 25.0), (12, 48), 1.0, 1.5, 600, 6000)
 
 
 def looked_at(arrivals, seed=0):
