@@ -17,7 +17,7 @@ from jimg.synthetic.gradient_line import DEMO_MODEL, split_spread
 from jimg.synthetic.noise import draw_recorder, land_noise
 
 _COLUMNS = 40
-_DESIGN = Design(
+_DEMO_DESIGN = Design(
     samples=501,
     top_velocity=DEMO_MODEL.surface_velocity,
     weathering_time=0.3,
@@ -90,13 +90,8 @@ def proving_line(
     site, band, marine = draw_site(design), Frequencies(design), design.kind == "marine"
     whole, primaries, peak, rms = _wavefields(site, band)
     recording = draw_recorder(site, peak, rms, (time.size - 1) // oversampling + 1)
-    geometry = Geometry.along_line(
-        scale * site.geometry.source[:, 0],
-        scale * site.geometry.receiver[:, 0],
-        time,
-        source_elevation=scale * site.geometry.source[:, 2],
-        receiver_elevation=scale * site.geometry.receiver[:, 2],
-    )
+    source, receiver = scale * site.geometry.source, scale * site.geometry.receiver
+    geometry = Geometry.from_world(source, receiver, time, line=site.geometry.line)
 
     def survey(wavefield: np.ndarray) -> Survey:
         return Survey(recording.record(wavefield, oversampling) / np.float32(peak), geometry)
@@ -176,7 +171,7 @@ def _truth(site: Site) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
 
 def field_demo_line() -> Survey:
     """`demo_line`'s earth under weathering, with first arrivals, ground roll, bad traces and noise."""
-    design, site, band = _DESIGN, _demo_site(_DESIGN), Frequencies(_DESIGN)
+    design, site, band = _DEMO_DESIGN, _demo_site(_DEMO_DESIGN), Frequencies(_DEMO_DESIGN)
     clean = DEMO_MODEL.record(site.geometry, design.frequency).traces
     spread = clean / np.maximum(site.geometry.time.values, 0.2)
     delay = np.add(*site.at_ends(site.weathering)) * -np.diff(1 / site.earth.column.velocity[:2])

@@ -10,7 +10,7 @@ from scipy.interpolate import make_interp_spline
 
 from jimg.core.arrays import safe_divide
 from jimg.core.grid import Axis
-from jimg.signal.smoothing import along, gaussian_matrix, tent_matrix
+from jimg.signal.smoothing import along, gaussian_matrix, onto_grid, tent_matrix
 from jimg.velocity import splines
 from jimg.velocity.network import ROW, STEP, SpectrumPanel, features
 from jimg.velocity.path_weight import PathWeight, Weight, sum_paths
@@ -109,10 +109,8 @@ def weights_of(spectra: Spectra, evidence: Evidence, weight: Weight) -> Float[Ar
 def on_scan(values: Float[Array, "*x time v"], spectra: Spectra) -> Float[Array, "*x time v"]:
     """Resamples values from the panels to the spectra's own grid and trial velocities."""
     scan, levels = np.log(spectra.velocities), Axis(len(spectra.levels), STEP, spectra.levels[0])
-    pairs = zip(spectra.panels.axes, spectra.coarse.axes, strict=True)
-    matrices = [tent_matrix(new.values, old, old.step, values.dtype) for old, new in pairs]
-    matrices.append(tent_matrix(scan, levels, max(STEP, np.diff(scan).max()), values.dtype))
-    return splines.evaluate(values, *matrices)
+    across = tent_matrix(scan, levels, max(STEP, np.diff(scan).max()), values.dtype)
+    return along(across, onto_grid(values, spectra.panels, spectra.coarse), values.ndim - 1)
 
 
 def _step(spectra: Spectra) -> Array:
