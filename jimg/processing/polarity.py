@@ -80,10 +80,10 @@ def station_signs(traces: np.ndarray, geometry: Geometry, band: Band) -> Statics
     A static of half a period also makes a trace unlike its neighbour, but at some lag their correlation
     still has a peak. A reversal makes that a trough.
     """
-    none, (spectra, frequency, merged) = Statics.zero(geometry), _whitened(traces, geometry.time, band)
-    links, frequency = neighbour_links(spectra, merged, none, geometry), frequency.reshape(-1, merged).mean(1)
+    zero, (spectra, frequency, merged) = Statics.zero(geometry), _whitened(traces, geometry.time, band)
+    links, frequency = neighbour_links(spectra, merged, zero, geometry), frequency.reshape(-1, merged).mean(1)
     if not len(links.link):
-        return none.plus(np.ones(1), np.ones(1))
+        return zero.plus(np.ones(1), np.ones(1))
     by_link, by_kind = (summing(index, index.max() + 1) for index in (links.link, links.kind))
     turn, evidence, products = np.ones((links.link.max() + 1, 1), np.complex64), np.zeros(0), links.cross
     for _ in range(3):
@@ -94,11 +94,11 @@ def station_signs(traces: np.ndarray, geometry: Geometry, band: Band) -> Statics
     deviations = np.sum(by_link @ products * turn, axis=1).real / chance
     trust = (2 * deviations / _SURE - 1).clip(0, 1)
     # The mean cross-spectrum's sign is arbitrary: choose it so that most stations are not reversed.
-    x = np.concatenate([none.sources.x, none.receivers.x]) / station_interval(geometry)
+    x = np.concatenate([zero.sources.x, zero.receivers.x]) / station_interval(geometry)
     apart = np.rint(np.abs(links.difference @ x)).astype(int)
     evidence *= np.sign(np.bincount(apart, trust * evidence))[apart]
     signs = _agreeing(abs(links.difference), trust * evidence, trust)
-    return none.plus(*np.split(signs, [len(none.sources)]))
+    return zero.plus(*np.split(signs, [len(zero.sources)]))
 
 
 def _agreeing(ends: csr_array, evidence: np.ndarray, trust: np.ndarray) -> np.ndarray:

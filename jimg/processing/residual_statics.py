@@ -56,17 +56,17 @@ def neighbour_statics(traces: np.ndarray, geometry: Geometry, band: Band, limit:
     Two nearby stations record alike, apart from their statics and the moveout between them. At one offset
     that moveout is much the same along the line, so the mean cross-spectrum removes it with no velocity.
     """
-    none, time = Statics.zero(geometry), geometry.time
+    zero, time = Statics.zero(geometry), geometry.time
     frequency = rfftfreq(time.size, time.step)
     # Only short lags matter, so nearby frequencies are summed.
     merged = max(int(time.size * time.step / (12 * limit)), 1)
     used = merged * max(np.sum(frequency < band[1]) // merged, 1)
     omega = 2 * np.pi * frequency[:used].reshape(-1, merged).mean(axis=1)
-    links = neighbour_links(np.asarray(rfft(traces))[:, :used].astype(np.complex64), merged, none, geometry)
+    links = neighbour_links(np.asarray(rfft(traces))[:, :used].astype(np.complex64), merged, zero, geometry)
     if not len(links.link):
-        return none
+        return zero
     count = links.link.max() + 1
-    shifts, trust = np.zeros(len(none.sources) + len(none.receivers)), np.ones(count)
+    shifts, trust = np.zeros(len(zero.sources) + len(zero.receivers)), np.ones(count)
     by_link, by_kind = summing(links.link, count), summing(links.kind, links.kind.max() + 1)
     lags = np.linspace(-2 * limit, 2 * limit, 2 * int(np.ceil(16 * limit * band[1])) + 1)
     turns = np.exp(-1j * np.outer(omega, lags)).astype(np.complex64)
@@ -83,7 +83,7 @@ def neighbour_statics(traces: np.ndarray, geometry: Geometry, band: Band, limit:
         trust = _trusted(links.difference, best, likeness**2, 0.25 / highest)
         shifts = _integrated(links.difference, best, trust, _WHOLE_LINE)
     shifts = _integrated(links.difference, links.difference @ shifts, np.sqrt(trust), _MEMORY)
-    return none.plus(*np.split(shifts.clip(-limit, limit), [len(none.sources)]))
+    return zero.plus(*np.split(shifts.clip(-limit, limit), [len(zero.sources)]))
 
 
 def neighbour_links(spectra: np.ndarray, merged: int, statics: Statics, geometry: Geometry) -> Links:

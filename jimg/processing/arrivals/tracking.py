@@ -130,7 +130,7 @@ def lock_to_wavelet(
         likeness = np.where(times < time.end - period, likeness, 0)
         trusted = np.where(likeness >= min(LEAST_LIKENESS, np.median(likeness)), times, np.nan)
     onset, centre, _ = _landmarks(wavelet := mean_wavelet(trusted))
-    return times, likeness, onset * period, _shoulder(wavelet, centre) * period
+    return times, likeness, onset * period, _zero_phase_centre(wavelet, centre) * period
 
 
 def _taper(end: float) -> np.ndarray:
@@ -179,8 +179,8 @@ def _landmarks(wavelet: np.ndarray) -> tuple[float, float, bool]:
     return float(onset - _ZERO) / _FINE, float(centre - _ZERO) / _FINE, bool(ringing)
 
 
-def _shoulder(wavelet: np.ndarray, centre: float) -> float:
-    """The lag of a zero-phase wavelet's own centre. Ringing ground delays its `centre`, but not its rise."""
+def _zero_phase_centre(wavelet: np.ndarray, centre: float) -> float:
+    """The lag of the wavelet's centre, from its envelope's rise: ringing ground delays the peak, `centre`."""
     envelope = _envelope(wavelet)
     quiet = (centre > _LAGS) & (envelope < _FOOT * np.interp(centre, _LAGS, envelope))
     return min(centre, float(_LAGS[quiet].max(initial=centre - 2)) + _RISE)

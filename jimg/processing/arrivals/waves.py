@@ -53,8 +53,8 @@ class FirstArrivals:
 
 def rough_picks(survey: Survey, picks: ArrivalPicks, rows: np.ndarray) -> ArrivalPicks:
     """The picks, or if they are doubtful, one traveltime curve for the line, fitted to `rows`."""
-    mend = picks.doubt not in (None, ABSENT) and survey.traces[rows].any()
-    return typical_arrivals(survey, rows) if mend else picks
+    can_fall_back = picks.doubt not in (None, ABSENT) and survey.traces[rows].any()
+    return typical_arrivals(survey, rows) if can_fall_back else picks
 
 
 def earliest_arrivals(survey: Survey, picks: ArrivalPicks, rows: np.ndarray) -> FirstArrivals:

@@ -42,10 +42,10 @@ def spreading(line: RawLine) -> str:
     early, late = (part.mean() for part in np.array_split(level[(level > 0.01 * level.max()).argmax() :], 2))
     if not late < 0.8 * early:
         raise NotApplicableError("amplitudes do not fall with time, so a gain has been applied already")
-    slowness = np.zeros(time.size)
-    with suppress(NotApplicableError):
-        slowness = slowness if line.few_shots else np.median(line.need_moveout(fresh=False).slowness, axis=0)
-    slowness = slowness if (known := slowness.any()) else np.ones(time.size)
+    slowness, known = np.ones(time.size), False
+    if not (line.few_shots or line.flattened):
+        with suppress(NotApplicableError):
+            slowness, known = np.median(line.need_moveout(fresh=False).slowness, axis=0), True
     gain = spreading_gain(time.values, 1 / gaussian_filter1d(slowness, time.size / 20, mode="nearest"))
     line.rewrite(lambda some, _: some * gain.astype(some.dtype))
     return "gained by time and the square of the stacking velocity" if known else "gained by time"
@@ -87,7 +87,7 @@ def _subtracted(line: RawLine, noise: Traces, summary: str) -> str:
     return line.keep_best({summary: rewritten(less, line.traces)})
 
 
-def _window(line: RawLine) -> int:
+def _agc_window(line: RawLine) -> int:
     """Ten periods, in samples."""
     return max(round(10 / line.spectrum[1] / line.geometry.time.step), 8)
 
@@ -121,7 +121,7 @@ def demultiple(line: RawLine) -> str:
     latest = max(0.2 * (time.end - time.start), 4 * cut)
     step = max(1 / highest, 1.3 * latest / _MOST_MOVEOUTS)
     moveouts = Axis.covering(-step * math.ceil(0.3 * latest / step), latest, step)
-    iterations, window = 20 * (line.options.radon == "sparse"), _window(line)
+    iterations, window = 20 * (line.options.radon == "sparse"), _agc_window(line)
 
     def multiples(traces: np.ndarray, rows: np.ndarray) -> Array:
         radon = ParabolicRadon(distance[rows], time, moveouts, far=far, highest=1.2 * highest)
@@ -176,7 +176,7 @@ def ground_roll(line: RawLine) -> str:
             shallow = np.median(slowness[:, : time.size // 2])
         fastest = float(f"{0.6 / shallow:.2g}")
     distance = np.abs(line.geometry.offset).astype(np.float32)
-    highest, window = line.spectrum[0][1], _window(line)
+    highest, window = line.spectrum[0][1], _agc_window(line)
     noise = map_patches(
         lambda traces, rows: _slow(traces, distance[rows], time, fastest, highest, window),
         line.traces,
@@ -194,7 +194,7 @@ def _unpredictable(traces: Array, window: int) -> Array:
 
 
 def random_noise(line: RawLine) -> str:
-    patches, window = _shot_patches(line, by_side=False), _window(line)
+    patches, window = _shot_patches(line, by_side=False), _agc_window(line)
     # Padding would stand for dead traces at the spread's end, so every patch is as narrow as the narrowest.
     width = min(_PATCH, int(np.quantile([len(rows) for rows in patches], 0.1)))
     patches = [part for rows in patches if len(rows) >= width for part in overlapping(rows, width)]

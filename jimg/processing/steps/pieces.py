@@ -20,7 +20,7 @@ _SPREADS, _AMPLE_FOLD = 3.0, 32
 
 def picks_of(survey: Survey, source: SourceKind | None) -> ArrivalPicks:
     """Picks runs of neighbouring shots in turn. The first usable run settles the kind of source."""
-    shots, count = StationIndex.at(survey.geometry.source), _count(survey.geometry)
+    shots, count = StationIndex.at(survey.geometry.source), _piece_count(survey.geometry)
     piece = ((np.cumsum(shots.fold) - shots.fold) * count // len(shots.index))[shots.index]
     times, rejected, found = np.full(len(piece), np.nan), np.full(len(piece), np.nan), []
     for number in np.unique(piece):
@@ -39,10 +39,10 @@ def picks_of(survey: Survey, source: SourceKind | None) -> ArrivalPicks:
 
 def some_shots(geometry: Geometry) -> np.ndarray:
     """The rows of whole shots from all along the line: as many as a piece holds."""
-    return np.flatnonzero(StationIndex.at(geometry.source).index % _count(geometry) == 0)
+    return np.flatnonzero(StationIndex.at(geometry.source).index % _piece_count(geometry) == 0)
 
 
-def _count(geometry: Geometry) -> int:
+def _piece_count(geometry: Geometry) -> int:
     return math.ceil(math.prod(geometry.shape) / _MOST_SAMPLES)
 
 

@@ -103,7 +103,7 @@ def refraction(line: RawLine) -> str:
         raise NotApplicableError("there are too few first arrivals") from error
     line.near_surface, line.parameters["tomography_misfit"] = model, model.misfit
     if not model.misfit < _WORST_FIT * line.picks.period:
-        best = f"the best, to {_fit(model)}"
+        best = f"the best, to {_misfit_in_ms(model)}"
         raise NotApplicableError(f"no model fits the picks ({best}); see the report, or give --picks")
     if not (geometry.source[:, 2].any() or geometry.receiver[:, 2].any()):
         line.notes.append(
@@ -121,13 +121,13 @@ def refraction(line: RawLine) -> str:
     both = 1e3 * np.append(found.statics.source, found.statics.receiver)
     return (
         f"fits {np.isfinite(model.predicted).sum()} picks out to {model.max_offset:.4g} m within "
-        f"{_fit(model)}; "
+        f"{_misfit_in_ms(model)}; "
         f"replaced its top {model.surface[0] - found.base[0]:.3g} m by {found.replacement_velocity:.0f} m/s; "
         f"statics from {both.min():.1f} to {both.max():.1f} ms, with a standard deviation of {both.std():.1f}"
     )
 
 
-def _fit(model: NearSurface) -> str:
+def _misfit_in_ms(model: NearSurface) -> str:
     return f"{1e3 * model.misfit:.1f} ms rms"
 
 
@@ -143,7 +143,7 @@ def _without_outliers(line: RawLine, picks: ArrivalPicks, model: NearSurface) ->
     if wild.any():
         line.notes.append(
             f"Rejected {wild.sum()} picks that lie far from the near-surface model; with them it fits to "
-            f"{_fit(model)}."
+            f"{_misfit_in_ms(model)}."
         )
     return line.near_surface
 
