@@ -1,11 +1,12 @@
 """Linear least squares, min |A x - b|² + damping² |x|², and symmetric positive systems."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, ArrayLike
 
 from jimg.core.arrays import as_array, as_float, safe_divide, safe_sqrt
@@ -13,6 +14,7 @@ from jimg.core.operator import LinearOperator, Shape, check_shape
 from jimg.optimize.driver import Solver, iterate
 
 Map = Callable[[Array], Array]
+Callback = Callable[[int, Array], None]
 
 
 class Solution(NamedTuple):
@@ -45,6 +47,20 @@ class LeastSquares(Solver[Iterate]):
     damping: float = 0.0
     preconditioner: Map | None = None
     conjugate: bool = True
+
+    @classmethod
+    def of(
+        cls, operator: LinearOperator, data: ArrayLike, start: ArrayLike | None = None, **options: Any
+    ) -> "LeastSquares":
+        data = as_float(data)
+        check_shape("As its data, this operator", data, operator.out_shape)
+        start = None if start is None else as_array(as_float(start), data.dtype)
+        return cls(operator, operator.T, data, operator.in_shape, start, **options)
+
+    def solve(self, iterations: int, callback: Callback | None = None, name: str = "") -> Solution:
+        report = callback and (lambda number, state, _: callback(number, state.x))
+        last, history = iterate(self, iterations, name=name, callback=report)
+        return Solution(last.x, history)
 
     def init(self) -> Iterate:
         zero, slope = (as_array(0, self.data.dtype, shape) for shape in (self.shape, ()))
@@ -92,7 +108,8 @@ def conjugate_gradients(
     >>> print(np.round(np.asarray(found.x, float), 3))
     [3. 4.]
     """
-    return _solve(operator, data, iterations, start, damping, preconditioner, callback, conjugate=True)
+    solver = LeastSquares.of(operator, data, start, damping=damping, preconditioner=preconditioner)
+    return solver.solve(iterations, callback)
 
 
 def steepest_descent(
@@ -111,28 +128,8 @@ def steepest_descent(
     >>> print(np.round(np.asarray(found.x, float), 3))
     [3. 4.]
     """
-    return _solve(operator, data, iterations, start, damping, preconditioner, callback, conjugate=False)
-
-
-def _solve(
-    operator: LinearOperator,
-    data: ArrayLike,
-    iterations: int,
-    start: ArrayLike | None,
-    damping: float,
-    preconditioner: Map | None,
-    callback: Callable[[int, Array], None] | None,
-    conjugate: bool,
-) -> Solution:
-    data = as_float(data)
-    check_shape("As its data, this operator", data, operator.out_shape)
-    start = None if start is None else as_array(as_float(start), data.dtype)
-    solver = LeastSquares(
-        operator, operator.T, data, operator.in_shape, start, damping, preconditioner, conjugate
-    )
-    report = callback and (lambda number, state, _: callback(number, state.x))
-    last, history = iterate(solver, iterations, callback=report)
-    return Solution(last.x, history)
+    solver = LeastSquares.of(operator, data, start, damping=damping, preconditioner=preconditioner)
+    return replace(solver, conjugate=False).solve(iterations, callback)
 
 
 @jax.jit
@@ -172,10 +169,25 @@ def norm(values: Array) -> Array:
     return peak * safe_sqrt(jnp.sum(safe_divide(values, peak) ** 2))
 
 
-def solve_positive(matrix: Map, right: Array, iterations: int, preconditioner: Map = lambda r: r) -> Array:
-    """Solves `matrix(x) = right` by conjugate gradients, for a Hermitian positive matrix.
+def solve_to_tolerance(
+    matrix: Map, right: Array, tolerance: float, most: int, preconditioner: Map | None = None
+) -> Array:
+    """Solves a symmetric positive system by conjugate gradients, with the exact solution's derivatives.
 
-    Derivatives go through the iterations. Those of `jax.scipy.sparse.linalg.cg` hold only at convergence.
+    It stops once the residual is `tolerance` times as long as `right`, or after `most` iterations.
+    """
+
+    def solve(matrix: Map, right: Array) -> Array:
+        return cg(matrix, right, tol=tolerance, maxiter=most, M=preconditioner)[0]
+
+    # `cg` alone cannot be transposed, since its tolerance depends on the right-hand side.
+    return jax.lax.custom_linear_solve(matrix, right, solve, symmetric=True)
+
+
+def solve_positive(matrix: Map, right: Array, iterations: int, preconditioner: Map = lambda r: r) -> Array:
+    """Takes a few steps of conjugate gradients towards `matrix(x) = right`, for a Hermitian positive matrix.
+
+    Derivatives go through the iterations, so unlike `solve_to_tolerance`'s they hold before convergence.
     """
     return iterate(_PositiveSystem(matrix, right, preconditioner), iterations)[0].x
 

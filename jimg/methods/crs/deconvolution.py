@@ -17,7 +17,6 @@ from scipy.fft import rfftfreq
 from jimg.core.arrays import as_float, concrete, safe_divide, safe_sqrt
 from jimg.core.operator import Diagonal, LinearOperator, check_shape
 from jimg.methods.prestack import Balance, Prestack, reported
-from jimg.optimize.driver import iterate
 from jimg.optimize.least_squares import LeastSquares, Solution
 from jimg.runtime.errors import InputError
 from jimg.runtime.trees import on_host
@@ -200,9 +199,8 @@ def least_squares(
     if precondition:
         roots = reported("matching filters", lambda: _preconditioners(*remigration(operator, traces, period)))
         preconditioner = partial(_precondition, roots)
-    solver = LeastSquares(operator, operator.T, traces, operator.in_shape, preconditioner=preconditioner)
-    last, history = iterate(solver, iterations, name="least-squares migration")
-    return Solution(last.x, history)
+    solver = LeastSquares.of(operator, traces, preconditioner=preconditioner)
+    return solver.solve(iterations, name="least-squares migration")
 
 
 @jax.jit

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.fft import dctn, idctn
-from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, ArrayLike
 
 from jimg.core.arrays import concrete, safe_divide
 from jimg.core.grid import Grid
 from jimg.kirchhoff.fold import liveness, normalise
+from jimg.optimize.least_squares import solve_to_tolerance
 from jimg.runtime.errors import InputError
 from jimg.signal.filters import analytic
 from jimg.signal.semblance import semblance
@@ -191,10 +191,6 @@ def fill_laplacian(values: Array, known: Array, spacing: tuple[Any, Any] = (1.0,
     def precondition(residual: Array) -> Array:
         return jnp.where(known, 0, idctn(dctn(residual) / spectrum))
 
-    scale = jax.lax.stop_gradient(jnp.abs(jnp.where(known, given - mean, 0)).max())
-    scale = jnp.where(scale > 0, scale, 1)
-    pull = -curvature(jnp.where(known, (given - mean) / scale, 0))
-    filled, _ = cg(
-        lambda gaps: curvature(jnp.where(known, 0, gaps)), pull, M=precondition, tol=1e-5, maxiter=2000
-    )
-    return jnp.where(known, values, mean + scale * filled)
+    pull = -curvature(jnp.where(known, given - mean, 0))
+    gaps = solve_to_tolerance(lambda x: curvature(jnp.where(known, 0, x)), pull, 1e-5, 2000, precondition)
+    return jnp.where(known, values, mean + gaps)

@@ -1,7 +1,6 @@
 """Velocity analysis by gradient descent through Kirchhoff time migration, and learning the path weight."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, Unpack
 
@@ -11,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
-from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, ArrayLike, Float
 
 from jimg.core.arrays import as_array, as_float, concrete
@@ -21,6 +19,7 @@ from jimg.methods.descent.flatness import ALL_OFFSETS, WHOLE_BAND, Flatness, kno
 from jimg.methods.path_integral.extraction import extract
 from jimg.methods.prestack import Migration, Prestack
 from jimg.optimize.descent import LBFGS, Stage, descend
+from jimg.optimize.least_squares import solve_to_tolerance
 from jimg.runtime.compiling import fast_compile_jit
 from jimg.runtime.errors import InputError
 from jimg.runtime.progress import step
@@ -173,7 +172,8 @@ def flattened(
     if is_traced(batch):
         # The minimum moves so that the loss's gradient stays zero.
         gradient = jax.grad(lambda step: _loss(step, batch))
-        step, losses = lax.custom_root(gradient, jnp.asarray(start), minimise, _divide, has_aux=True)
+        solve = partial(solve_to_tolerance, tolerance=1e-3, most=_HESSIAN_PRODUCTS)
+        step, losses = lax.custom_root(gradient, jnp.asarray(start), minimise, solve, has_aux=True)
     else:
         step, losses = minimise(None, start)
     return batch.model(step).coefficients, losses.astype(first.dtype)
@@ -196,12 +196,6 @@ def _smoother(size: int, width: float) -> np.ndarray:
 def _event_by_event(size: int) -> np.ndarray:
     """Returns steps that move the rms velocity near one time: the layer below undoes most of each change."""
     return (np.eye(size) - 0.8 * np.eye(size, k=-1)) * np.linspace(1, 3, size)
-
-
-def _divide(hessian: Callable[[Array], Array], pull: Array) -> Array:
-    # `cg` alone cannot be transposed, since its tolerance depends on the right-hand side.
-    solver = partial(cg, tol=1e-3, maxiter=_HESSIAN_PRODUCTS)
-    return lax.custom_linear_solve(hessian, pull, lambda *system: solver(*system)[0], symmetric=True)
 
 
 class LearnedWeight(NamedTuple):
