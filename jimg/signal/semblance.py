@@ -14,9 +14,7 @@ Gathers = Float[Array, "*x offset time"]
 _LEAST, _NEARLY = 0.15, 0.7
 
 
-def semblance_of_sums(
-    stack: Any, energy: Any, fold: Any, own: Any = None, extra: float = 1
-) -> tuple[Any, Any]:
+def semblance_of_sums(stack: Any, energy: Any, fold: Any, own: Any = None, extra: Any = 1) -> tuple[Any, Any]:
     """The numerator and denominator of semblance, from sums over a gather's traces: NumPy or JAX.
 
     For traces u, which may be analytic, with weights w: `stack` sums w u, `energy` w |u|², `fold` w, and

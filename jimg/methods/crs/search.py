@@ -228,14 +228,15 @@ def _scan_gathers(
         sums = jax.ops.segment_sum(values, column, grid.x.size, indices_are_sorted=True)
         return window_sum(sums, pooled, 0)
 
-    fold, own = binned(weight), binned(weight**2)
+    fold = binned(weight)
+    typical = safe_divide(binned(weight**2), fold)
 
     def measure(factor: Array) -> tuple[Array, ...]:
         position = (jnp.sqrt(time**2 + factor * slant) + lift - record.start) / record.step
         values = sample_traces(line.traces, position, taps=2)
         stack, energy = binned(weight * values), binned(weight * values**2)
-        # Leave out each trace's product with itself, so that noise scores zero at any fold.
-        parts = stack**2 - safe_divide(own, fold) * energy, fold * energy
+        # Each trace's product with itself is taken at the gather's typical weight, which saves a sum.
+        parts = semblance_of_sums(stack, energy, fold, own=typical * energy, extra=typical)
         coherent, total = (window_sum(_window(v, settings, grid), _reach(settings, grid), 0) for v in parts)
         # Break ties in favour of the guide velocity.
         score = safe_divide(coherent, total + 1e-12) - 1e-4 * jnp.abs(factor - 1)
