@@ -87,6 +87,9 @@ class Measure(NamedTuple):
     """The effective fold: how many equally weighted traces would suppress noise as well."""
 
 
+Peaks = tuple[Moveout, Measure, Array]
+
+
 def midpoint_weight(distance: Array, half_width: float) -> Array:
     return smoothstep(2 - jnp.abs(distance) * (2 / half_width))
 
@@ -101,16 +104,36 @@ def as_wavefront(time: Array, moveout: Moveout) -> Wavefront:
     return Wavefront(time, moveout[0], moveout[1] / (2 * time), moveout[2] / (2 * time))
 
 
-class SampleSemblance:
-    """The semblance at one zero-offset sample, as a function of its moveout.
+class _SampleSemblance:
+    """The semblance at one zero-offset sample, as a function of a point: a step from the moveout `start`.
 
-    Linear interpolation leaves a ripple in it that is as curved as its peak. `smooth` derivatives have none.
+    A unit step shifts the traces against each other by a radian. Linear interpolation leaves a ripple in the
+    semblance that is as curved as its peak; `smooth` derivatives have none.
     """
 
     def __init__(
-        self, settings: Settings, near: Neighbours, table: Array, sample: Sample, smooth: bool = False
+        self, settings: Settings, near: Neighbours, sample: Sample, start: Moveout, smooth: bool = False
     ) -> None:
-        self.settings, self.near, self.table, self.sample, self.smooth = settings, near, table, sample, smooth
+        self.settings, self.near, self.sample, self.start, self.smooth = settings, near, sample, start, smooth
+        self.total, self.fold, self.whitening = self._moments()
+
+    def moveout(self, point: Array) -> Moveout:
+        change = jnp.sum(self.whitening * point, axis=1) / (2 * np.pi * self.settings.frequency)
+        slope, nip, normal = (value + change[k] for k, value in enumerate(self.start))
+        return _within_limits((slope, nip, normal), self.sample.guide)
+
+    def semblance(self, window: Array) -> Array:
+        return jnp.sum(window[:WINDOW] ** 2) / (self.total * window[WINDOW] + 1e-12)
+
+    def value_and_gradient(self, point: Array, windows: tuple[Array, ...]) -> tuple[Array, Array]:
+        window, *changes = windows
+        value, by_window = jax.value_and_grad(self.semblance)(window)
+        pull_back = jax.vjp(self.moveout, point)[1]
+        return value, pull_back(tuple(jnp.sum(by_window * change) for change in changes))[0]
+
+    def measure(self, window: Array) -> Measure:
+        mean = safe_divide(window, self.total)
+        return Measure(mean[WINDOW // 2], jnp.sum(mean[:WINDOW] ** 2), mean[WINDOW], self.fold)
 
     def _trace(self, index: Array) -> tuple[Array, Array, Array, Array]:
         """Returns a trace's midpoint distance, half-offset, weight and vertical time to the datum."""
@@ -140,13 +163,13 @@ class SampleSemblance:
             np.int32(0), self.near.used, lambda k, total: jax.tree.map(jnp.add, total, term(k)), zero
         )
 
-    def windows(self, moveout: Moveout, derivatives: bool) -> tuple[Array, ...]:
+    def windows(self, table: Array, point: Array, derivatives: bool = False) -> tuple[Array, ...]:
         """Returns the weighted sum of the traces' windows, and if asked its derivative in each term."""
-        cells = self.settings.record.size + 2
-        return self._sum(lambda index: self.window(moveout, derivatives, index, index * cells))
+        moveout, cells = self.moveout(point), self.settings.record.size + 2
+        return self._sum(lambda index: self.window(table, index * cells, index, moveout, derivatives))
 
-    def window(self, moveout: Moveout, derivatives: bool, index: Array, top: Any) -> tuple[Array, ...]:
-        """Returns one trace's term of `windows`. Its rows of the table begin at `top`."""
+    def window(self, table: Array, top: Any, index: Array, moveout: Moveout, derivatives: bool) -> tuple:
+        """Returns one trace's term of `windows`. Its rows of the `_window_table` begin at `top`."""
         record, used = self.settings.record, index < self.near.used
 
         def locate() -> tuple[Array, ...]:
@@ -159,14 +182,14 @@ class SampleSemblance:
 
         # The branches make XLA store each result; fused, the lookups compile to scalar code.
         cell, weight, late, *rates = in_memory(used, locate)
-        first, second = in_memory(used, lambda: (_row(self.table, cell), _row(self.table, cell + 1)))
+        first, second = in_memory(used, lambda: (_row(table, cell), _row(table, cell + 1)))
         slope = second - first
         if self.smooth:
-            before, after = (_row(self.table, jnp.clip(cell + k, 0, len(self.table) - 1)) for k in (-1, 2))
+            before, after = (_row(table, jnp.clip(cell + k, 0, len(table) - 1)) for k in (-1, 2))
             slope = (second - before + safe_divide(late, weight) * (after - first - second + before)) / 2
         return weight * first + late * (second - first), *(rate * slope for rate in rates)
 
-    def moments(self) -> tuple[Array, Array, Array]:
+    def _moments(self) -> tuple[Array, Array, Array]:
         """Returns the weights' sum, the effective fold, and a matrix that whitens the three coefficients."""
         time, near = self.sample.time, self.near
         pairs = list(zip(*np.triu_indices(4), strict=True))
@@ -213,9 +236,6 @@ def _window_table(traces: Array, stride: int) -> Float[Array, "cell window+1"]:
     window = [padded[:, k * stride : k * stride + size] for k in range(WINDOW)]
     rows = jnp.stack([*window, jnp.asarray(sum(sample**2 for sample in window))], axis=-1)
     return jnp.pad(rows, ((0, 0), (1, 1), (0, 0))).reshape(-1, WINDOW + 1)
-
-
-Peaks = tuple[Moveout, Measure, Array]
 
 
 def nelder_mead(objective: Callable[[Array], Array], origin: Array, evaluations: int) -> Array:
@@ -293,48 +313,20 @@ def _within_limits(moveout: Moveout, guide: Array) -> Moveout:
     return bounce(slope, -steepest, steepest), nip, bounce(normal, _BEND_RANGE[0] * nip, _BEND_RANGE[1] * nip)
 
 
-class _Climb:
-    """One sample's semblance near `start`. A unit step shifts the traces against each other by a radian."""
-
-    def __init__(self, objective: SampleSemblance, start: Moveout) -> None:
-        self.objective, self.start = objective, start
-        self.total, self.fold, self.whitening = objective.moments()
-
-    def moveout(self, point: Array) -> Moveout:
-        change = jnp.sum(self.whitening * point, axis=1) / (2 * np.pi * self.objective.settings.frequency)
-        slope, nip, normal = (value + change[k] for k, value in enumerate(self.start))
-        return _within_limits((slope, nip, normal), self.objective.sample.guide)
-
-    def windows(self, point: Array, derivatives: bool) -> tuple[Array, ...]:
-        return self.objective.windows(self.moveout(point), derivatives)
-
-    def semblance(self, window: Array) -> Array:
-        return jnp.sum(window[:WINDOW] ** 2) / (self.total * window[WINDOW] + 1e-12)
-
-    def value_and_gradient(self, point: Array, windows: Any = None) -> tuple[Array, Array]:
-        window, *changes = windows or self.windows(point, True)
-        value, by_window = jax.value_and_grad(self.semblance)(window)
-        pull_back = jax.vjp(self.moveout, point)[1]
-        return value, pull_back(tuple(jnp.sum(by_window * change) for change in changes))[0]
-
-    def measure(self, window: Array) -> Measure:
-        mean = safe_divide(window, self.total)
-        return Measure(mean[WINDOW // 2], jnp.sum(mean[:WINDOW] ** 2), mean[WINDOW], self.fold)
-
-
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def optimise_block(settings: Settings, near: Neighbours, samples: Sample, start: Moveout) -> Peaks:
     """Returns, for a flat list of samples, the best moveout near `start`, its measures and the step to it."""
     table = _window_table(near.traces, settings.stride)
 
     def optimise(sample: Sample, start: Moveout) -> Peaks:
-        climb = _Climb(SampleSemblance(settings, near, table, sample), start)
+        climb = _SampleSemblance(settings, near, sample, start)
         origin, count = jnp.zeros(3, table.dtype), settings.evaluations
+        windows = partial(climb.windows, table)
         if settings.optimiser == "gradient":
-            best = quasi_newton(climb.value_and_gradient, origin, count)
+            best = quasi_newton(lambda at: climb.value_and_gradient(at, windows(at, True)), origin, count)
         else:
-            best = nelder_mead(lambda point: climb.semblance(climb.windows(point, False)[0]), origin, count)
-        return climb.moveout(best), climb.measure(climb.windows(best, False)[0]), best
+            best = nelder_mead(lambda at: climb.semblance(windows(at)[0]), origin, count)
+        return climb.moveout(best), climb.measure(windows(best)[0]), best
 
     return jax.vmap(optimise)(samples, start)
 
@@ -348,9 +340,9 @@ def _follow_peaks(settings: Settings, given: tuple, changes: tuple) -> tuple[Pea
     table = tabulate(near.traces)
 
     def follow(sample: Sample, start: Moveout, top: Array) -> Peaks:
-        climb = _Climb(SampleSemblance(settings, near, table, sample, smooth=True), start)
+        climb = _SampleSemblance(settings, near, sample, start, smooth=True)
         points = top + jnp.asarray(_PROBE * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)]), top.dtype)
-        probed = lax.map(partial(climb.windows, derivatives=True), points)
+        probed = lax.map(partial(climb.windows, table, derivatives=True), points)
         values, gradients = jax.vmap(climb.value_and_gradient)(points, probed)
         bend, windows = (gradients[4:] - gradients[1:4]) / (2 * _PROBE), tuple(each[0] for each in probed)
         # A clean event's peak is the exponential of minus the squared distance.
@@ -362,8 +354,7 @@ def _follow_peaks(settings: Settings, given: tuple, changes: tuple) -> tuple[Pea
         @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
         def term(index: Array, trace: Array, change: Array) -> tuple[Array, ...]:
             changed_table = jax.jvp(tabulate, (trace[None],), (change[None],))[1]
-            own = SampleSemblance(settings, near, changed_table, sample, smooth=True)
-            return own.window(climb.moveout(top), True, index, 0)
+            return climb.window(changed_table, 0, index, climb.moveout(top), True)
 
         changed, _ = lax.scan(
             lambda total, each: (jax.tree.map(jnp.add, total, term(*each)), None),
