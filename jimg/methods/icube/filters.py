@@ -17,6 +17,7 @@ from jimg.signal.filters import analytic
 from jimg.signal.interpolation import peak_fraction
 from jimg.signal.wavelets import Wavelet
 
+_CADZOW_WINDOW, _COHERENCY_WINDOW = (24, 64), (32, 32)  # Traces and samples.
 _POWER_ITERATIONS = 8
 _ALIGNMENTS = 3
 
@@ -26,8 +27,11 @@ def in_windows(
 ) -> Array:
     """Applies `process` to a column of windows at a time. They overlap by half and are blended smoothly.
 
-    Windows reach it untapered. The last along each axis is moved back to end at the section's edge.
+    Windows reach it untapered, from a section scaled to a peak of one. The last along each axis is moved back
+    to end at the section's edge.
     """
+    peak = lax.stop_gradient(jnp.abs(section).max())
+    section = safe_divide(section, peak)
     (columns, across), (rows, down) = (_windows(*pair) for pair in zip(section.shape, size, strict=True))
     across, down = jnp.asarray(across, section.dtype), jnp.asarray(down, section.dtype)
 
@@ -37,7 +41,7 @@ def in_windows(
         strip = jnp.zeros((len(index), section.shape[1]), section.dtype).at[:, rows].add(patches)
         return total.at[index].add(blend[:, None] * strip), None
 
-    return lax.scan(add, jnp.zeros_like(section), (jnp.asarray(columns), across))[0]
+    return peak * lax.scan(add, jnp.zeros_like(section), (jnp.asarray(columns), across))[0]
 
 
 def _windows(length: int, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -49,8 +53,8 @@ def _windows(length: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     return index, weights / np.bincount(index.ravel(), weights.ravel())[index]
 
 
-@partial(jax.jit, static_argnums=(1, 2))
-def cadzow(section: Array, rank: int, window: tuple[int, int] = (24, 64)) -> Array:
+@partial(jax.jit, static_argnums=1)
+def cadzow(section: Array, rank: int) -> Array:
     """Removes random noise from an (x, time) section by keeping up to `rank` dips in each window.
 
     At one frequency a straight event is a geometric sequence along x, so the Hankel matrix of n such
@@ -66,8 +70,7 @@ def cadzow(section: Array, rank: int, window: tuple[int, int] = (24, 64)) -> Arr
         average = jnp.asarray(members / members.sum(axis=(0, 1)), reduced.dtype)
         return jnp.fft.irfft(jnp.einsum("pfij,ijx->pxf", reduced, average, precision="highest"), samples)
 
-    peak = lax.stop_gradient(jnp.abs(section).max())
-    return peak * in_windows(reduce_rank, safe_divide(section, peak), window)
+    return in_windows(reduce_rank, section, _CADZOW_WINDOW)
 
 
 def _deflate(_: int, matrices: Array) -> Array:
@@ -84,14 +87,13 @@ def _deflate(_: int, matrices: Array) -> Array:
     return matrices - left * project(left)
 
 
-@partial(jax.jit, static_argnums=2)
-def enhance_coherency(section: Array, strength: ArrayLike, window: tuple[int, int] = (32, 32)) -> Array:
+@jax.jit
+def enhance_coherency(section: Array, strength: ArrayLike) -> Array:
     """Attenuates, in each window of an (x, time) section, the dips that are no stronger than the rest.
 
     At each frequency, a dip keeps half its amplitude if its power is `strength` times the geometric mean
     over all dips, which measures the noise however strong the events are. 0 changes nothing.
     """
-    peak = jax.lax.stop_gradient(jnp.abs(section).max())
 
     def fade(patches: Array) -> Array:
         # The taper keeps an event from leaking into other dips. It is shallow enough to divide out again.
@@ -101,7 +103,7 @@ def enhance_coherency(section: Array, strength: ArrayLike, window: tuple[int, in
         noise = jnp.exp(jnp.log(power).mean(axis=1, keepdims=True))
         return jnp.fft.irfft2(spectrum * (power / (power + strength * noise)), patches.shape[1:]) / taper
 
-    return peak * in_windows(fade, safe_divide(section, peak), window)
+    return in_windows(fade, section, _COHERENCY_WINDOW)
 
 
 def extract_wavelet(traces: ArrayLike, time: Axis, event: ArrayLike, length: float = 0.2) -> Wavelet:

@@ -110,7 +110,7 @@ class _Summation(NamedTuple):
     """For each panel, the index of its weights."""
     picked: Array
     shown: Any
-    """The indices of the panels to keep."""
+    """The indices of the panels to keep; None keeps them all."""
 
 
 @jax.jit
@@ -140,13 +140,13 @@ def synthesise(
         # Panels that lie closer than the spectra's velocities share a weight.
         sharers = np.bincount(scanned, minlength=len(spectra.velocities)).clip(1)
         weights = _path_weights(spectra, sharers.astype(velocities.dtype))
-    given = _Summation(
-        recipe, line.grid, velocities, filters, spectra.coarse, weights, scanned, picked, shown
-    )
     whole = recipe.radon or len(shown) == len(trials)
-    summary = _keep_panel if whole else _sample_panel
+    wanted = None if whole else shown
+    given = _Summation(
+        recipe, line.grid, velocities, filters, spectra.coarse, weights, scanned, picked, wanted
+    )
     (total, shares, migrated), kept = line.cube(trials).reduce(
-        line.traces, summary, given, name="demigration cube"
+        line.traces, _summed, given, name="demigration cube"
     )
     if recipe.radon:
         section = reported("Radon transform", _focused_sum, line, kept, given)
@@ -170,31 +170,28 @@ def _unnormalised(section: Array, fold: Array) -> Array:
     return section * jnp.maximum(fold, full_fold(fold))
 
 
-def _summed(panel: MigratedPanel, given: _Summation) -> tuple[Array, Array, Array]:
-    """Returns a panel's term of the sum over velocity, its weight there, and the migrated panel itself."""
+def _summed(panel: MigratedPanel, given: _Summation) -> tuple[Any, Array | None]:
+    """Returns what `VelocityCube.reduce` sums and what it stacks.
+
+    It sums the panel's demigration, its weight, and the migrated panel in its place among those shown.
+    """
     image, recipe = normalise(panel.image, panel.fold), given.recipe
+    index = jnp.abs(given.velocities - panel.velocity).argmin()
     if recipe.coherency:
         image = enhance_coherency(image, recipe.coherency)
     if given.filters is not None:
         image = given.filters(image, panel.velocity)
     if given.weights is None:
         share = _corridor(panel.velocity, given)
-        return share * _demigrated(image, panel.velocity, given), share, image
-    # Weigh before demigrating: events that cross at zero offset lie apart here, each with its own velocity.
-    own = given.weights[..., given.scanned[jnp.abs(given.velocities - panel.velocity).argmin()]]
-    term = _demigrated(onto_grid(own, given.coarse, given.grid) * image, panel.velocity, given)
-    return term, jnp.asarray(1 / len(given.velocities), image.dtype), image
-
-
-def _keep_panel(panel: MigratedPanel, given: _Summation) -> tuple[Any, Array]:
-    term, share, image = _summed(panel, given)
-    return (term, share, None), image
-
-
-def _sample_panel(panel: MigratedPanel, given: _Summation) -> tuple[Any, None]:
-    term, share, image = _summed(panel, given)
-    wanted = given.shown == jnp.abs(given.velocities - panel.velocity).argmin()
-    return (term, share, jnp.expand_dims(wanted, range(1, image.ndim + 1)) * image), None
+        term = share * _demigrated(image, panel.velocity, given)
+    else:
+        # Weigh before demigrating: events that cross at zero offset lie apart here, at their own velocities.
+        own = onto_grid(given.weights[..., given.scanned[index]], given.coarse, given.grid)
+        share = jnp.asarray(1 / len(given.velocities), image.dtype)
+        term = _demigrated(own * image, panel.velocity, given)
+    if given.shown is None:
+        return (term, share, None), image
+    return (term, share, jnp.expand_dims(given.shown == index, range(1, image.ndim + 1)) * image), None
 
 
 def _demigrated(image: Array, velocity: Array, given: _Summation) -> Array:
