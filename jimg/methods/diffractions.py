@@ -60,26 +60,30 @@ def without_reflections(section: np.ndarray, grid: Grid, frequency: float) -> Co
     return (rest * 1.4 / np.sqrt(np.abs(rest) ** 2 + floor + 1e-30) * (section != 0)).astype(np.complex64)
 
 
-def flank(
-    grid: Grid, frequency: float, offset: float, apex: np.ndarray, velocity: np.ndarray | float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the (..., leg) distances in traces at which to sample a flank, and which of them count.
+class _Hyperbolas(NamedTuple):
+    """The diffraction curves of a section of one offset, for any apex times and velocities."""
 
-    The hyperbola's top is left out, since a reflection would fit there too.
-    """
-    ends = np.minimum(np.multiply.outer(apex, [np.inf, _STEEPEST]), np.array([0.25, _LONGEST]) / frequency)
-    reach = np.sqrt(ends * (ends + 2 * np.hypot(apex, offset / velocity)[..., None])) / grid.x.step
-    near, far = np.moveaxis(reach * np.asarray(velocity)[..., None] / 2, -1, 0)
-    lags = np.rint(np.linspace(near, np.minimum(far, grid.x.size - 1), LEGS, axis=-1)).astype(np.int32)
-    return lags, (np.diff(lags, prepend=0) > 0) & (lags < grid.x.size) & (far > near)[..., None]
+    grid: Grid
+    frequency: float
+    offset: float
 
+    def flank(self, apex: np.ndarray, velocity: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the (..., leg) distances in traces at which to sample a flank, and which of them count.
 
-def arrival(
-    distance: np.ndarray, offset: float, apex: np.ndarray, velocity: np.ndarray | float
-) -> np.ndarray:
-    """Returns the double-square-root traveltime: `dsr_time` in NumPy, which compiles nothing."""
-    down, up = (np.hypot(apex / 2, (distance + side * offset / 2) / velocity) for side in (-1, 1))
-    return down + up
+        The hyperbola's top is left out, since a reflection would fit there too.
+        """
+        x, longest = self.grid.x, np.array([0.25, _LONGEST]) / self.frequency
+        ends = np.minimum(np.multiply.outer(apex, [np.inf, _STEEPEST]), longest)
+        reach = np.sqrt(ends * (ends + 2 * np.hypot(apex, self.offset / velocity)[..., None])) / x.step
+        near, far = np.moveaxis(reach * np.asarray(velocity)[..., None] / 2, -1, 0)
+        lags = np.rint(np.linspace(near, np.minimum(far, x.size - 1), LEGS, axis=-1)).astype(np.int32)
+        return lags, (np.diff(lags, prepend=0) > 0) & (lags < x.size) & (far > near)[..., None]
+
+    def time(self, lag: np.ndarray, apex: np.ndarray, velocity: np.ndarray | float) -> np.ndarray:
+        """Returns the traveltime `lag` traces from the apex: `dsr_time` in NumPy, which compiles nothing."""
+        distance = lag * self.grid.x.step
+        down, up = (np.hypot(apex / 2, (distance + side * self.offset / 2) / velocity) for side in (-1, 1))
+        return down + up
 
 
 @partial(jax.jit, static_argnums=4)
@@ -110,22 +114,23 @@ class Diffractions(NamedTuple):
     x: np.ndarray
     time: np.ndarray
     velocity: np.ndarray
-    power: np.ndarray
-    """The flank power over the threshold of detection."""
 
 
 def find_diffractions(
     section: np.ndarray, grid: Grid, frequency: float, offset: float, velocities: np.ndarray
 ) -> Diffractions:
     """Finds the diffractions in a common-`offset` section. `velocities` rise geometrically."""
-    phases, grid = _finer(without_reflections(section, grid, frequency), grid, frequency)
+    # Oversample in time, so that nearest-sample lookups are accurate.
+    factor, z = math.ceil(_SAMPLES_A_PERIOD * frequency * grid.z.step), grid.z
+    phases = factor * np.asarray(ifft(fft(without_reflections(section, grid, frequency)), factor * z.size))
+    grid = replace(grid, z=Axis(factor * z.size, z.step / factor, z.start))
+    curves = _Hyperbolas(grid, frequency, offset)
     apexes = np.arange(max(grid.z.start, 1 / frequency), grid.z.end, 1 / frequency / _APEXES_A_PERIOD)
     padded = jax.device_put(np.pad(phases.T, ((1, 1), (grid.x.size, grid.x.size))))
 
     def power(velocity: float, bend: int) -> np.ndarray:
-        lags, live = flank(grid, frequency, offset, apexes, velocity)
-        top = arrival(0 * lags, offset, apexes[:, None], velocity)
-        times = arrival(lags * grid.x.step, offset, apexes[:, None], velocity)
+        lags, live = curves.flank(apexes, velocity)
+        top, times = (curves.time(lag, apexes[:, None], velocity) for lag in (0 * lags, lags))
         rows = np.rint((top + bend * (times - top) - grid.z.start) / grid.z.step).clip(-1, grid.z.size) + 1
         return np.asarray(flank_power(padded, rows.astype(np.int32), lags, live, grid.x.size))
 
@@ -140,48 +145,36 @@ def find_diffractions(
     row, column = np.nonzero((best == maximum_filter(best, 5)) & (best > least))
     order = np.argsort(-best[row, column])[:_MOST_CANDIDATES]
     candidates = zip(column[order], apexes[row[order]], speed[row, column][order], strict=True)
-    ratio = velocities[1] / velocities[0]
-    kept = list(_distinct(phases, grid, frequency, offset, candidates, ratio, least))
+    kept = list(_distinct(phases, curves, candidates, velocities[1] / velocities[0], least))
     if len(kept) == 1 and kept[0][-1] < _ALONE:
         kept = []
-    return Diffractions(*np.reshape(kept, (-1, 4)).T)
-
-
-def _finer(phases: np.ndarray, grid: Grid, frequency: float) -> tuple[np.ndarray, Grid]:
-    """Oversamples the section in time, so that nearest-sample lookups are accurate."""
-    factor, z = math.ceil(_SAMPLES_A_PERIOD * frequency * grid.z.step), grid.z
-    finer = factor * np.asarray(ifft(fft(phases), factor * z.size))
-    return finer, replace(grid, z=Axis(factor * z.size, z.step / factor, z.start))
+    return Diffractions(*np.reshape(kept, (-1, 4)).T[:3])
 
 
 def _distinct(
-    phases: np.ndarray,
-    grid: Grid,
-    frequency: float,
-    offset: float,
-    candidates: Iterator[tuple[int, float, float]],
-    ratio: float,
-    least: float,
+    phases: np.ndarray, curves: _Hyperbolas, candidates: Iterator[tuple], ratio: float, least: float
 ) -> Iterator[tuple[float, float, float, float]]:
-    """Refines each candidate, strongest first, and erases its hyperbola so that no later one uses it."""
-    phases, (x, z) = phases.copy(), grid.axes
+    """Refines each candidate, strongest first, and erases its hyperbola so that no later one uses it.
+
+    Yields the x, apex time and velocity of those whose power exceeds `least`, and by what factor it does.
+    """
+    phases, (x, z), frequency = phases.copy(), curves.grid.axes, curves.frequency
     for column, apex, velocity in candidates:
-        lags, live = flank(grid, frequency, offset, np.asarray(apex), velocity)
+        lags, live = curves.flank(np.asarray(apex), velocity)
         columns = column + np.outer((-1, 1), lags[live])
         shift, late, faster = np.meshgrid(*(np.linspace(-1, 1, n) for n in (5, 9, 13)), indexing="ij")
         trials = np.reshape(
             [column + shift / 2, apex + late / frequency / 2, velocity * ratio ** (1.5 * faster)], (3, -1)
         )
         place, time, speed = trials[..., None, None]
-        times = arrival((columns - place) * x.step, offset, time, speed)
-        rows = np.rint((times - z.start) / z.step).astype(int)
+        rows = np.rint((curves.time(columns - place, time, speed) - z.start) / z.step).astype(int)
         inside = (columns >= 0) & (columns < x.size) & (rows >= 0) & (rows < z.size)
         legs = phases[columns.clip(0, x.size - 1), rows.clip(0, z.size - 1)] * inside
         power = np.abs(legs.sum(axis=-1)) ** 2 / inside.sum(axis=-1).clip(1)
         best = power.prod(axis=-1).argmax()
         if power[best].min() > least and all(map(_runs_on, legs[best], inside[best])):
             place, time, speed = trials[:, best]
-            curve = arrival((np.arange(x.size) - place) * x.step, offset, time, speed)
+            curve = curves.time(np.arange(x.size) - place, time, speed)
             phases[np.abs(z.values - curve[:, None]) < 1.5 / frequency] = 0
             yield x.start + place * x.step, time, speed, power[best].min() / least
 
