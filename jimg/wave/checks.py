@@ -19,7 +19,8 @@ from jimg.signal.wavelets import Wavelet
 from jimg.wave.program import Program, Source
 from jimg.wave.propagation import LEVELS
 from jimg.wave.scheme import Scheme
-from jimg.wave.spread import Spread, Surface, around
+from jimg.wave.spread import Spread
+from jimg.wave.stations import Surface, around
 from jimg.wave.stencil import cells_per_wavelength
 
 # The wavelet's amplitude, relative to its peak, down to which the grid should be accurate.

@@ -26,17 +26,8 @@ from jimg.wave.program import Coefficients, Program, Source, traced
 from jimg.wave.propagation import Clock, Experiment, Storage, snapshot_budget, snapshot_bytes
 from jimg.wave.scheme import Scheme
 from jimg.wave.shots import Shots, by_trace, chosen, map_shots
-from jimg.wave.spread import (
-    Surface,
-    check_inside,
-    moved,
-    place,
-    sort_into_shots,
-    sources_of,
-    surface_on,
-    windows,
-)
-from jimg.wave.stations import MOST_OUTSIDE, footprints
+from jimg.wave.spread import check_inside, moved, place, sort_into_shots, sources_of, surface_on, windows
+from jimg.wave.stations import MOST_OUTSIDE, Surface, footprints
 from jimg.wave.stencil import stable_time_step
 
 _STEP_FRACTION = 0.95

@@ -1,6 +1,5 @@
 """Sorting traces into shots, and giving each its stations and a window of the model."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,10 +13,9 @@ from jimg.core.geometry import Geometry
 from jimg.core.grid import Grid
 from jimg.core.medium import Medium
 from jimg.runtime.errors import InputError
-from jimg.wave.boundaries import top_row
-from jimg.wave.program import Port, Program
+from jimg.wave.program import Program
 from jimg.wave.shots import Shots
-from jimg.wave.stations import Ground, Taps, locate
+from jimg.wave.stations import Surface, locate
 
 
 class Spread(NamedTuple):
@@ -32,15 +30,6 @@ class Spread(NamedTuple):
     trace: np.ndarray
     source_index: np.ndarray
     """(traces,): sources are numbered in order of x, then y, then elevation."""
-
-
-class Surface(NamedTuple):
-    """A free surface."""
-
-    depth: Any
-    """In cells below the grid's top: for each column, or one zero if it is flat."""
-    rough: Any
-    """For each column, whether it is solid or has topography. None for a flat surface on a fluid."""
 
 
 def surface_on(grid: Grid, datum: float, given: bool | ArrayLike, medium: Medium) -> Surface | None:
@@ -60,16 +49,6 @@ def surface_on(grid: Grid, datum: float, given: bool | ArrayLike, medium: Medium
             "or deepen the model."
         )
     return Surface(depth.astype(np.float32), np.ones(depth.shape, bool))
-
-
-def around(xp: Any, values: Any, position: Any) -> Any:
-    """(corners, ...): the values of the columns on each side of stations at `position`, in cells."""
-    sides = []
-    for axis, size in enumerate(values.shape, 1):
-        columns = (rounded(position[..., axis]) for rounded in (xp.floor, xp.ceil))
-        sides.append([xp.clip(column, 0, size - 1).astype(np.int32) for column in columns])
-    zeros = xp.zeros(position.shape[:-1], values.dtype)
-    return xp.stack([values[corner] + zeros for corner in itertools.product(*sides)])
 
 
 def sort_into_shots(
@@ -168,19 +147,9 @@ def windows(
 
 
 def place(spread: Spread, program: Program, corner: np.ndarray, surface: Surface | None, dtype: Any) -> Shots:
-    source = _taps(np, program, program.source, spread.source, spread.fires, corner, surface, dtype)
-    receivers = _taps(np, program, program.record, spread.receivers, spread.live, corner, surface, dtype)
+    source = locate(program, program.source, spread.source, spread.fires, corner, surface, dtype)
+    receivers = locate(program, program.record, spread.receivers, spread.live, corner, surface, dtype)
     return Shots(corner, source, receivers, spread.trace.astype(np.int32))
-
-
-def _taps(
-    xp: Any, program: Program, port: Port, position: Any, live: Any, corner: Any, surface: Any, dtype: Any
-) -> tuple[Taps, ...]:
-    ground = None
-    if surface is not None and surface.rough is not None:
-        depth, rough = (around(xp, values, position).max(axis=0) for values in surface)
-        ground = Ground(top_row(depth), rough)
-    return locate(program, port, position - corner[:, None], live, dtype, ground)
 
 
 def sources_of(trace: ArrayLike, source_index: ArrayLike, count: int) -> Array:
@@ -213,8 +182,6 @@ def moved(
     numbers = jax.vmap(sources_of, (0, None, None))(shots.trace, source_index, firing)
     fixed = shots.corner, surface, shots.source[0].weights[0].dtype
     return shots._replace(
-        source=_taps(jnp, program, program.source, source[numbers], numbers < sources, *fixed),
-        receivers=_taps(
-            jnp, program, program.record, receiver[shots.trace], shots.trace < len(receiver), *fixed
-        ),
+        source=locate(program, program.source, source[numbers], numbers < sources, *fixed),
+        receivers=locate(program, program.record, receiver[shots.trace], shots.trace < len(receiver), *fixed),
     )

@@ -1,5 +1,6 @@
 """Where stations touch the grid: Kaiser-windowed sincs (Hicks, 2002), on any number of axes."""
 
+import itertools
 import math
 from functools import cache
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jimg.wave.boundaries import top_row
 from jimg.wave.program import Coefficients, Contact, Port, Program
 from jimg.wave.scheme import SINC_RADIUS, Field, Scheme
 from jimg.wave.stencil import staggered_weights
@@ -37,24 +39,37 @@ class Footprint(NamedTuple):
     weights: Array
 
 
-class Ground(NamedTuple):
-    """The free surface above each station, where it is not a flat mirror."""
+class Surface(NamedTuple):
+    """A free surface."""
 
-    row: Any
-    """The top row of earth in the window."""
+    depth: Any
+    """In cells below the grid's top: for each column, or one zero if it is flat."""
     rough: Any
-    """Whether it is solid or off the grid's rows, so that stresses do not vanish in that row."""
+    """For each column, whether it is solid or has topography. None for a flat surface on a fluid."""
+
+
+def around(xp: Any, values: Any, position: Any) -> Any:
+    """(corners, ...): the values of the columns on each side of stations at `position`, in cells."""
+    sides = []
+    for axis, size in enumerate(values.shape, 1):
+        columns = (rounded(position[..., axis]) for rounded in (xp.floor, xp.ceil))
+        sides.append([xp.clip(column, 0, size - 1).astype(np.int32) for column in columns])
+    zeros = xp.zeros(position.shape[:-1], values.dtype)
+    return xp.stack([values[corner] + zeros for corner in itertools.product(*sides)])
 
 
 def locate(
-    program: Program, port: Port, position: Any, live: Any, dtype: Any, ground: Ground | None = None
+    program: Program, port: Port, position: Any, live: Any, corner: Any, surface: Surface | None, dtype: Any
 ) -> tuple[Taps, ...]:
-    """The taps of each contact, for stations at `position`, (..., stations, axes), in cells of the window.
+    """The taps of each contact, in the windows that start at each shot's `corner`.
 
-    Those not `live` are silent. A JAX array of positions gets taps that are smooth in them, and NaN for a
-    station that has left the window.
+    `position` is (shots, stations, axes), in cells of the model. Stations that are not `live` are silent.
+    A JAX array of positions gets taps that are smooth in them, and NaN for a station outside its window.
     """
-    scheme, xp = program.scheme, np if isinstance(position, np.ndarray) else jnp
+    scheme, xp, overhead = program.scheme, np if isinstance(position, np.ndarray) else jnp, None
+    if surface is not None and surface.rough is not None:
+        overhead = Surface(*(around(xp, values, position).max(axis=0) for values in surface))
+    position = position - corner[:, None]
     position = position if xp is np else jnp.where(live[..., None], position, 0)
 
     def taps(contact: Contact) -> Taps:
@@ -66,7 +81,7 @@ def locate(
             if name == contact.axis:
                 cell, weight = _differentiated(xp, cell, weight / scheme.spacing[axis], min(scheme.order, 8))
             if name == "z" and scheme.free_surface:
-                cell, weight = _below_surface(xp, scheme, field, cell, weight, ground)
+                cell, weight = _below_surface(xp, scheme, field, cell, weight, overhead)
             cells.append(cell.astype(np.int32) + scheme.window.start[axis])
             weights.append(weight)
         strength = contact.weight * live
@@ -123,18 +138,18 @@ def _direction(xp: Any, metres: Any, live: Any) -> Any:
 
 
 def _below_surface(
-    xp: Any, scheme: Scheme, field: Field, cell: Any, weight: Any, ground: Ground | None
+    xp: Any, scheme: Scheme, field: Field, cell: Any, weight: Any, overhead: Surface | None
 ) -> tuple[Any, Any]:
-    """Moves the taps that lie in the air to their mirror images.
+    """Moves the taps that lie in the air to their mirror images. `overhead` is the surface at each station.
 
     A mirror is exact only in a fluid. In a solid a velocity has a slope at the surface, and a stress has a
     value there. More taps estimate that from the first rows, and add what the mirror misses of it.
     """
-    top, half = 0 if ground is None else ground.row[..., None], 0.5 * ("z" in field.stagger)
+    top, half = 0 if overhead is None else top_row(overhead.depth)[..., None], 0.5 * ("z" in field.stagger)
     depth, free = cell + half - top, field.surface == "free"
     image = top + xp.abs(depth) - half
     mirrored = weight if free else weight * xp.sign(depth)
-    if ground is None:
+    if overhead is None:
         return image, mirrored
     if free:
         rows, offset = np.arange(3), _surface_offset(scheme.order, half)
@@ -145,7 +160,7 @@ def _below_surface(
         rows = np.arange(3) + (not half)
         estimate = np.linalg.inv([np.ones(3), rows + half, (rows + half) ** 3])[:, 0]
         missed = 1 - xp.sign(depth)
-    extra = (weight * missed).sum(axis=-1, keepdims=True) * ground.rough[..., None] * estimate
+    extra = (weight * missed).sum(axis=-1, keepdims=True) * overhead.rough[..., None] * estimate
     return xp.concatenate([image, top + rows + 0 * image[..., :1]], -1), xp.concatenate([mirrored, extra], -1)
 
 

@@ -133,10 +133,10 @@ def _echoing(geometry: Geometry, solver: WaveSolver, emitted: np.ndarray) -> Wav
     program, corner = solver.program, solver.shots.corner
 
     def with_ghosts(position: np.ndarray, live: np.ndarray) -> tuple[Taps]:
-        position = position - corner[:, None]
-        (real,) = locate(program, program.record, position, live, dtype)
+        (real,) = locate(program, program.record, position, live, corner, None, dtype)
         below = live & (position[..., 0] > surface)
-        (ghost,) = locate(program, program.record, position * (-1, 1) + (2 * surface, 0), below, dtype)
+        mirrored = position * (-1, 1) + (2 * surface, 0)
+        (ghost,) = locate(program, program.record, mirrored, below, corner, None, dtype)
         cells = np.concatenate([real.cells[0], ghost.cells[0]], axis=-1)
         weights = np.concatenate([real.weights[0], -ghost.weights[0]], axis=-1)
         return (Taps((cells, real.cells[1]), (weights, real.weights[1])),)
