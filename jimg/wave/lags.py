@@ -163,22 +163,17 @@ def correlate(source: Array, receiver: Array, lags: Lags) -> Array:
 
     if lags.z == lags.t == 1:
         return horizontal(source, receiver)[None]
-    depth, time = 1, 0
-    shape, padding = source.shape, np.zeros((source.ndim, 2), int)
-    padding[depth] = lags.z // 2
-    source = jnp.pad(source, padding)
-    padding[time] = lags.t // 2
-    receiver = jnp.pad(receiver, padding)
-    corners = np.zeros((lags.z * lags.t, 2, len(shape)), np.int32)
-    for corner, (down, later) in zip(corners, itertools.product(range(lags.z), range(lags.t)), strict=True):
-        corner[0, depth], corner[1, depth], corner[1, time] = lags.z - 1 - down, down, later
+    depths = source.shape[1]
+    source = jnp.pad(source, [(0, 0), (lags.z // 2,) * 2, (0, 0)])
+    receiver = jnp.pad(receiver, [(lags.t // 2,) * 2, (lags.z // 2,) * 2, (0, 0)])
 
     @jax.checkpoint
-    def at(corner: Array) -> Array:
-        shifted = lax.dynamic_slice(source, list(corner[0]), shape)
-        return horizontal(shifted, lax.dynamic_slice(receiver, list(corner[1]), shape))
+    def at(lag: Array) -> Array:
+        down, later = lag
+        raised = lax.dynamic_slice_in_dim(source, lags.z - 1 - down, depths, 1)
+        return horizontal(raised, lax.dynamic_slice(receiver, (later, down, np.int32(0)), raised.shape))
 
-    return lax.map(at, corners)
+    return lax.map(at, np.array(list(np.ndindex(lags.z, lags.t)), np.int32))
 
 
 def energy(wavefield: Array) -> Array:
