@@ -78,7 +78,7 @@ def map_shots(
 
 
 def stack_shots(work: Callable[[Any, Any], Any], each: Any, shared: Any, together: int, empty: Any) -> Any:
-    """The sum over shots of what `work` returns, a corner and windows there, in arrays like `empty`."""
+    """Sums the shots into arrays like `empty`. `work` returns a shot's corner, and its windows of each."""
 
     def add(totals: Any, part: tuple[Array, Any]) -> tuple[Any, None]:
         corner = list(part[0])

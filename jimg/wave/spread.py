@@ -73,7 +73,7 @@ def sort_into_shots(
 
 
 def _numbered(stations: np.ndarray, reach: float) -> np.ndarray:
-    """Each station joins the first within reach. Rounding would split those that straddle a step."""
+    """Numbers the stations, alike for those within `reach`. Rounding their positions would split some."""
     places, place = np.unique(stations, axis=0, return_inverse=True)
     tree, number, count = KDTree(places), np.full(len(places), -1), 0
     for first in range(len(places)):
@@ -84,7 +84,7 @@ def _numbered(stations: np.ndarray, reach: float) -> np.ndarray:
 
 
 def _rows(group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The members of each group, a row each, filled up with its first; and which are not filling."""
+    """A row of indices for each group, padded with its first member, and a mask of the real entries."""
     _, first, count = np.unique(group, return_index=True, return_counts=True)
     live = np.arange(count.max()) < count[:, None]
     members = np.repeat(first[:, None], count.max(), axis=1)
@@ -173,7 +173,7 @@ def moved(
 ) -> Shots:
     """The same shots and windows, with the stations of `geometry`. A source is at the mean of its traces'."""
     source, receiver = _ends(jnp, geometry, grid, datum, reciprocal)
-    # About one of its own traces, a source's mean loses nothing to rounding.
+    # Average a source's positions relative to one of them, so that float32 loses no precision.
     near = jnp.zeros_like(source, shape=(sources, source.shape[1])).at[source_index].set(source)
     near = jax.lax.stop_gradient(near)
     fold = jnp.bincount(source_index, length=sources + 1)[source_index, None]

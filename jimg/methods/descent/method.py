@@ -34,7 +34,7 @@ class Scale(NamedTuple):
     name: str
     top: float
     reach: float
-    """The top of the band and the range of offsets compared, as for `Flatness`."""
+    """The top of the band and the range of offsets compared, as for `Flatness.of`."""
     width: float
     """The number of knots over which a step is smoothed along the line."""
     length: int
@@ -127,7 +127,7 @@ def descent_velocity(
 
 @fast_compile_jit
 def _chosen(better: Array, found: Array, before: Array) -> Array:
-    """Returns `found` if it is better. The derivative is the stage's either way: both are its minimum."""
+    """Returns `found` if it is better. The derivative is `found`'s either way: both are near its minimum."""
     return lax.stop_gradient(jnp.where(better, found, before)) + (found - lax.stop_gradient(found))
 
 

@@ -27,7 +27,7 @@ _COHERENT_AT_FIRST = 0.6
 _MOST_PAIRS = 4000
 # Each band reaches about this many times as high as the last.
 _WIDENING = 1.5
-# By default, along the longest offset or the depth. The cost goes with the fourth power of this.
+# Wavelengths in the longest offset or the depth, by default. The cost goes with the fourth power of this.
 _MOST_WAVELENGTHS = 50
 ORDER = 8
 
@@ -102,7 +102,7 @@ def widening_bands(low: float, highest: float, first: float = 0.0) -> list[Band]
 
 
 def probe(top: float) -> Wavelet:
-    """What is modelled in place of the unknown wavelet: it has some of every frequency in the band."""
+    """The wavelet that is modelled in place of the unknown one. It has energy across the whole band."""
     return Wavelet.ricker(0.55 * top)
 
 

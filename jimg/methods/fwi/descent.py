@@ -33,15 +33,15 @@ from jimg.wave.solver import WaveSolver
 _WAVELET_DAMPING, _MATCHING_DAMPING = 1e-4, 0.03
 # The wavelet's filter reaches this many of the longest periods, and so cannot take up later reflections.
 _WAVELET_PERIODS = 2.0
-# The gain undoes this power of a record's decay, down to this share of its peak.
+# The time gain is the envelope to minus this power, with the envelope floored at this share of its peak.
 _GAINED, _FAINTEST = 0.8, 0.01
-# Traces whose correlation is within this of one count alike, and the others the less the worse they fit.
+# The robust misfit is linear in one minus a trace's correlation up to about this, and logarithmic beyond.
 _CLOSE_FIT = 0.005
 
 
 class Comparison(NamedTuple):
     adaptive: Array
-    """The share of each trace's matching filter that its phase moves away from zero lag, averaged."""
+    """The misfit of adaptive waveform inversion: how far the traces' matching filters lie from zero lag."""
     waveform: Array
     """One minus the mean correlation of the traces."""
     skipped: Array
@@ -87,7 +87,7 @@ def compare(modelled: Array, recorded: Array, distance: Array, time: Axis, band:
         for one in (safe_sqrt(_power(matching)), matching)
     )
 
-    # The gain follows the loudest that is still to come, so it leaves the noise before the arrivals alone.
+    # The gain follows the envelope's maximum over later times, so it spares the noise before the arrivals.
     envelope = _power(analytic(jax.lax.stop_gradient(recorded), size))
     envelope = gaussian(jax.lax.cummax(envelope, 1, reverse=True), [None, 1 / sum(band) / time.step])
     gain = (safe_divide(envelope, envelope[:, :1]) + _FAINTEST**2) ** (-_GAINED / 2)
@@ -136,11 +136,11 @@ _TREND_WIDTH, _TREND_WEIGHT = 4.5, 10.0
 _DAMPING = 0.2
 # The largest change in the first trial and in any other, as shares of the range between the bounds.
 _FIRST_STEP, _LONGEST_STEP = 0.02, 0.1
-# They reflect under 1 %. On a coarse grid, the layers are most of the work.
+# Thin absorbing layers, which still reflect under 1 %: on a coarse grid they are most of the work.
 _ABSORBING_CELLS = 10
 # A shot sees this share of the model's depth beyond its stations.
 _BEYOND_SPREAD = 0.3
-# Of the time step, where the bounds do not tell how fast the waves may get.
+# The time step allows waves this many times as fast, where the bounds do not tell how fast they may get.
 _HEADROOM = 1.3
 
 
@@ -149,17 +149,18 @@ class Earth(NamedTuple):
 
     grid: Grid
     medium: Medium
-    """On the host. Of a traced start, it has the upper bound for vp."""
+    """The start, in NumPy. If its vp is traced, the upper bound stands in for that."""
     unknown: tuple[str, ...]
     bounds: tuple[tuple[float, float], ...]
-    """Of each unknown property."""
+    """The least and the greatest value of each unknown property."""
     free: np.ndarray
     """(unknown properties, *grid): 1 where it may change, 0 where it is held."""
     slowest: float
     """The slowest velocity that the grids must resolve."""
     typical: Any
+    """The harmonic mean of the slowest wave's velocity."""
     options: dict[str, Any]
-    """Of the solver."""
+    """Keyword arguments for `WaveSolver`."""
     density_of: Partial | None = None
     """The density as a function of vp, if it follows that."""
 
@@ -169,7 +170,7 @@ class Batch(NamedTuple):
     recorded: Any
     """(shots * receivers, samples), as they were read."""
     distance: np.ndarray
-    """Of each receiver from its source; zero for a silent one."""
+    """Each trace's absolute offset; zero for those that pad a short spread."""
 
 
 class BandFit(eqx.Module):
@@ -202,7 +203,7 @@ class BandFit(eqx.Module):
                     for old, new in zip(grid.lateral, coarse.lateral, strict=True)
                 ]
                 surface = map_coordinates(surface, np.meshgrid(*cells, indexing="ij"), float, 1, "nearest")
-            # Built for the bounds that are fastest, which set the time step.
+            # Build the solver with each property at the bound that needs the shortest time step.
             ends = zip(earth.unknown, earth.bounds, strict=True)
             fastest = {
                 name: end[name != "q"] for name, end in ends if name in ("vp", "epsilon", "delta", "q")
@@ -228,14 +229,14 @@ class BandFit(eqx.Module):
         self.batch_size = min(len(self.pool(held=False)), wanted)
 
     def pool(self, held: bool) -> np.ndarray:
-        """The shots that are fitted, or every fourth, which are held out. Few shots serve as both."""
+        """The shots to fit or, if `held`, every fourth, which test the fit. With few shots, all do both."""
         every = np.arange(len(self.solver.shots.trace))
         return every if len(every) < 4 / 3 * _FEWEST_SHOTS else every[(every % 4 == 2) == held]
 
     def batch(self, traces: Any, geometry: Geometry, number: int | None = None) -> Batch:
-        """Shots spread evenly along the line. Each `number` falls in the widest gaps that the last left.
+        """Shots spread evenly along the line. Each `number` shifts them into the gaps of earlier batches.
 
-        With no number, they are of those that are held out.
+        With no number, it takes held-out shots.
         """
         pool = self.pool(held=number is None)
         size = min(self.batch_size, len(pool))
@@ -247,14 +248,14 @@ class BandFit(eqx.Module):
 
     @jax.jit
     def compare(self, model: Array, batch: Batch) -> Comparison:
-        return self._compare(model, batch._replace(recorded=self._limited(batch.recorded)))
+        return self._compare(model, batch._replace(recorded=self._in_band(batch.recorded)))
 
     @jax.jit(static_argnames="iterations")
     def descend(
         self, start: Array, batch: Batch, adaptive: Array, gained: Array, iterations: int
     ) -> tuple[Array, Array]:
         """The unknown properties of least misfit, and the misfit at the start and at each trial."""
-        batch, start = batch._replace(recorded=self._limited(batch.recorded)), start.reshape(self.free.shape)
+        batch, start = batch._replace(recorded=self._in_band(batch.recorded)), start.reshape(self.free.shape)
         low, high = np.array(self.bounds, start.dtype).T.reshape(2, -1, *[1] * len(self.grid.axes))
         within = jnp.clip(start, low, high)
         # Smoothing is alike along x and y.
@@ -271,7 +272,7 @@ class BandFit(eqx.Module):
         def smoothed(change: Array) -> Array:
             trend = adaptive * _TREND_WEIGHT * gaussian(change, list(_TREND_WIDTH * widths))
             inside = (gain * gaussian(change, list(widths)) + trend).astype(change.dtype)
-            # The first row stands for all the water above. Tied to the rock, the direct wave would drag that.
+            # The first row stands for the water above. Move it apart, or the direct wave biases the rock.
             above = self.submerged * (1 + 3 * adaptive) * gaussian(change[..., 0], list(widths[:-1]))
             return inside.at[..., 0].add(above.astype(change.dtype))
 
@@ -299,7 +300,7 @@ class BandFit(eqx.Module):
         )
         return moved(change), misfits
 
-    def _limited(self, records: Array) -> Array:
+    def _in_band(self, records: Array) -> Array:
         records = safe_divide(records, jnp.abs(records).max(axis=-1, keepdims=True)).astype(self.free.dtype)
         time = self.solver.clock.record
         return band_pass(resample(records, self.time, time), time.step, self.band)

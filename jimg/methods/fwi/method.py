@@ -37,7 +37,7 @@ class WaveformInversion(NamedTuple):
     history: list[Array]
     """For each batch, the misfit at each trial: the adaptive one, or one minus the correlation."""
     correlation: Array
-    """Of the modelled and the recorded held-out shots in the last band: for the start, and the result."""
+    """(2,): how the held-out shots correlate with their records in the last band, before and after."""
     skipped: Array
     """The share of those traces that end over half a period from their records."""
     tolerated: Array
@@ -136,7 +136,7 @@ def waveform_inversion(
             rounds = -(-count // _ON_A_BATCH) if stage.batch_size < len(stage.pool(held=False)) else 1
             for number in counted(name, range(rounds)):
                 batch = stage.batch(records, geometry, len(history))
-                adaptive = _apart(on_host(stage.compare(model, held_out))) if aligning else np.False_
+                adaptive = _is_far_off(on_host(stage.compare(model, held_out))) if aligning else np.False_
                 # From a far start the first arrivals must be fitted before the reflections can help.
                 task = model, batch, adaptive, np.bool_(len(phases) == 1), -(-count // rounds)
                 model, misfits = on_host(step(f"{name}, batch {number}", stage.descend, *task))
@@ -164,6 +164,6 @@ def _better(*two: tuple[Array, Comparison]) -> tuple[Array, Comparison]:
     return optax.tree.where(two[1][1].robust < two[0][1].robust, two[1], two[0])
 
 
-def _apart(found: Comparison) -> Array:
-    """Whether to use the adaptive misfit, which noise misleads more easily than the other."""
+def _is_far_off(found: Comparison) -> Array:
+    """Whether the fit is bad enough for the adaptive misfit, which noise misleads more easily."""
     return (found.skipped > 0.03) | (found.waveform > 0.5)

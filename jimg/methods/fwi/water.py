@@ -23,7 +23,7 @@ class Water(NamedTuple):
     density: Partial | None
     """As a function of the velocity; None where a constant one fits better."""
     correlation: float = 0.0
-    """Of its shots with the records."""
+    """How well the shots modelled in it match the records."""
 
 
 def fitting_water(
@@ -38,8 +38,8 @@ def fitting_water(
 ) -> Water:
     """Of a few models of the water, the one whose lowest frequencies match a batch of records best.
 
-    `floor` is its depth at each x, or zero if none was found. One within a wavelength of the stations has no
-    echo of its own, and the records hardly tell its depth; so one just under the stations is tried.
+    `floor` is its depth at each x, or zero if none was found. A sea floor within a wavelength of the stations
+    gives no separate reflection to pick, so where there is none, one just under the stations is tried.
     """
     depths = datum - np.concatenate([geometry.source[:, 2], geometry.receiver[:, 2]])
     level = floor if floor.any() else floor + depths.max() + grid.z.step

@@ -167,7 +167,7 @@ def _echoing(geometry: Geometry, solver: WaveSolver, emitted: np.ndarray) -> Wav
 def _bounce_points(
     spread: Spread, starts: np.ndarray, cells: int, reach: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each shot, in cells: points of the surface, the trace heard at each, and the width it stands for.
+    """For each shot: the surface's bounce points, the trace recorded at each, and their widths, in cells.
 
     Beyond the spread, reciprocity gives the trace: another shot's, from a receiver within `reach` of ours.
     The edges of a gap, as between a source and its streamer, would diffract; the nearest trace fills it.
