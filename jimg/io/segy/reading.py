@@ -8,14 +8,16 @@ import numpy as np
 
 from jimg.core.acquisition import midpoint_spacing
 from jimg.core.geometry import Geometry, Survey
+from jimg.core.grid import Axis, nominal
+from jimg.core.line import Cdps, Line
 from jimg.io.geometry.consistency import drop_misplaced_stations
 from jimg.io.geometry.placing import Nominal
 from jimg.io.geometry.positions import area_of, locate
 from jimg.io.inputs import Paths
 from jimg.io.segy.opening import assign_geometry, open_files, seismic_traces, stated_domain
-from jimg.io.segy.output_headers import with_cdp_numbers
 from jimg.io.traces.files import TraceFiles
 from jimg.io.traces.headers import HeaderBytes
+from jimg.io.traces.layout import row_ranges
 from jimg.io.traces.timing import check_lags, common_axis, delayed, require_interval
 from jimg.io.traces.vibroseis import correlate
 from jimg.io.units import Spacing, split_spacing
@@ -23,8 +25,6 @@ from jimg.runtime.errors import InputError
 from jimg.runtime.limits import check_memory, fits_in_memory
 from jimg.runtime.processes import own_share, summed
 from jimg.runtime.streaming import LazyTraces
-
-_ROWS_AT_ONCE = 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,6 +141,35 @@ def world_positions(survey: Survey) -> np.ndarray:
     return placed
 
 
+def with_cdp_numbers(line: Line, x: np.ndarray, cdp: np.ndarray) -> Line:
+    """The line with the survey's own CDP numbers, if those of the traces at `x` count even bins along it."""
+    numbers, index, fold = np.unique(cdp, return_inverse=True, return_counts=True)
+    if len(numbers) < 3 or (numbers != np.rint(numbers)).any():
+        return line
+    gaps = np.diff(numbers).astype(np.int64)
+    increment = int(np.gcd.reduce(gaps))
+    # Numbers that are really positions in metres skip most values.
+    if np.median(gaps) != increment or gaps.sum() > 4 * increment * len(numbers):
+        return line
+    bins, centres = (numbers - numbers[0]) / increment, np.bincount(index, x) / fold
+    step, start = np.polyfit(bins, centres, 1, w=np.sqrt(fold))
+    if abs(step) < 1e-9:
+        return line
+    # On a crooked line the survey's bins follow another curve than ours, and drift a little along it.
+    scatter, drift = np.abs(x - centres[index]), np.abs(centres - start - step * bins)
+    if (
+        np.quantile(scatter / abs(step), 0.9) > 2
+        or np.quantile(drift / abs(step), 0.9) > 0.5 + bins[-1] / 200
+    ):
+        return line
+    planned = np.copysign(nominal(abs(step)), step)
+    step = planned if abs(planned - step) * bins[-1] < 0.5 * abs(step) else float(f"{step:.6g}")
+    ends = np.round(np.median(x - step * bins[index]) + step * bins[[0, -1]], 6)
+    axis = Axis(int(bins[-1]) + 1, abs(step), ends.min())
+    cdps = Cdps(axis, int(numbers[0]), increment) if step > 0 else Cdps(axis, int(numbers[-1]), -increment)
+    return replace(line, cdps=cdps)
+
+
 def _place(
     files: TraceFiles, live: np.ndarray, step: float, spacing: float | None
 ) -> tuple[Geometry, np.ndarray, np.ndarray]:
@@ -193,7 +222,6 @@ def _usable(files: TraceFiles, strength: np.ndarray, live: np.ndarray, keep_empt
 def _compacted(traces: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """`traces[rows]` in the same memory, so that reading never holds the data twice."""
     if len(rows) < len(traces):
-        for start in range(0, len(rows), _ROWS_AT_ONCE):
-            batch = rows[start : start + _ROWS_AT_ONCE]
-            traces[start : start + len(batch)] = traces[batch]
+        for batch in row_ranges(len(rows)):
+            traces[batch] = traces[rows[batch]]
     return traces[: len(rows)]

@@ -14,7 +14,7 @@ from jimg.io.geometry.placing import Nominal
 from jimg.io.geometry.positions import area_of, covers_area, length, locate, refuse_angles, wild
 from jimg.io.inputs import Paths, check_domain
 from jimg.io.segy.opening import assign_geometry, open_files, seismic_traces, stated_domain
-from jimg.io.segy.output_headers import with_cdp_numbers
+from jimg.io.segy.reading import with_cdp_numbers
 from jimg.io.segy.writing import EXACT_OFFSET, UNPLACED
 from jimg.io.traces.files import TraceFiles
 from jimg.io.traces.headers import HeaderBytes

@@ -4,7 +4,7 @@ import itertools
 import os
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -15,13 +15,14 @@ from jimg.core.line import main_direction
 from jimg.io.inputs import Paths, as_paths, first_few, reading
 from jimg.io.traces import headers, seg2
 from jimg.io.traces.headers import FIELDS, HEADER_SIZE, SCALED, HeaderBytes, apply_scalar, get, put
-from jimg.io.traces.layout import IBM, NotSeismicError, TraceBlock, find_blocks
+from jimg.io.traces.layout import IBM, NotSeismicError, TraceBlock, find_blocks, row_ranges
 from jimg.io.traces.text_header import read_facts, unpadded
 from jimg.runtime.errors import InputError
 from jimg.runtime.limits import check_memory
 
 _SEISMIC_SUFFIXES = (".sgy", ".segy", ".seg", ".su", ".sg2", ".seg2")
 _SU_ONLY_BYTES = slice(180, 212)
+_LENGTHS = (*SCALED["scalco"], *SCALED["scalel"], "offset")
 _LISTED = 5
 _SHORT_GAP, _LONGEST_READ = 64, 2048
 
@@ -141,15 +142,13 @@ class TraceFiles:
 
     def override_lengths(self, rows: np.ndarray, **new: np.ndarray) -> None:
         """Rewrites every length in metres at its standard bytes, with `new` values for the traces `rows`."""
-        fields = {name: self.metres(name) for name in (*SCALED["scalco"], *SCALED["scalel"], "offset")}
+        fields = {name: np.zeros(len(self)) for name in new}
         for name, values in new.items():
-            fields[name] = np.zeros(len(self))
             fields[name][rows] = values
-        for scalar in ("scalco", "scalel"):
-            headers.put_scaled(self.headers, **{name: fields[name] for name in SCALED[scalar]})
-        put(self.headers, offset=fields["offset"], counit=1)
+        self._put_lengths(self.headers, **fields)
+        put(self.headers, counit=1)
         self.blocks = [replace(block, unit=1.0) for block in self.blocks]
-        self._now_standard([*fields, "scalco", "scalel", "counit"])
+        self._now_standard([*_LENGTHS, "scalco", "scalel", "counit"])
 
     def override_positions(
         self, rows: np.ndarray, source: np.ndarray, receiver: np.ndarray, **more: np.ndarray
@@ -166,6 +165,34 @@ class TraceFiles:
         self._now_standard([*SCALED["sctrh"], "sctrh"])
         scaled = {name: values * np.abs(self["sctrh"]) for name, values in others.items()}
         put(self.headers, **{name: np.where(np.abs(one) < 2**15 - 1, one, 0) for name, one in scaled.items()})
+
+    def standardise(self, rows: np.ndarray, source: np.ndarray, receiver: np.ndarray) -> None:
+        """`override_positions`, with the start time and every moved field put at their standard bytes too."""
+        rewritten = {"offset", "counit", "ns", "dt", *SCALED, *headers.SCALAR_OF}
+        moved, starts = {name: self[name] for name in self.moved.keys() - rewritten}, self.start_times()
+        self.override_positions(rows, source, receiver)
+        self.override_start(starts)
+        self.override(**moved)
+        self.moved.clear()
+
+    def output_headers(self) -> np.ndarray:
+        """A copy of the headers, to write. If some files are in feet and some are not, all become metres."""
+        table, feet = self.headers.copy(), self.per_trace("feet")
+        # The output's float samples need no weight, and fields that the user switched off are cleared.
+        settled = dict.fromkeys([*self.switched_off, *(() if self.gains is None else ["trwf"])], 0)
+        for name, values in {**settled, "sctrh": self.time_scalars()}.items():
+            if not any(FIELDS[name].overlaps(field) for field in self.moved.values()):
+                put(table, **{name: values})
+        if feet.any() and not feet.all():
+            self._put_lengths(table)
+        return table
+
+    def _put_lengths(self, table: np.ndarray, **new: np.ndarray) -> None:
+        """Writes every length in metres into `table`: the `new` values, or else the files' own."""
+        lengths = {name: self.metres(name) for name in _LENGTHS} | new
+        for scalar in ("scalco", "scalel"):
+            headers.put_scaled(table, **{name: lengths[name] for name in SCALED[scalar]})
+        put(table, offset=lengths["offset"])
 
     def _now_standard(self, names: Iterable[str]) -> None:
         """Reads these fields from their standard bytes from now on, and ignores any that they overwrote."""
@@ -214,10 +241,9 @@ class TraceFiles:
             out *= self.gains[start:stop, None]
         return out
 
-    def batches(self) -> Iterator[slice]:
+    def batches(self) -> list[slice]:
         """Ranges that cover the traces, of about 16 MB each."""
-        step = max(2**22 // self.stored_samples, 1)
-        return (slice(start, min(start + step, len(self))) for start in range(0, len(self), step))
+        return row_ranges(len(self), 2**22 // self.stored_samples)
 
     def describe(self, chosen: np.ndarray) -> str:
         """How many traces a mask selects and the first few of them, counted from 1 in their files."""

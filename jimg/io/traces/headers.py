@@ -12,6 +12,7 @@ from segyio.su import words
 from jimg.runtime.errors import InputError
 
 HEADER_SIZE = 240
+_MOST_PADDING = 100
 
 HeaderBytes = str | Mapping[str, int | str] | None
 """Fields that are not at their standard bytes: "sx=181,gx=185:f4" or {"sx": 181, "gx": "185:f4"}.
@@ -146,3 +147,30 @@ def station_fields(source: np.ndarray, receiver: np.ndarray) -> dict[str, np.nda
     """The coordinate fields of (traces, 2) sources and receivers, with their midpoints as CDP X and Y."""
     points = {"s": source, "g": receiver, "cdp": (source + receiver) / 2}
     return {name + "xy"[k]: xy[:, k] for name, xy in points.items() for k in (0, 1)}
+
+
+def new_headers(source: np.ndarray, receiver: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    table = np.zeros((len(offset), HEADER_SIZE), np.uint8)
+    count = np.arange(len(offset)) + 1
+    put(table, tracl=count, tracr=count, trid=1, counit=1, offset=offset)
+    put_scaled(table, **station_fields(source, receiver))
+    return table
+
+
+def round_start(table: np.ndarray, step: float) -> tuple[int, float]:
+    """Moves a fractional start time back to a whole one, since many programs ignore its scalar.
+
+    `step` is in the start's unit. Returns how many samples of padding to put first, and how much earlier the
+    start now is.
+    """
+    times = {at: apply_scalar(get(table, FIELDS[at]), get(table, FIELDS["sctrh"])) for at in SCALED["sctrh"]}
+    fraction = np.round(times["delrt"] % 1, 6)
+    if np.ptp(fraction) or not fraction[0]:
+        return 0, 0.0
+    starts = fraction[0] - step * np.arange(_MOST_PADDING)
+    # If none is whole, the nearest is within half a sample.
+    count = int((np.abs(starts - np.rint(starts)) / step).round(2).argmin())
+    earlier = float(fraction[0] - np.rint(starts[count]))
+    times["delrt"] -= earlier
+    put(table, **times, sctrh=1)
+    return count, earlier

@@ -10,6 +10,7 @@ import re
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import BinaryIO, ClassVar
 
@@ -42,6 +43,11 @@ _OTHER_FORMATS = {
     b"PK\3\4": "a zip archive; unpack it first",
     b"\x93NUMPY": "a NumPy array, which has no trace headers; give SEG-Y or SU",
 }
+
+
+def row_ranges(count: int, size: int = 1024) -> list[slice]:
+    """Splits `count` traces into consecutive ranges of `size`, or of one if that is zero."""
+    return [slice(*ends) for ends in pairwise([*range(0, count, max(size, 1)), count])]
 
 
 @dataclass(frozen=True)
@@ -92,7 +98,7 @@ class TraceBlock:
     def read_headers(self, out: np.ndarray) -> None:
         """Fills (traces, 240) bytes, in the file's byte order."""
         # A memory map touches only the headers. A new one for each part keeps the file out of our memory.
-        for rows in self._chunks(self.count, _MAP_BYTES):
+        for rows in row_ranges(self.count, _MAP_BYTES // self.stride):
             start, shape = self.start + rows.start * self.stride, (rows.stop - rows.start, self.stride)
             out[rows] = np.memmap(self.path, np.uint8, "r", start, shape)[:, :HEADER_SIZE]
 
@@ -108,14 +114,10 @@ class TraceBlock:
         fractions = raw.view(self.order + "u4") & 0xFFFFFF
         return float(np.mean(fractions[fractions > 0] < 0x100000)) if fractions.any() else 0.0
 
-    def _chunks(self, count: int, size: int) -> Iterator[slice]:
-        step = max(size // self.stride, 1)
-        return (slice(start, min(start + step, count)) for start in range(0, count, step))
-
     def _sample_bytes(self, first: int, count: int) -> Iterator[tuple[slice, np.ndarray]]:
         with self.path.open("rb") as file:
             file.seek(self.start + first * self.stride)
-            for rows in self._chunks(count, _CHUNK_BYTES):
+            for rows in row_ranges(count, _CHUNK_BYTES // self.stride):
                 raw = np.empty((rows.stop - rows.start, self.stride), np.uint8)
                 if file.readinto(raw.data) != raw.size:
                     raise InputError(

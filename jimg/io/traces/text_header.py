@@ -5,11 +5,7 @@ import textwrap
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
-import numpy as np
-
 from jimg import __version__
-from jimg.core.grid import Axis
-from jimg.core.line import Cdps, Line
 from jimg.io.inputs import check_format_version
 from jimg.io.traces.layout import IEEE, TraceBlock
 
@@ -29,25 +25,6 @@ def text_header(facts: Mapping[str, object], description: str, revision: int = 1
     cards += [""] * (38 - len(cards))
     cards += ["SEG Y REV1" if revision == 1 else "SEG-Y_REV2.0", "END TEXTUAL HEADER"]
     return "".join(f"C{row:2} {card:{_WIDTH}}" for row, card in enumerate(cards, 1)).encode("cp037")
-
-
-def start_facts(cdps: Cdps) -> dict[str, object]:
-    """The facts that say where a section starts. X START is for CDP numbers that count from 1."""
-    if (cdps.first, cdps.increment) == (1, 1):
-        return {"X START (M)": repr(cdps.bins.start)}
-    return {"FIRST CDP": cdps.first, "CDP INCREMENT": cdps.increment, "FIRST X (M)": repr(cdps.bins.start)}
-
-
-def volume_facts(y: Axis, frame: Line) -> dict[str, str]:
-    """The facts that a volume adds: its y axis, and its frame to more digits than CDP X/Y can hold."""
-    (east, north), (next_east, next_north) = frame.to_world(np.array([0.0, 1e4])).tolist()
-    return {
-        "Y START (M)": repr(y.start),
-        "Y STEP (M)": repr(y.step),
-        "ORIGIN (M)": f"{east!r} {north!r}",
-        "AT X 10000 M": f"{next_east!r} {next_north!r}",
-        "NUMBERS": "inline at byte 189, crossline at 193",
-    }
 
 
 def padding_facts(count: int, samples: int, later: float) -> dict[str, str]:

@@ -8,9 +8,8 @@ import numpy as np
 from jimg.core.grid import Axis
 from jimg.core.line import Cdps, Line
 from jimg.core.section import Section
-from jimg.io.segy.output_headers import cdps_on
 from jimg.io.segy.sections import Domain
-from jimg.io.segy.writing import UNPLACED, write_section
+from jimg.io.segy.writing import UNPLACED, cdps_on, write_section
 from jimg.io.traces.headers import HeaderBytes
 from jimg.io.units import Spacing
 from jimg.io.velocity.arrays import file_format, write_rsf
