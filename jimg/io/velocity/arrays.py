@@ -9,6 +9,7 @@ import re
 import tokenize
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -20,8 +21,8 @@ from jimg.core.section import Section
 from jimg.core.velocity import SLOWEST_SOIL
 from jimg.io.inputs import check_domain, is_table, read_head
 from jimg.io.segy.sections import Domain
-from jimg.io.units import LENGTHS, SPEEDS, TIMES
-from jimg.io.velocity.checks import VelocityFile, stated_kind
+from jimg.io.units import LENGTHS, SPEEDS, TIMES, Spacing, split_spacing
+from jimg.io.velocity.checks import VelocityFile, check_values, stated_kind
 from jimg.runtime.errors import InputError, warn
 from jimg.runtime.limits import check_grid_size, check_memory
 
@@ -30,6 +31,8 @@ _LONGEST_HEADER = 2**20
 _FORMATS = {"native_float": "<f4", "xdr_float": ">f4", "native_double": "<f8", "xdr_double": ">f8"}
 # Cells in km are smaller than the first of these, and cells in metres larger than the second.
 _COARSEST_KM, _FINEST_M = 0.2, 1.0
+# No time axis is coarser than this in seconds, and no depth axis finer in metres.
+_TIME_OR_DEPTH_STEP = 0.1
 
 
 def file_format(
@@ -206,11 +209,85 @@ def map_npy(path: Path) -> np.ndarray:
     return stored
 
 
-def read_npy(path: Path) -> np.ndarray:
-    stored = map_npy(path)
-    check_memory(stored.size * 8, str(path))
-    values = np.array(stored, np.float64 if stored.dtype.str[1:] == "f8" else np.float32, order="C")
-    return values.squeeze() if values.ndim > 2 else values
+def read_array(
+    path: Path, domain: Domain, spacing: Spacing, shape: Sequence[float] | None, grid: Grid | None
+) -> Section:
+    """Reads a .npy or raw velocity, which lies on `grid` if it has that shape, or else starts from zero."""
+    if is_raw := file_format(path, shape) == "raw":
+        values = read_raw(path, shape or ())
+    else:
+        stored = map_npy(path)
+        check_memory(stored.size * 8, str(path))
+        values = np.array(stored, np.float64 if stored.dtype.str[1:] == "f8" else np.float32, order="C")
+        values = values.squeeze() if values.ndim > 2 else values
+    check_values(values, path)
+    if values.ndim == 1 and grid:
+        # One number of spacing may be meant for the data, so a profile of the grid's height ignores it.
+        step_x, step_z = split_spacing(spacing)
+        on_grid, step = len(values) == grid.z.size and step_z is None, step_z or step_x
+        z = grid.z if on_grid else _array_grid(path, (1, len(values)), domain, step and (step, step), None).z
+        return Section(values[None], Grid(Axis(1, 1.0), z, domain))
+    if values.ndim != 2 and not (values.ndim == 3 and (grid is None or grid.y)):
+        raise InputError(f"{path} has shape {values.shape}; give (x, {domain}) in 2-D, or (x, y, {domain}).")
+    # By stating the shape of a .npy file, the user confirms that it is not transposed.
+    if values.ndim == 2 and (is_raw or tuple(shape or ()) != values.shape):
+        _check_orientation(path, values, domain, grid)
+    return Section(values, _array_grid(path, values.shape, domain, spacing, grid))
+
+
+def _array_grid(path: Path, shape: tuple, domain: Domain, spacing: Spacing, grid: Grid | None) -> Grid:
+    """The grid of an (x, z) or (x, y, z) array: `grid` if it fits, or else from 0 with `spacing`."""
+    step_x, step_z = split_spacing(spacing)
+    if len(shape) == 3:
+        if grid and shape == grid.shape and spacing is None:
+            return grid
+        if grid and shape != grid.shape and sorted(shape) == sorted(grid.shape):
+            raise InputError(f"{path} has shape {shape}, not {grid.shape}; save it as (x, y, {domain}).")
+        section = _array_grid(path, shape[::2], domain, spacing, None)
+        return replace(section, y=Axis(shape[1], section.x.step))
+    if grid and shape == grid.shape:
+        pairs = ((step_x, grid.x.step), (step_z, grid.z.step))
+        if all(given is None or math.isclose(given, step, rel_tol=1e-3) for given, step in pairs):
+            return grid
+    if step_z is None and grid and domain == "time" and shape[1] == grid.z.size:
+        step_z = grid.z.step
+    step_z = step_z or (step_x if domain == "depth" else None)
+    if step_x is None or step_z is None:
+        mismatch = f", not the grid's {grid.shape}" if grid else ""
+        example = "DX,DT in metres and seconds" if domain == "time" else "DX or DX,DZ in metres"
+        raise InputError(f"{path} has shape {shape}{mismatch}; give its cell size as `spacing` {example}.")
+    if domain == "time" and step_z > _TIME_OR_DEPTH_STEP * 5:
+        raise InputError(
+            f"A step of {step_z:g} for {path} looks like depth or milliseconds, but an rms velocity in time "
+            "is needed; give `spacing` DX,DT in metres and seconds."
+        )
+    if domain == "depth" and step_z < _TIME_OR_DEPTH_STEP and step_z < step_x / 100:
+        raise InputError(
+            f"A step of {step_z:g} for {path} looks like time, but an interval velocity in depth is needed; "
+            "give `spacing` DX,DZ in metres."
+        )
+    return Grid(Axis(shape[0], step_x), Axis(shape[1], step_z), domain)
+
+
+def _check_orientation(path: Path, values: np.ndarray, domain: Domain, grid: Grid | None) -> None:
+    """Refuses an array that seems to be (z, x), by its shape or because its velocity rises sideways."""
+
+    def rise(profile: np.ndarray) -> float:
+        third = max(len(profile) // 3, 1)
+        return float((profile[-third:].mean() - profile[:third].mean()) / profile.mean())
+
+    cure = f"save it as (x, {domain}), with {domain} as the last axis"
+    if grid and values.shape[0] != values.shape[1]:
+        if values.shape == grid.shape:
+            return
+        if values.shape == grid.shape[::-1]:
+            raise InputError(f"{path} has shape {values.shape}, the grid's transposed; {cure}.")
+    sideways, down = rise(values.mean(axis=1)), rise(values.mean(axis=0))
+    if sideways > max(0.1, 2.5 * abs(down)):
+        raise InputError(
+            f"{path} looks transposed: its velocity rises along the line, not with {domain}. If so, {cure}; "
+            f"if not, save it as .npy and confirm with `shape` {values.shape[0]},{values.shape[1]}."
+        )
 
 
 def read_raw(path: Path, shape: Sequence[float]) -> np.ndarray:

@@ -1,19 +1,15 @@
-"""What kind of velocity a file holds, whether its values are possible, and the grid of a bare array."""
+"""What kind of velocity a file holds, and whether its values are possible."""
 
-import math
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jimg.core.grid import Axis, Grid
 from jimg.core.section import Section
 from jimg.core.velocity import FASTEST_ROCK, check_velocity
-from jimg.io.segy.sections import Domain
-from jimg.io.units import Spacing, split_spacing, words
+from jimg.io.units import words
 from jimg.runtime.errors import InputError
 
 Kind = Literal["rms", "interval", "depth"]
@@ -27,8 +23,6 @@ KINDS = {
 _FASTEST = 20_000.0
 # The share by which a stored or picked velocity may be off.
 _ROUNDING = 0.01
-# No time axis is coarser than this in seconds, and no depth axis finer in metres.
-_TIME_OR_DEPTH_STEP = 0.1
 UNITS = {"time": "s", "depth": "m"}
 
 
@@ -49,65 +43,6 @@ def check_values(values: np.ndarray, path: Path | None) -> None:
         raise InputError(f"{prefix}{error}") from None
     if values.max() > _FASTEST:
         raise InputError(f"{prefix}The velocity reaches {values.max():g}, faster than any rock; give m/s.")
-
-
-def array_grid(path: Path, shape: Sequence[int], domain: Domain, spacing: Spacing, grid: Grid | None) -> Grid:
-    """The grid of an (x, z) or (x, y, z) array: `grid` if it fits, or else from 0 with `spacing`."""
-    step_x, step_z = split_spacing(spacing)
-    if len(shape) == 3:
-        if grid and tuple(shape) == grid.shape and spacing is None:
-            return grid
-        if grid and tuple(shape) != grid.shape and sorted(shape) == sorted(grid.shape):
-            raise InputError(
-                f"{path} has shape {tuple(shape)}, not {grid.shape}; save it as (x, y, {domain})."
-            )
-        section = array_grid(path, shape[::2], domain, spacing, None)
-        return replace(section, y=Axis(shape[1], section.x.step))
-    if grid and tuple(shape) == grid.shape:
-        pairs = ((step_x, grid.x.step), (step_z, grid.z.step))
-        if all(given is None or math.isclose(given, step, rel_tol=1e-3) for given, step in pairs):
-            return grid
-    if step_z is None and grid and domain == "time" and shape[1] == grid.z.size:
-        step_z = grid.z.step
-    step_z = step_z or (step_x if domain == "depth" else None)
-    if step_x is None or step_z is None:
-        mismatch = f", not the grid's {grid.shape}" if grid else ""
-        example = "DX,DT in metres and seconds" if domain == "time" else "DX or DX,DZ in metres"
-        raise InputError(
-            f"{path} has shape {tuple(shape)}{mismatch}; give its cell size as `spacing` {example}."
-        )
-    if domain == "time" and step_z > _TIME_OR_DEPTH_STEP * 5:
-        raise InputError(
-            f"A step of {step_z:g} for {path} looks like depth or milliseconds, but an rms velocity in time "
-            "is needed; give `spacing` DX,DT in metres and seconds."
-        )
-    if domain == "depth" and step_z < _TIME_OR_DEPTH_STEP and step_z < step_x / 100:
-        raise InputError(
-            f"A step of {step_z:g} for {path} looks like time, but an interval velocity in depth is needed; "
-            "give `spacing` DX,DZ in metres."
-        )
-    return Grid(Axis(shape[0], step_x), Axis(shape[1], step_z), domain)
-
-
-def check_orientation(path: Path, values: np.ndarray, domain: Domain, grid: Grid | None) -> None:
-    """Refuses an array that seems to be (z, x), by its shape or because its velocity rises sideways."""
-
-    def rise(profile: np.ndarray) -> float:
-        third = max(len(profile) // 3, 1)
-        return float((profile[-third:].mean() - profile[:third].mean()) / profile.mean())
-
-    cure = f"save it as (x, {domain}), with {domain} as the last axis"
-    if grid and values.shape[0] != values.shape[1]:
-        if values.shape == grid.shape:
-            return
-        if values.shape == grid.shape[::-1]:
-            raise InputError(f"{path} has shape {values.shape}, the grid's transposed; {cure}.")
-    sideways, down = rise(values.mean(axis=1)), rise(values.mean(axis=0))
-    if sideways > max(0.1, 2.5 * abs(down)):
-        raise InputError(
-            f"{path} looks transposed: its velocity rises along the line, not with {domain}. If so, {cure}; "
-            f"if not, save it as .npy and confirm with `shape` {values.shape[0]},{values.shape[1]}."
-        )
 
 
 def stated_kind(text: str) -> Kind | None:

@@ -18,10 +18,9 @@ from jimg.io.segy.writing import UNPLACED
 from jimg.io.traces.files import TraceFiles
 from jimg.io.traces.headers import HeaderBytes
 from jimg.io.traces.layout import NotSeismicError
-from jimg.io.units import FOOT, Spacing, split_spacing
-from jimg.io.velocity import checks
-from jimg.io.velocity.arrays import file_format, read_npy, read_raw, read_rsf
-from jimg.io.velocity.checks import VelocityFile, array_grid, check_values, require_rms
+from jimg.io.units import FOOT, Spacing
+from jimg.io.velocity.arrays import file_format, read_array, read_rsf
+from jimg.io.velocity.checks import UNITS, Kind, VelocityFile, check_values, require_rms, stated_kind
 from jimg.io.velocity.picks import functions, picks_on, read_velocity_picks
 from jimg.runtime.errors import InputError, warn
 from jimg.runtime.limits import check_grid_size
@@ -148,7 +147,7 @@ def columns_at(model: Section, values: np.ndarray, grid: Grid, line: Line) -> tu
     return first.reshape(grid.shape[:-1] + values.shape[2:]), float(beyond.mean())
 
 
-def require_rms_model(path: Path, model: Section, kind: checks.Kind | None) -> None:
+def require_rms_model(path: Path, model: Section, kind: Kind | None) -> None:
     if model.grid.domain == "time":
         columns = subset(model.values.reshape(-1, model.grid.z.size))
         require_rms(path, kind, ((model.grid.z.values, column) for column in columns))
@@ -190,35 +189,10 @@ def read_gridded(
             raise InputError(f"{error} {cure}") from None
         found = _from_traces(files, section_of(files, line, spacing, domain, like=grid and grid.x))
     else:
-        values = read_raw(path, shape or ()) if stored_as == "raw" else read_npy(path)
-        confirmed = stored_as == "npy" and tuple(shape or ()) == values.shape
-        return VelocityFile(_from_array(path, values, domain or "time", line, spacing, grid, confirmed), None)
+        section = read_array(path, domain or "time", spacing, shape, grid)
+        return VelocityFile(replace(section, line=line or Line()), None)
     check_values(found.section.values, path)
     return found
-
-
-def _from_array(
-    path: Path,
-    values: np.ndarray,
-    domain: Domain,
-    line: Line | None,
-    spacing: Spacing,
-    grid: Grid | None,
-    confirmed: bool,
-) -> Section:
-    """`confirmed` says that the user has stated the array's shape, so it is not transposed."""
-    check_values(values, path)
-    if values.ndim == 1 and grid:
-        # One number of spacing may be meant for the data, so a profile of the grid's height ignores it.
-        step_x, step_z = split_spacing(spacing)
-        on_grid, step = len(values) == grid.z.size and step_z is None, step_z or step_x
-        z = grid.z if on_grid else array_grid(path, (1, len(values)), domain, step and (step, step), None).z
-        return Section(values[None], Grid(Axis(1, 1.0), z, domain))
-    if values.ndim != 2 and not (values.ndim == 3 and (grid is None or grid.y)):
-        raise InputError(f"{path} has shape {values.shape}; give (x, {domain}) in 2-D, or (x, y, {domain}).")
-    if values.ndim == 2 and not confirmed:
-        checks.check_orientation(path, values, domain, grid)
-    return Section(values, array_grid(path, values.shape, domain, spacing, grid), line or Line())
 
 
 def _from_traces(files: TraceFiles, section: Section) -> VelocityFile:
@@ -232,7 +206,7 @@ def _from_traces(files: TraceFiles, section: Section) -> VelocityFile:
         warn(f"{path} is in feet, so its velocities are taken as ft/s.")
         values = values * FOOT
     # jimg's own velocities in time are rms unless they say otherwise.
-    kind = checks.stated_kind(f"{facts.get('VELOCITY', '')} velocity {files.blocks[0].text}")
+    kind = stated_kind(f"{facts.get('VELOCITY', '')} velocity {files.blocks[0].text}")
     kind = kind or ("rms" if facts else None)
     return VelocityFile(replace(section, values=values), kind, facts.get("POSITION") != UNPLACED)
 
@@ -243,7 +217,7 @@ def _span(axis: Axis) -> str:
 
 def check_coverage(path: Path, model: Grid, grid: Grid, outside: float) -> None:
     """Refuses a model that misses much of the grid, and warns of one that misses a little."""
-    z, unit = model.z, checks.UNITS[grid.domain]
+    z, unit = model.z, UNITS[grid.domain]
     spans = f"{path} covers x = {_span(model.x)} m and the grid {_span(grid.x)} m"
     if grid.y:
         spans = f"{path} misses {outside:.0%} of the grid's area"
