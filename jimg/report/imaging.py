@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -17,9 +18,14 @@ from jimg.runtime.streaming import Traces
 RMS, INTERVAL = "Rms velocity (m/s)", "Interval velocity (m/s)"
 
 
-def image_block(title: str, caption: str, image: Section, *overlays: Raster) -> Block:
-    """A section in time or depth. Make its overlays with `panels.raster_of`."""
-    return plot_block(title, caption, panels.section_panel(image, overlays=overlays))
+def image_block(title: str, caption: str, image: Section, *overlays: Raster, **options: Any) -> Block:
+    """A section, and beside it any `frames` of gathers, which a click on it chooses.
+
+    Make its overlays with `panels.raster_of`. The options are those of `Plot`.
+    """
+    if frames := options.get("frames"):
+        options.setdefault("widths", (3, *[1] * len(frames[0].panels)))
+    return plot_block(title, caption, panels.section_panel(image, overlays=overlays), **options)
 
 
 def field_block(title: str, caption: str, fields: Mapping[str, Section]) -> Block:
@@ -30,20 +36,6 @@ def field_block(title: str, caption: str, fields: Mapping[str, Section]) -> Bloc
     others = [panels.raster_of(one, other, "turbo", limits=limits) for other, one in rest]
     shown = panels.section_panel(first, "", name, "turbo", limits=limits, others=others)
     return plot_block(title, caption, shown, height=440)
-
-
-def gathers_block(
-    title: str,
-    caption: str,
-    image: Section,
-    gathers: Mapping[str, Section],
-    *overlays: Raster,
-    across: str = panels.OFFSET,
-) -> Block:
-    """A section, and beside it the gathers, by title, that a click on it chooses."""
-    frames, widths = panels.gather_frames(gathers, across), (3, *[1] * len(gathers))
-    shown = panels.section_panel(image, overlays=overlays)
-    return plot_block(title, caption, shown, frames=frames, widths=widths)
 
 
 def stack_block(image: Section, stack: Section) -> Block:
@@ -93,21 +85,19 @@ def result_blocks(
         "The time migration, from the datum. Positive amplitudes are dark. Click on it for the nearest "
         "gather: events are flat where the velocity is right."
     ) + " This and the other sections are the middle inline." * bool(image.grid.y)
-    shown = panels.section_panel(image, overlays=layers)
     if semblance is None:
-        first = gathers_block("Image", caption, image, {"Common-image gather": gathers}, *layers)
+        beside: dict[str, Any] = {"frames": panels.gather_frames({"Common-image gather": gathers})}
     else:
         frames = editors.velocity_frames(gathers, used or velocity, semblance, used and velocity, guide)
         editor = editors.velocity_editor(image.datum, line=not image.grid.y)
-        first = plot_block(
-            "Image", caption, shown, frames=frames, widths=(3, 1.25, 1), height=620, editor=editor
-        )
+        beside = {"frames": frames, "widths": (3, 1.25, 1), "height": 620, "editor": editor}
+    blocks = [image_block("Image", caption, image, *layers, **beside)]
+    blocks += [stack_block(image, stack)] if stack else []
     caption = (
         "Over the image. The uncertainty is one standard deviation. Where the confidence is low, the "
         "velocity is carried over from elsewhere."
     )
-    beside = [stack_block(image, stack)] if stack else []
-    return [first, *beside, *slice_blocks(image), plot_block("Velocity", caption, shown, overlaid=True)]
+    return [*blocks, *slice_blocks(image), image_block("Velocity", caption, image, *layers, overlaid=True)]
 
 
 def input_blocks(raw: Traces, geometry: Geometry, used: np.ndarray, dt: float, image: Section) -> list[Block]:

@@ -12,7 +12,7 @@ from jimg.core.labelled import clip_level
 from jimg.core.section import Section
 from jimg.core.well import Well
 from jimg.report import overviews, panels
-from jimg.report.imaging import INTERVAL, field_block, gathers_block, image_block, velocity_overlays
+from jimg.report.imaging import INTERVAL, field_block, image_block, velocity_overlays
 from jimg.report.page import Block, plot_block
 from jimg.report.panels import DEPTH, VELOCITY, Curve, Frame, Panel
 
@@ -87,12 +87,13 @@ def depth_blocks(
         "The depth migration, from the datum. Positive amplitudes are dark. Click on it for the nearest "
         "gather: events are flat where the velocity is right."
     )
+    frames = panels.gather_frames({"Angle gather": gathers}, "Angle (degrees)")
     history = Curve("held out", np.arange(len(flatness)), flatness, "line and dots")
     overlaid = "Over the image. The uncertainties are one standard deviation."
     held_out = "Semblance across offset of every fourth shot, which the fit never sees. Round 0 is the start."
     return [
-        gathers_block("Image", caption, image, {"Angle gather": gathers}, *layers, across="Angle (degrees)"),
-        plot_block("Velocity", overlaid, panels.section_panel(image, overlays=layers), overlaid=True),
+        image_block("Image", caption, image, *layers, frames=frames),
+        image_block("Velocity", overlaid, image, *layers, overlaid=True),
         field_block("Start and result", "Of the tomography.", {INTERVAL: velocity, "Start (m/s)": start}),
         plot_block("Flatness", held_out, panels.graph("Round", "Semblance", history), height=340),
     ]

@@ -111,10 +111,10 @@ def _decibels(traces: Traces, dt: float) -> tuple[np.ndarray, np.ndarray]:
     return rfftfreq(size, dt), 10 * np.log10(np.maximum(power / (power.max() or 1), 1e-12))
 
 
-def slice_blocks(volume: Section) -> list[Block]:
-    """Sliders through a volume of amplitudes; none for a 2-D section."""
+def slice_blocks(volume: Section, **style: Any) -> list[Block]:
+    """Sliders through a volume; none for a 2-D section."""
     labels = DISTANCE, "y (m)", panels.vertical_label(volume.grid)
-    return sliced(np.asarray(volume.values), volume.grid.axes, labels) if volume.grid.y else []
+    return sliced(np.asarray(volume.values), volume.grid.axes, labels, **style) if volume.grid.y else []
 
 
 def sliced(values: np.ndarray, axes: Sequence[Axis], labels: Sequence[str], **style: Any) -> list[Block]:

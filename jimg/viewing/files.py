@@ -22,7 +22,7 @@ from jimg.io.velocity.arrays import file_format, map_npy, read_raw, read_rsf
 from jimg.io.velocity.picks import functions, read_velocity_picks
 from jimg.report.page import Block, plot_block, table_block, text_block
 from jimg.report.panels import DEPTH, DISTANCE, OFFSET, TIME, Curve, Frame, Panel, Raster, even_indices, graph
-from jimg.runtime.errors import InputError
+from jimg.runtime.errors import InputError, warn
 from jimg.viewing import sections, shots
 from jimg.viewing.shots import NoRecordError, Records
 
@@ -32,7 +32,7 @@ WHOLE_BYTES = 2**27
 """The samples of a larger section are not all read into memory."""
 
 
-def table_blocks(path: Path, domain: Domain | None, notes: list[str]) -> list[Block]:
+def table_blocks(path: Path, domain: Domain | None) -> list[Block]:
     """A plot of whichever kind of table it is, and its first lines."""
     lines = read_text(path).splitlines()
     caption = f"Left out: all but the first {_LINES} of {len(lines):,} lines." * (len(lines) > _LINES)
@@ -50,7 +50,7 @@ def table_blocks(path: Path, domain: Domain | None, notes: list[str]) -> list[Bl
     try:
         return [geometry_table([path]), text]
     except InputError as error:
-        notes.append(f"There is nothing to plot. As picks: {fault} As geometry: {error}")
+        warn(f"There is nothing to plot. As picks: {fault} As geometry: {error}")
     return [text]
 
 
@@ -148,27 +148,27 @@ class ViewOptions(NamedTuple):
     """Those that it passes on to `read`."""
 
 
-def file_blocks(paths: Sequence[Path], reading: ViewOptions, notes: list[str]) -> list[Block]:
-    """The plots of one file, or of several files of traces or geometry. Assumptions are added to `notes`."""
+def file_blocks(paths: Sequence[Path], reading: ViewOptions) -> list[Block]:
+    """The plots of one file, or of several files of traces or geometry. What is assumed is a warning."""
     path, (domain, shape, _, options) = paths[0], reading
     formats = [file_format(one, shape) if one.is_file() else "folder" for one in paths]
     if len(paths) == 1 and is_store(path):
         return sections.store_blocks(path)
     if formats in (["npy"], ["raw"]):
         values = map_npy(path) if formats == ["npy"] else read_raw(path, shape or ())
-        return sections.array_blocks(values, options.get("spacing"), domain, notes)
+        return sections.array_blocks(values, options.get("spacing"), domain)
     if shape is not None and formats in (["text"], ["traces"], ["rsf"]):
         raise InputError(f"{path} does not hold the floats of {tuple(shape)}; check `shape`.")
     if formats == ["rsf"]:
         return sections.section_blocks("Section", read_rsf(path, domain, None, None).section)
     if set(formats) == {"text"}:
-        return [geometry_table(paths)] if paths[1:] else table_blocks(path, domain, notes)
+        return [geometry_table(paths)] if paths[1:] else table_blocks(path, domain)
     try:
         files = open_files(paths, options.get("header_bytes"), options.get("delay"), options.get("unit"))
     except NotSeismicError as error:
         raise InputError(f"{error} If it holds raw floats, give `shape` NX,NZ.") from None
     about = header_blocks(files)
-    return [*_trace_blocks(files, paths, reading, notes), *about]
+    return [*_trace_blocks(files, paths, reading), *about]
 
 
 def whole_section(files: TraceFiles, reading: ViewOptions) -> Section | None:
@@ -188,14 +188,12 @@ def _are_records(files: TraceFiles, reading: ViewOptions) -> bool:
     return bool(placed or files.blocks[0].seg2 or files["offset"].any() or apart)
 
 
-def _trace_blocks(
-    files: TraceFiles, paths: Sequence[Path], reading: ViewOptions, notes: list[str]
-) -> list[Block]:
+def _trace_blocks(files: TraceFiles, paths: Sequence[Path], reading: ViewOptions) -> list[Block]:
     dt = reading.options.get("dt")
     try:
         if _are_records(files, reading):
             survey = read(paths, **reading.options, keep_empty=True, lazy=True)
-            notes += survey.notes
+            warn(*survey.notes)
             return shots.survey_blocks(survey, reading.records)
         if section := whole_section(files, reading):
             return sections.section_blocks("Section", section, sections.labels_of(files))
@@ -205,6 +203,6 @@ def _trace_blocks(
         # Traces with bad headers are still shown, unless it may be the user's option that is wrong.
         if reading.options.get("geometry") or dt is not None:
             raise
-        notes.append(f"The traces are shown as stored. {error}")
-    notes += files.notes
+        warn(f"The traces are shown as stored. {error}")
+    warn(*files.notes)
     return shots.stored_blocks(files, reading.domain or stated_domain(files, dt), dt, reading.records)

@@ -22,10 +22,10 @@ from jimg.io.traces.headers import HeaderBytes
 from jimg.io.units import Spacing
 from jimg.report import imaging
 from jimg.report.page import Block, render, table_block
-from jimg.report.panels import Raster
+from jimg.report.panels import Raster, gather_frames
 from jimg.runs.image import image_blocks
 from jimg.runs.result import Result
-from jimg.runtime.errors import InputError, JimgWarning
+from jimg.runtime.errors import InputError, JimgWarning, warn
 from jimg.viewing import sections, shots
 from jimg.viewing.files import ViewOptions, file_blocks, whole_section
 from jimg.viewing.shots import Records
@@ -111,14 +111,15 @@ def view(
     title = title or paths[0].absolute().name + (f" and {len(paths) - 1} more" if paths[1:] else "")
     options = dict(more, dt=dt, spacing=spacing, header_bytes=header_bytes, geometry=geometry, delay=delay)
     notes, quality = [], None
+    # The readers' warnings become the page's notes.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", JimgWarning)
         if len(paths) == 1 and (paths[0] / "run.json").is_file():
             record = _read_record(paths[0])
             notes, quality = record["notes"], record.get("quality")
-            blocks = _folder_blocks(paths[0], record, notes)
+            blocks = _folder_blocks(paths[0], record)
         else:
-            blocks = file_blocks(paths, ViewOptions(domain, shape, records, options), notes)
+            blocks = file_blocks(paths, ViewOptions(domain, shape, records, options))
     if records is not None and not any(block.plot and block.plot.elsewhere for block in blocks):
         raise InputError(f"{paths[0]} holds no shots or gathers to choose from; drop `records`.")
     notes = list(dict.fromkeys(notes + [str(one.message) for one in caught if one.category is JimgWarning]))
@@ -148,7 +149,7 @@ def _read_record(folder: Path) -> dict[str, Any]:
         ) from None
 
 
-def _folder_blocks(folder: Path, record: dict[str, Any], notes: list[str]) -> list[Block]:
+def _folder_blocks(folder: Path, record: dict[str, Any]) -> list[Block]:
     found: dict[str, tuple[Section, sections.Labels]] = {}
     others = []
     for path in sorted(folder.iterdir()):
@@ -158,12 +159,12 @@ def _folder_blocks(folder: Path, record: dict[str, Any], notes: list[str]) -> li
             files = open_files(path) if path.suffix == ".sgy" else None
             if files and (section := whole_section(files, ViewOptions())):
                 found[path.stem] = section, sections.labels_of(files)
-            elif (first := file_blocks([path], ViewOptions(), notes)[0]).plot:
+            elif (first := file_blocks([path], ViewOptions())[0]).plot:
                 others.append(replace(first, title=path.name))
         except InputError as error:
-            notes.append(f"Left out {path.name}. {error}")
+            warn(f"Left out {path.name}. {error}")
     if (folder / "report.html").is_file():
-        notes.append(_FROM_FILES)
+        warn(_FROM_FILES)
     images = {name: found[name][0].grid for name in _IMAGES if name in found and not found[name][0].grid.y}
     blocks = [_image_block(name, found) for name in images]
     if found.keys() >= {"image", "stack"}:
@@ -188,7 +189,7 @@ def _image_block(name: str, found: dict[str, tuple[Section, sections.Labels]]) -
         doubt = alike.get("uncertainty", alike.get("velocity_uncertainty"))
         layers = imaging.velocity_overlays(velocity, label, alike.get("confidence"), doubt)
     if gathers := {other: one for other, one in alike.items() if one.offsets is not None}:
-        across = found[next(iter(gathers))][1].across
+        frames = gather_frames(gathers, found[next(iter(gathers))][1].across)
         caption = "Click on it for the nearest gather."
-        return imaging.gathers_block(f"{name}.sgy", caption, image, gathers, *layers, across=across)
+        return imaging.image_block(f"{name}.sgy", caption, image, *layers, frames=frames)
     return imaging.image_block(f"{name}.sgy", "", image, *layers)

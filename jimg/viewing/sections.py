@@ -15,11 +15,11 @@ from jimg.io.traces.files import TraceFiles
 from jimg.io.units import Spacing, split_spacing
 from jimg.report import imaging, panels
 from jimg.report.methods import slider_block
-from jimg.report.overviews import sliced, spectrum_block
+from jimg.report.overviews import slice_blocks, sliced, spectrum_block
 from jimg.report.page import Block, plot_block, table_block
 from jimg.report.panels import DEPTH, DISTANCE, TIME, Curve, Panel, Raster, even_indices, omitted
 from jimg.report.wave import migration_blocks
-from jimg.runtime.errors import InputError
+from jimg.runtime.errors import InputError, warn
 from jimg.runtime.limits import check_memory
 from jimg.wave.imaging import reflectivity
 
@@ -68,10 +68,11 @@ def section_blocks(
     if section.offsets is not None:
         stack = replace(section, values=section.values.sum(axis=-2), offsets=None)
         caption = "The sum of the gathers. Click on it for the nearest one."
-        return [imaging.gathers_block(title, caption, stack, {"Gather": section}, across=across)]
+        frames = panels.gather_frames({"Gather": section}, across)
+        return [imaging.image_block(title, caption, stack, frames=frames)]
     style = _style(section.values, quantity)
     if grid.y:
-        blocks = sliced(section.values, grid.axes, (DISTANCE, "y (m)", panels.vertical_label(grid)), **style)
+        blocks = slice_blocks(section, **style)
         blocks = [replace(one, title=f"{title}: {one.title.lower()}") for one in blocks] if brief else blocks
     else:
         blocks = [plot_block(title, "", panels.section_panel(section, **style), height=680)]
@@ -88,9 +89,7 @@ def _tomogram_block(title: str, model: Section) -> Block:
     return plot_block(title, "The air is blank.", panels.elevation_panel(ground, "Velocity (m/s)", "turbo"))
 
 
-def array_blocks(
-    values: np.ndarray, spacing: Spacing, domain: Domain | None, notes: list[str]
-) -> list[Block]:
+def array_blocks(values: np.ndarray, spacing: Spacing, domain: Domain | None) -> list[Block]:
     """`values` may be mapped from a file; only what is shown is read."""
     values, (across, down) = np.atleast_1d(values.squeeze()), split_spacing(spacing)
     if values.ndim > 3:
@@ -100,7 +99,7 @@ def array_blocks(
         labels = [DISTANCE, "y (m)", {"time": TIME, "depth": DEPTH, None: "Time or depth"}[domain]]
         steps = [across, across, down or across]
     else:
-        notes += ["An array states no positions, so the axes count from 0; --spacing and --domain give them."]
+        warn("An array states no positions, so the axes count from 0; --spacing and --domain give them.")
     kept = {1: [2], 2: [0, 2], 3: [0, 1, 2]}[values.ndim]
     axes = [Axis(size, steps[k]) for size, k in zip(values.shape, kept, strict=True)]
     labels = [labels[k] for k in kept]

@@ -71,18 +71,17 @@ def records_block(
     readout: Mapping[str, np.ndarray],
     down: tuple[str, Axis],
     room: float,
-    stored: tuple[TraceFiles, np.ndarray] | None,
+    table: Mapping[str, np.ndarray],
     ticks: str | None = None,
 ) -> Block:
     """A slider through records, with as many of them as fit in `room` bytes.
 
     `readout` are the headers to show under the pointer, and `ticks` names the one that labels the traces.
-    `stored` are the files and each trace's row in them, for the table of all headers.
+    `table` holds all the stored headers, to list under the plot.
     """
     (name, axis), sizes = down, np.array([len(one.rows) for one in records])
     stride = math.ceil(sizes.max() * axis.size / (_FRAME_SAMPLES / min(len(records), 3)))
     readout = {key: values for key, values in readout.items() if values.any() or key == ticks}
-    table = _table(*stored) if stored else {}
 
     def headed(record: Record) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, Any]]:
         rows = record.rows[::stride]
@@ -210,8 +209,8 @@ def survey_blocks(survey: Survey, wanted: Records = None) -> list[Block]:
         blocks.append(geometry_block(geometry, grid.x, grid.y))
     room = PAGE_BYTES - sum(bytes_of(one.plot) for one in blocks if one.plot)
     down = "Time (s)", geometry.time
-    stored, ticks = origin and (origin.files, origin.live), None if geometry.areal else OFFSET
-    return [records_block("Shots", slider, shots, survey.traces, headers, down, room, stored, ticks), *blocks]
+    table, ticks = _table(origin.files, origin.live) if origin else {}, None if geometry.areal else OFFSET
+    return [records_block("Shots", slider, shots, survey.traces, headers, down, room, table, ticks), *blocks]
 
 
 def _shots(survey: Survey, record: np.ndarray) -> tuple[str, list[Record]]:
@@ -252,11 +251,11 @@ def stored_blocks(
     headers = {name: files[name] for name in _READOUT} | {"Trace in the file": 1.0 + np.arange(len(files))}
 
     traces = LazyTraces(files.take, (len(files), files.samples), files.dtype)
-    stored = files, np.arange(len(files))
+    table = _table(files, np.arange(len(files)))
 
     def block(title: str, key: str, values: np.ndarray, wanted: Records = wanted, share: float = 1) -> Block:
         records = chosen([Record(int(values[rows[0]]), "", rows) for rows in groups(values)], wanted)
-        return records_block(title, key, records, traces, headers, down, share * PAGE_BYTES, stored=stored)
+        return records_block(title, key, records, traces, headers, down, share * PAGE_BYTES, table)
 
     keys = {name: headers[name] for name in ("iline", "xline", "fldr", "cdp")}
     keys["file"] = 1 + files.file_index()

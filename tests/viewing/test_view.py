@@ -317,9 +317,8 @@ def test_a_large_file_is_read_in_part_and_the_page_says_so(kind, tmp_path, monke
             else Grid(Axis(4000, 5.0), time)
         )
         jimg.write_section(path, Section(traces.reshape(grid.shape), grid))
-    reading, notes = files.ViewOptions(), []
     tracemalloc.start()
-    blocks = files.file_blocks([path], reading, notes)
+    blocks = files.file_blocks([path], files.ViewOptions())
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.6 * path.stat().st_size
