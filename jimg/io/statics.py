@@ -216,13 +216,7 @@ def write_prepared(
             )
         unit = apply_scalar(np.array(FOOT if feet.all() else 1.0), files["scalel"][live])
         source, receiver = survey.geometry.source[:, 2] / unit, survey.geometry.receiver[:, 2] / unit
-        headers |= {
-            "selev": source,
-            "sdel": source,
-            "gelev": receiver,
-            "gdel": receiver,
-            "sdepth": 0 * source,
-        }
+        headers |= dict(selev=source, sdel=source, gelev=receiver, gdel=receiver, sdepth=0)
     listed = ", ".join(dict.fromkeys([*steps_done(survey), *steps]))
     traces = (batch[: len(rows)] for rows, batch in batches(survey.traces))
     write_traces(path, traces, survey, headers=headers, description=f"Prepared: {listed}.")

@@ -18,22 +18,8 @@ from jimg.runtime.errors import InputError
 # The columns and curves that may serve, the most telling first.
 _DEPTHS = ("subsea depth", "vertical depth", "depth", "measured depth")
 _WAYS = {"two way time": {"": 1}, "one way time": {"": 2}, "time": {"two-way": 1, "one-way": 2}}
-_SONICS = [
-    "DT",
-    "DTC",
-    "DTCO",
-    "DTP",
-    "DT4P",
-    "AC",
-    "DTL",
-    "DTLN",
-    "DTLF",
-    "DT24",
-    "SONIC",
-    "SON",
-    "VP",
-    "VEL",
-]
+_SLOWNESS_CURVES = ["DT", "DTC", "DTCO", "DTP", "DT4P", "AC", "DTL", "DTLN", "DTLF", "DT24", "SONIC", "SON"]
+_SPEED_CURVES = ["VP", "VEL"]
 _DENSITIES = ["RHOB", "RHOZ", "DEN", "DENS", "ZDEN", "RHO"]
 _NULLS = (-999.25, -999, -9999, -99999)
 _LENGTHS = LENGTHS | {"f": FOOT}
@@ -120,14 +106,14 @@ def _log(path: PathLike, text: str) -> Well:
         return None
 
     names = [one.original_mnemonic.upper() for one in las.curves]
-    sonic, index = curve(_SONICS), curve(["TVDSS", "TVD", *names[:1]])
+    sonic, index = curve(_SLOWNESS_CURVES + _SPEED_CURVES), curve(["TVDSS", "TVD", *names[:1]])
     if sonic is None or index is None:
         raise InputError(
             f"{path} has no sonic values; its curves are {first_few(names, 12) or 'none'}. Name the P-wave "
             "slowness DT."
         )
     (name, values, unit), depth = sonic, index[1]
-    is_speed, kept = name in ("VP", "VEL"), np.isfinite(depth) & (values > 0)
+    is_speed, kept = name in _SPEED_CURVES, np.isfinite(depth) & (values > 0)
     median = np.median(values[kept]) if kept.any() else 1
     kept &= np.abs(np.log(np.where(kept, values, 1) / median)) < np.log(_WILD)
     # Elevations are given as negative depths.

@@ -1,6 +1,7 @@
 """What geometry files are read into: the stations and which of them each record used, or the ground."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -12,13 +13,8 @@ from jimg.core.line import Line
 from jimg.io.geometry.projection import to_utm
 from jimg.runtime.errors import InputError
 
-
-class Station(NamedTuple):
-    east: float
-    north: float
-    elevation: float
-    """Of the surface; NaN where the file gives none."""
-    depth: float = 0.0
+Station = Sequence[float]
+"""Easting, northing, the surface's elevation or NaN if the file gives none, and the depth below it."""
 
 
 def key(name: object) -> str:

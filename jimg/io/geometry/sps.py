@@ -150,7 +150,7 @@ def _stations(cards: list[_Card], units: Mapping[Path, float]) -> dict[_Name, St
                 f"{card.where}: {_KINDS[card.text[0]]} {_spelled(name)} is there twice; keep one."
             )
         defaults = {"easting": None, "northing": None, "elevation": math.nan, "depth": 0}
-        stations[name] = Station(*(units[card.path] * card.number(*field) for field in defaults.items()))
+        stations[name] = [units[card.path] * card.number(*field) for field in defaults.items()]
     return stations
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from jimg.io.geometry.positions import geographic
-from jimg.io.geometry.spreads import Profile, Spreads, Station, TraceRows, key
+from jimg.io.geometry.spreads import Profile, Spreads, TraceRows, key
 from jimg.io.tables import NoColumnsError, read_numbers, read_table
 from jimg.runtime.errors import InputError
 
@@ -115,7 +115,7 @@ def _stations(path: Path, table: Table, spreads: Spreads) -> None:
                 f"{path} has a row of kind {str(word)[:20]!r} and id {str(name)[:20]!r}; give source or "
                 "receiver, and its record, file or channel."
             )
-        spreads.add(path, kind, name, Station(*place))
+        spreads.add(path, kind, name, place)
         if first and kind == "source":
             spreads.first_receiver[key(name)] = key(first)
 
@@ -129,9 +129,9 @@ def _traces(path: Path, table: Table, spreads: Spreads) -> TraceRows | None:
     receiver[:, 3] = np.nan_to_num(table.get("receiver depth", 0.0))
     if not {"record", "channel"} <= table.keys():
         return TraceRows(path, source, receiver)
-    traces = zip(table["record"], table["channel"], source, receiver, strict=True)
+    traces = zip(table["record"], table["channel"], source.tolist(), receiver.tolist(), strict=True)
     for record, channel, shot, station in traces:
-        spreads.connect(path, record, Station(*shot), int(channel), Station(*station))
+        spreads.connect(path, record, shot, int(channel), station)
     return None
 
 
@@ -139,10 +139,10 @@ def _roll_along(path: Path, table: Table, spreads: Spreads) -> None:
     places, _ = _places(path, table, _PLACE)
     spreads.use_angles(path, False)
     for number, place in enumerate(places[table["geo"] == 1].tolist(), 1):
-        spreads.add(path, "receiver", number, Station(*place))
+        spreads.add(path, "receiver", number, place)
     for record, first, place in zip(table["record"], table["first receiver"], places.tolist(), strict=True):
         if key(record) not in ("-1", ""):
-            spreads.add(path, "source", key(record), Station(*place))
+            spreads.add(path, "source", key(record), place)
             spreads.first_receiver[key(record)] = "1" if key(first).startswith("-") else key(first)
 
 

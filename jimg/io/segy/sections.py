@@ -276,20 +276,20 @@ def section_of(
         section = _volume_of(files, headers, points, listed)
         warn(*files.notes)
         return section
-    if points.ndim == 1 and line and by_number is not None:
+    if points.ndim == 2:
+        x, line = _along(files, points, line)
+    elif line and by_number is not None:
         x = by_number[placed[live]]
         files.notes[said:] = [f"{files.name} has no coordinates; it is placed by the data's CDP numbers."]
-    elif points.ndim == 1 and unplaced:
+    elif unplaced:
         x, line = points, Line()
         files.notes[said:] = [f"{files.name} has no coordinates; x counts its CDPs."]
-    elif points.ndim == 1 and like and len(points) == like.size and np.allclose(np.diff(points), like.step):
+    elif like and len(points) == like.size and np.allclose(np.diff(points), like.step):
         x, line = like.values, line or Line()
         files.notes.append(f"{files.name} has no coordinates; its traces are taken to be those of the grid.")
-    elif points.ndim == 1:
+    else:
         x, line = points, line or Line()
         files.notes.append(f"{files.name} has no coordinates; its first trace is taken to be at x = 0.")
-    else:
-        x, line = _along(files, points, line)
     axis, weights = _regular_axis(files, x)
     if own_line and len(x) == placed.sum():
         own = with_cdp_numbers(line, x, files["cdp"][placed])
