@@ -15,7 +15,7 @@ from jimg.io.traces.headers import SCALED
 from jimg.io.units import FOOT
 from jimg.runtime.errors import InputError
 
-_MOST = 600
+_MOST_PICKED = 600
 # A rank correlation of first breaks with distance that noise does not reach.
 CLEAR = 0.5
 # Energy below this share of a trace's peak is not an arrival.
@@ -35,7 +35,7 @@ _FAR, _LONE = 5, 3
 def random_rows(chosen: np.ndarray) -> np.ndarray:
     """The indices of a random subset of the traces that a mask selects."""
     rows = np.flatnonzero(chosen)
-    return np.sort(np.random.default_rng(0).permutation(rows)[:_MOST])
+    return np.sort(np.random.default_rng(0).permutation(rows)[:_MOST_PICKED])
 
 
 def first_breaks(files: TraceFiles, rows: np.ndarray) -> np.ndarray:

@@ -13,13 +13,15 @@ from jimg.io.traces.text_header import prepared_steps
 from jimg.runtime.errors import InputError
 
 _FAR_FROM_ORIGIN = 2e4
-_BINS = 20
-_ENOUGH = 10_000
+_MOST_STRETCHES = 20
+_SUBSET_SIZE = 10_000
 BOTH_ENDS = "source and receiver coordinates"
 # Higher than any streamer depth that was stored with the wrong sign.
 _CLEARLY_ON_LAND = 30.0
 # The range in m/s of a replacement velocity, as estimated from the statics.
 _SLOWEST, _FASTEST = 100.0, 1.2 * FASTEST_ROCK
+ANGLE_UNITS = {2: 3600, 3: 1, 4: 10_000}
+"""One degree, for the codes of byte 89 that are angles: seconds of arc, degrees, and DDDMMSS."""
 Levels = tuple[np.ndarray, np.ndarray]
 """Elevations in metres of the sources and of the receivers."""
 
@@ -31,10 +33,10 @@ def length(vectors: np.ndarray) -> np.ndarray:
 
 def subset(values: np.ndarray) -> np.ndarray:
     """A random subset of the rows, large enough for a statistic. Arrays of one length give the same rows."""
-    if len(values) <= _ENOUGH:
+    if len(values) <= _SUBSET_SIZE:
         return values
     # A regular stride could fall in step with the channels of a shot.
-    return values[np.sort(np.random.default_rng(0).integers(len(values), size=_ENOUGH))]
+    return values[np.sort(np.random.default_rng(0).integers(len(values), size=_SUBSET_SIZE))]
 
 
 def groups(*keys: np.ndarray) -> list[np.ndarray]:
@@ -100,11 +102,10 @@ def geographic(source: np.ndarray, receiver: np.ndarray, offset: np.ndarray, uni
         return False
     points = np.concatenate([source, receiver])
     reach = np.quantile(np.abs(points), 0.9, axis=0)
-    # Seconds of arc, degrees, and degrees with minutes and seconds as DDDMMSS.
-    degree = {2: 3600, 3: 1, 4: 10_000}.get(units, 1)
+    degree = ANGLE_UNITS.get(units, 1)
     if reach.max() > 360 * degree or reach.min() > 90 * degree:
         return False
-    if units in (2, 3, 4):
+    if units in ANGLE_UNITS:
         return bool(points[:, 1].any())
     if measured.any():
         metres_per_unit = np.median(np.abs(offset)) / max(np.median(distance), 1e-12)
@@ -125,7 +126,7 @@ def covers_area(source: np.ndarray, receiver: np.ndarray) -> bool:
     if extent <= 0.1 * longest:
         return False
     # Each stretch of the line needs enough points to show a width once its trend is removed.
-    bins = int(np.clip(np.sqrt(len(along)) / 2, 1, _BINS))
+    bins = int(np.clip(np.sqrt(len(along)) / 2, 1, _MOST_STRETCHES))
     cell = np.minimum(((along - along.min()) / extent * bins).astype(int), bins - 1)
     widths = []
     for inside in (cell == index for index in np.unique(cell)):
@@ -190,7 +191,7 @@ def refuse_angles(files: TraceFiles, live: np.ndarray, source: np.ndarray, recei
             f"The coordinates in {files.name} are geographic (longitude and latitude), but byte 89 states "
             "no angles. Set it (2 for seconds of arc, 3 for degrees) to get UTM, or give `geometry`."
         )
-    if units in (2, 3, 4):
+    if units in ANGLE_UNITS:
         files.notes.append("The coordinate units code says angles, but the values are lengths and used so.")
 
 

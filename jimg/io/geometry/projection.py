@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jimg.io.geometry.positions import geographic
+from jimg.io.geometry.positions import ANGLE_UNITS, geographic
 from jimg.io.traces.files import TraceFiles
 from jimg.io.traces.headers import apply_scalar
 from jimg.runtime.errors import InputError
 
-_SECONDS, _DEGREES, _DMS = 2, 3, 4
+_DMS = 4  # The units code of degrees, minutes and seconds.
 
 
 def to_utm(places: Sequence[np.ndarray], notes: list[str]) -> list[np.ndarray]:
@@ -36,7 +36,7 @@ def to_utm(places: Sequence[np.ndarray], notes: list[str]) -> list[np.ndarray]:
 def project_headers(files: TraceFiles, live: np.ndarray) -> None:
     """Puts the coordinates in metres, if both the units code and their values say that they are angles."""
     units = int(np.median(files["counit"][live]))
-    if units not in (_SECONDS, _DEGREES, _DMS):
+    if units not in ANGLE_UNITS:
         return
     stored = {at: np.column_stack([files[at + axis][live] for axis in "xy"]) for at in ("s", "g", "cdp")}
     points = {at: apply_scalar(xy, files["scalco"][live, None]) for at, xy in stored.items() if xy.any()}
@@ -58,6 +58,6 @@ def project_headers(files: TraceFiles, live: np.ndarray) -> None:
 
 def _degrees(values: np.ndarray, units: int) -> np.ndarray:
     if units != _DMS:
-        return values / (3600 if units == _SECONDS else 1)
+        return values / ANGLE_UNITS[units]
     size = np.abs(values)
     return np.sign(values) * (size // 10_000 + size // 100 % 100 / 60 + size % 100 / 3600)

@@ -104,6 +104,7 @@ def _along(files: TraceFiles, points: np.ndarray, line: Line | None) -> tuple[np
 
 
 def _stored_x(files: TraceFiles, count: int) -> np.ndarray:
+    """The x of each column by jimg's text header; NaN if the file lacks it, or has not `count` CDPs."""
     cdp = files["cdp"]
     numbers = cdp[np.sort(np.unique(cdp, return_index=True)[1])]
     start, bins = _fact(files, "X START (M)"), numbers - 1

@@ -23,6 +23,7 @@ from jimg.runtime.limits import check_memory
 _SEISMIC_SUFFIXES = (".sgy", ".segy", ".seg", ".su", ".sg2", ".seg2")
 _SU_ONLY_BYTES = slice(180, 212)
 _LENGTHS = (*SCALED["scalco"], *SCALED["scalel"], "offset")
+_RAW, _CONVERTED, _PREPARED, _SECTION = range(4)
 _LISTED = 5
 _SHORT_GAP, _LONGEST_READ = 64, 2048
 
@@ -272,30 +273,28 @@ class TraceFiles:
             for blocks in self._folder(path) if os.path.isdir(path) else [self._blocks(path)]:
                 if files.setdefault(blocks[0].path.resolve(), blocks) is not blocks:
                     self.notes.append(f"{blocks[0].path} is named twice and read once.")
-        in_folder = files.keys() - {path.resolve() for path in given}
-        return [block for blocks in self._without_results(files, in_folder) for block in blocks]
+        kept = self._least_processed(files, {path.resolve() for path in given})
+        return [block for path in kept for block in files[path]]
 
-    def _without_results(
-        self, files: dict[Path, list[TraceBlock]], unnamed: set[Path]
-    ) -> list[list[TraceBlock]]:
-        """Keeps the least processed files, since jimg's results may lie in the folder of the shots."""
+    def _least_processed(self, files: dict[Path, list[TraceBlock]], named: set[Path]) -> list[Path]:
+        """The files to read, since jimg's results may lie in the folder of the shots."""
 
-        def rank(path: Path) -> int:
+        def stage(path: Path) -> int:
             block = files[path][0]
             content = read_facts(block).get("CONTENT")
             if content != "traces":
-                return 0 if content is None else 3
-            return 0 if path not in unnamed else 2 if "Prepared:" in block.text else 1
+                return _RAW if content is None else _SECTION
+            return _RAW if path in named else _PREPARED if "Prepared:" in block.text else _CONVERTED
 
-        ranks = {path: rank(path) for path in files}
-        rawest = min(ranks.values())
-        names = [files[path][0].path.name for path in files if ranks[path] > rawest or rawest == 3]
-        listed = first_few(names)
-        if rawest == 3 and len(files) > 1:
+        stages = {path: stage(path) for path in files}
+        least = min(stages.values())
+        skipped = [files[path][0].path.name for path in files if stages[path] > least]
+        if least == _SECTION and len(files) > 1:
+            listed = first_few([blocks[0].path.name for blocks in files.values()])
             raise InputError(f"There are no shots here, only sections that jimg wrote ({listed}); name one.")
-        if names and rawest < 3:
-            self.notes.append(f"Skipped, as jimg's own results: {listed}.")
-        return [blocks for path, blocks in files.items() if ranks[path] == rawest]
+        if skipped:
+            self.notes.append(f"Skipped, as jimg's own results: {first_few(skipped)}.")
+        return [path for path in files if stages[path] == least]
 
     def _blocks(self, path: Path) -> list[TraceBlock]:
         if seg2.is_seg2(path):

@@ -305,6 +305,7 @@ class _Scanner:
         return [replace(block, start=start, samples=samples, count=count) for start, samples, count in runs]
 
     def su_guesses(self) -> list[TraceBlock]:
+        """The layout that the first trace header would give an SU file, in each byte order."""
         guesses = (
             TraceBlock(self.path, True, order, IEEE, 0, self.stated_samples(order, 0)) for order in "<>"
         )
