@@ -181,7 +181,7 @@ def test_a_store_that_claims_billions_of_points_is_refused(cli, tmp_path):
         if name in ("x", "z"):
             store.create_array(name, data=np.arange(4e4), dimension_names=[name], overwrite=True)
     code, _, said = cli("view", tmp_path / "vast.zarr", "-o", tmp_path / "vast.html")
-    assert code == 2 and "1,600,000,000 points" in said
+    assert code == 2 and "gathers claims 4,800,000,000 points" in said
 
 
 def test_the_stack_is_beside_the_migration(tmp_path):

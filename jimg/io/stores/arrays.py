@@ -103,7 +103,7 @@ def _opened(path: Path, wanted: str | None) -> Dataset:
             f"{path} does not hold {wanted or 'arrays'} from jimg; if you edited it, keep its attributes."
         )
     check_format_version(path, attributes.get("format_version"), FORMAT_VERSION)
-    stored = dict(group.arrays())
+    stored = dict(sorted(group.arrays()))  # Zarr lists them in no fixed order.
     _check_sizes(path, stored)
     axes, arrays = {}, {}
     for name, array in stored.items():
