@@ -8,7 +8,7 @@ from jimg.core.acquisition import class_of
 from jimg.core.section import Section
 from jimg.velocity.anellipticity import EtaFit, fit_eta
 from jimg.workflows.job import ImagingJob, ImagingResult
-from jimg.workflows.quality import Check
+from jimg.workflows.quality import check
 
 CHECK = "anisotropy"
 # In per cent of the velocity, as for the verdict's stretches that are not fixed.
@@ -56,13 +56,13 @@ def with_eta_doubt(result: ImagingResult, fit: EtaFit, corrected: bool) -> Imagi
         "you know it: 0 for isotropic rock."
     )
     meaning = "per cent of standard deviation that eta adds to the velocity, at the median event"
-    check = Check(CHECK, round(typical, 3), _LIMIT, typical <= _LIMIT, meaning, advice=advice)
+    own = check(CHECK, typical, _LIMIT, meaning, advice)
     uncertainty = np.hypot(result.uncertainty.values, share * result.velocity.values)
     return replace(
         result,
         uncertainty=replace(result.uncertainty, values=uncertainty),
-        quality=replace(result.quality, checks=(*result.quality.checks, check)),
-        notes=result.notes + (advice,) * (not check.passed),
+        quality=replace(result.quality, checks=(*result.quality.checks, own)),
+        notes=result.notes + (advice,) * (not own.passed),
         parameters=result.parameters | {"eta": round(fit.rock, 3), "eta_deviation": round(fit.deviation, 3)},
     )
 

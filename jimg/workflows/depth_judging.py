@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
@@ -10,7 +11,7 @@ from jimg.core.velocity import FASTEST_ROCK
 from jimg.methods.tomography.appraisal import DepthVelocity
 from jimg.velocity.coarse_analysis import SIGNIFICANT
 from jimg.workflows.depth_start import DepthJob
-from jimg.workflows.quality import Check, DepthPlace, Quality, Verdict, boxes
+from jimg.workflows.quality import Check, Quality, check, nearest_samples, places
 
 # The checks in time that tell primaries from multiples and first arrivals, as flat gathers in depth cannot.
 _INHERITED = ("straight_events", "unexplained_energy", "faster_events")
@@ -43,7 +44,7 @@ def judged(
     """The verdict, and the standard deviations of `velocity` and of the depths."""
     own = _DepthChecks(job, found)
     earlier = (replace(one, place=None) for one in inherited if one.name in _INHERITED)
-    quality = Quality((*own.checks(), *earlier, *more), own.places(own.unfixed))
+    quality = Quality((*own.checks(), *earlier, *more), places(own.unfixed, found.coarse))
     share = _UNPROVEN[quality.verdict]
     phase = _UNKNOWN_PHASE * velocity / 2 / job.frequency
     depth = np.hypot(np.hypot(found.depth_uncertainty, phase), share * job.grid.z.values)
@@ -64,10 +65,9 @@ class _DepthChecks:
     def __init__(self, job: DepthJob, found: DepthVelocity) -> None:
         self.job, self.found, self.events = job, found, np.asarray(found.events, np.float64) + 1e-9
         self.x, self.z = np.meshgrid(*(axis.values for axis in found.coarse.axes), indexing="ij")
-        self.cells = tuple(
-            np.rint((at - axis.start) / axis.step).astype(int).clip(0, axis.size - 1)
-            for at, axis in zip((self.x, self.z), job.grid.axes, strict=True)
-        )
+        self._coarse = partial(nearest_samples, grid=job.grid, coarse=found.coarse)
+        self.check = partial(check, grid=found.coarse)
+        self.present = self.events * (self.events > 1e-6)
         self.velocity = self._coarse(found.velocity)
         step, first = found.coarse.x.step, found.coarse.x.start
         fold = np.histogram(job.geometry.midpoint, first + step * (np.arange(len(self.x) + 1) - 0.5))[0]
@@ -90,7 +90,7 @@ class _DepthChecks:
 
     def _existence(self) -> Iterator[Check]:
         if (significance := self.job.significance) is not None:
-            yield _check(
+            yield self.check(
                 "held_out_shots",
                 significance,
                 (2 * SIGNIFICANT, SIGNIFICANT),
@@ -100,7 +100,7 @@ class _DepthChecks:
             )
         count = self.events.sum(axis=1)
         typical = float(np.median(count[self.covered]))
-        yield _check(
+        yield self.check(
             "events",
             typical,
             (1.5, 0.3),
@@ -108,18 +108,18 @@ class _DepthChecks:
             "Few events line up across offset, so most of the velocity is the start's. Try another "
             "--velocity, or --prepare all.",
         )
-        yield _check(
+        yield self.check(
             "bare_stretches",
             self.bare.sum() / self.imaged.sum(),
-            (0.05, np.inf),
+            0.05,
             "share of the image, from the first event to the last, that lacks the events found beside it",
             "Nothing is imaged {}: no event lines up there, so its velocity is carried over.",
-            self.places(self.bare),
+            self.bare,
         )
 
     def _fit(self) -> Iterator[Check]:
         found, chosen = self.found, int(self.found.chosen)
-        yield _check(
+        yield self.check(
             "held_out_flatness",
             float(np.asarray(found.flatness)[chosen]),
             (0.05, 0.005),
@@ -127,96 +127,72 @@ class _DepthChecks:
             "The shots that were held out hardly line up with this velocity; try --prepare all.",
         )
         moveout = np.asarray(found.moveout)[:, None] + 0 * self.z
-        yield _check(
+        yield self.check(
             "residual_moveout",
             self._quantile(moveout, 0.8),
             (0.1, 0.25),
             "rms periods of moveout that are left, in all but the worst fifth of the gathers",
             "The gathers are not flat {}: statics, multiples, or "
             "changes too sharp for rays. Try more --rounds, or --prepare all.",
-            self.places(self.events * (moveout > 0.1)),
+            self.present * (moveout > 0.1),
         )
         asked = 100 * np.abs(_mean_above(self._coarse(found.unsettled)))
-        yield _check(
+        yield self.check(
             "settled",
             self._quantile(asked, 0.8),
             (1.5, 6.0),
             "per cent by which one more round would change the depths, at all but a fifth of the events",
             "The velocity has not settled {}; give more --rounds.",
-            self.places(self.events * (asked > 1.5)),
+            self.present * (asked > 1.5),
         )
 
     def _precision(self) -> Iterator[Check]:
         doubt = 100 * self.doubt
-        yield _check(
+        yield self.check(
             "depth_uncertainty",
             self._quantile(doubt, 0.5),
             (2.0, 6.0),
             "per cent of standard deviation that the velocity gives the median event's depth",
             "The moveout hardly fixes the depths {}. Longer offsets "
             "would help: raise --max-offset or --stretch if they are recorded.",
-            self.places(self.events * (doubt > 2)),
+            self.present * (doubt > 2),
         )
         loose = self.unfixed & self.imaged
-        yield _check(
+        yield self.check(
             "unfixed_stretches",
             loose.sum() / self.imaged.sum(),
-            (0.5, np.inf),
+            0.5,
             "share of the image, from the first event to the last, whose depths are not fixed to 2.5 %",
             "The depths are not fixed {}; see depth_uncertainty.sgy.",
-            self.places(loose),
+            loose,
         )
-        seen, above = (
-            self.covered[:, None] & (self.z <= self._quantile(self.z, 0.95)),
-            _mean_above(self.velocity),
-        )
+        seen = self.covered[:, None] & (self.z <= self._quantile(self.z, 0.95))
+        above = _mean_above(self.velocity)
         wrong = seen & ((self.velocity > 0.99 * FASTEST_ROCK) | (self.velocity < 0.6 * above))
-        yield _check(
+        yield self.check(
             "possible_rock",
             wrong.sum() / seen.sum(),
-            (0.02, np.inf),
+            0.02,
             "share of the velocities that are as fast as any rock, or about half of those above",
             "The velocities are not those of rocks {}: multiples, or a wrong unit.",
-            self.places(wrong),
+            wrong,
         )
         if water := self.job.water_velocity:
-            rock = seen & (self.z > self.job.fixed[self.cells[0]])
+            rock = seen & (self.z > self._coarse(self.job.fixed[:, None]))
             slow = rock & (self.velocity < _SLOWEST_SEDIMENT * water)
-            yield _check(
+            yield self.check(
                 "slower_than_water",
                 slow.sum() / max(rock.sum(), 1),
                 (0.01, 0.05),
                 "share of the rock under the sea floor that is distinctly slower than the water",
                 "The rock is slower than the water {}, so the tomography has flattened multiples of the sea "
                 "floor. Try --with demultiple, or keep the start with --rounds 0.",
-                self.places(slow),
+                slow,
             )
-
-    def _coarse(self, values: object) -> np.ndarray:
-        return np.asarray(values)[self.cells]
 
     def _quantile(self, values: np.ndarray, share: float) -> float:
         return float(np.quantile(values, share, weights=self.events, method="inverted_cdf"))
 
-    def places(self, weight: np.ndarray) -> tuple[DepthPlace, ...]:
-        return tuple(DepthPlace(*box) for box in boxes(weight * (weight > 1e-6), self.found.coarse))
-
 
 def _mean_above(values: np.ndarray) -> np.ndarray:
     return np.cumsum(values, axis=1) / np.arange(1, values.shape[1] + 1)
-
-
-def _check(
-    name: str,
-    value: float,
-    limits: tuple[float, float],
-    meaning: str,
-    advice: str,
-    places: tuple[DepthPlace, ...] = (),
-) -> Check:
-    """Beyond the first limit the result is doubtful, and beyond the second poor. NaN is beyond both."""
-    worse = np.sign(limits[1] - limits[0])
-    passed, tolerable = (bool(worse * (value - limit) <= 0) for limit in limits)
-    failure: Verdict = "doubtful" if tolerable else "poor"
-    advice = advice.format(", and ".join(map(str, places)) or "all over the image")
-    return Check(name, round(float(value), 3), limits[0], passed, meaning, failure, advice, *places[:1])

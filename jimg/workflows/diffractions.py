@@ -20,7 +20,7 @@ from jimg.runtime.progress import Checkpoint, Progress, driven, silent
 from jimg.signal.filters import centroid, mean_spectrum
 from jimg.workflows.job import ImagingJob, ImagingResult
 from jimg.workflows.planning import AGC_PERIODS, chosen_band, conditioned_as_asked, settings_of
-from jimg.workflows.quality import Check, Quality
+from jimg.workflows.quality import Check, Quality, check
 
 # The slowest shear waves in soil, in m/s, and the ratio between trial velocities.
 _SLOWEST, _RATIO = 80.0, 1.025
@@ -86,7 +86,7 @@ def diffraction_imaging(
         misses = np.log(found.velocity / velocity[column, bin_of([found.time], [job.grid.z])[0]])
     used = np.asarray(fitted if velocity is None else velocity, np.float32)
     crests = _not_crests(found, fitted, job) if found.x.size else ()
-    unproven = not all(check.passed for check in crests)
+    unproven = not all(one.passed for one in crests)
     doubt = np.maximum(np.hypot(doubt, np.log(used / fitted)), _DOWN * unproven).astype(np.float32)
     image, gathers = job.migrate(used, progress, checkpoint)
     picks = np.column_stack(found[:3]).round(4).tolist()
@@ -156,37 +156,33 @@ def _not_crests(found: Diffractions, velocity: np.ndarray, job: ImagingJob) -> t
     spans = "per cent by which the first diffraction is earlier than the last"
     falls = "per cent by which the velocity falls between those two"
     return (
-        Check("time_span", span, 20.0, span >= 20, spans, advice=f"Diffractions at one time only {risk}"),
-        Check("velocity_fall", fall, 3.0, fall <= 3, falls, advice=f"Diffractions that slow downward {risk}"),
+        check("time_span", span, (20.0, -math.inf), spans, f"Diffractions at one time only {risk}"),
+        check("velocity_fall", fall, 3.0, falls, f"Diffractions that slow downward {risk}"),
     )
 
 
 def _checks(misses: np.ndarray, doubt: float) -> tuple[Check, ...]:
     count, miss = len(misses), round(100 * float(np.median(misses)), 2) if misses.size else 0.0
-    few = Check(
+    few = check(
         "diffractions",
         count,
-        3,
-        count >= 3,
+        (3, -math.inf),
         "diffractions that fit a hyperbola on both flanks better than chance does",
-        advice=f"The section shows {count or 'no'} diffraction{'s' * (count != 1)}, too few to check the "
+        f"The section shows {count or 'no'} diffraction{'s' * (count != 1)}, too few to check the "
         "velocity. One from beside the line or from a curved reflector would be too fast.",
     )
-    agree = Check(
+    agree = check(
         "diffractions_agree",
         miss,
-        4.0,
-        miss <= 4,
+        (4.0, 12.0),
         "per cent between the velocity and the median diffraction, when that one is held out",
-        "poor" if miss > 12 else "doubtful",
         f"The diffractions are {miss:.0f} % from this velocity; look for smiles and frowns in the image.",
     )
-    covered = Check(
+    covered = check(
         "uncertainty",
         round(100 * doubt, 2),
         5.0,
-        doubt <= 0.05,
         "per cent of standard deviation where the image is strong",
-        advice="Much of the image is far from any diffraction, and its velocity a guess; see the confidence.",
+        "Much of the image is far from any diffraction, and its velocity a guess; see the confidence.",
     )
     return few, agree, covered

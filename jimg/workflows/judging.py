@@ -5,12 +5,12 @@ The network draws a plausible curve through anything. Its error bars can fail a 
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.ndimage import gaussian_filter1d, maximum_filter
 
-from jimg.core.grid import Grid
 from jimg.core.velocity import FASTEST_ROCK
 from jimg.methods.path_integral.extraction import Extraction
 from jimg.runtime.trees import on_host
@@ -19,7 +19,7 @@ from jimg.velocity.earth import LATE_WAVELET
 from jimg.velocity.events import FLAT, Events
 from jimg.velocity.spectra import SemblanceSums, Spectra
 from jimg.workflows.job import ImagingJob, ImagingResult
-from jimg.workflows.quality import Check, Place, Quality, Verdict, boxes
+from jimg.workflows.quality import Check, Quality, check, nearest_samples, places
 
 # Where no reflection has been shown to exist, no point is more certain than this.
 _UNPROVEN = 0.4
@@ -35,13 +35,13 @@ def judged(job: ImagingJob, result: ImagingResult, spectra: Spectra, found: Extr
     share, confidence = np.hypot(earth.uncertainty, np.log(velocity / earth.velocity)), result.confidence
     share = np.hypot(share, job.ringing_delay * _change_with_delay(earth.velocity, job))
     judge = _Judge(job, on_host(spectra), velocity, flattening, share)
-    quality = Quality(judge.checks(), judge.places(judge.unfixed))
+    quality = Quality(judge.checks(), places(judge.unfixed, judge.grid))
     if quality.verdict == "poor":
         share = np.hypot(share, 0.15)
         confidence = replace(confidence, values=np.minimum(confidence.values, 1) * _UNPROVEN)
     uncertainty = job.section((share * velocity).astype(np.float32))
     result = replace(result, semblance=(judge.events.semblance, spectra.coarse, np.array(spectra.velocities)))
-    notes = (*result.notes, *(check.advice for check in quality.failed))
+    notes = (*result.notes, *(one.advice for one in quality.failed))
     result = replace(result, guide=job.guide, notes=notes)
     return replace(result, confidence=confidence, uncertainty=uncertainty, quality=quality)
 
@@ -53,19 +53,16 @@ def _change_with_delay(velocity: np.ndarray, job: ImagingJob) -> np.ndarray:
     return LATE_WAVELET / np.maximum(time.values, 3 * period) + np.abs(rise)
 
 
-def _sampled(values: np.ndarray, grid: Grid, coarse: Grid) -> np.ndarray:
-    for k, (old, new) in enumerate(zip(grid.axes, coarse.axes, strict=True)):
-        values = np.take(values, np.rint((new.values - old.start) / old.step).astype(int), k, mode="clip")
-    return values
-
-
 class _Judge:
     """Makes the checks of a verdict. All its arrays are on the spectra's coarse grid."""
 
     def __init__(self, job: ImagingJob, spectra: Spectra, *on_image: np.ndarray) -> None:
         self.job, self.spectra, self.grid = job, spectra, spectra.coarse
+        self.check = partial(check, grid=self.grid)
         self.trend = job.measured and job.measured.trend
-        self.velocity, flattening, self.doubt = (_sampled(v, spectra.grid, self.grid) for v in on_image)
+        self.velocity, flattening, self.doubt = (
+            nearest_samples(v, spectra.grid, self.grid) for v in on_image
+        )
         self.events = events = Events.of(spectra, flattening)
         self.flat = events.summed(events.flat)
         lever = events.at_velocity(events.parts.lever).max(axis=-1)
@@ -79,7 +76,7 @@ class _Judge:
 
     def checks(self) -> tuple[Check, ...]:
         kinds = self._existence, self._explanation, self._support, self._precision, self._physics
-        return tuple(check for kind in kinds for check in kind())
+        return tuple(one for kind in kinds for one in kind())
 
     def _existence(self) -> Iterator[Check]:
         """Whether there are reflections."""
@@ -92,24 +89,25 @@ class _Judge:
             faint = (
                 "The reflections are faint, and may be noise; try --prepare all, or a --band that suits them."
             )
-            advice, failure = (faint, "doubtful") if trend.found else (nothing, "poor")
-            yield _least("held_out_shots", trend.significance, 2 * SIGNIFICANT, meaning, advice, failure)
+            limits, advice = (2 * SIGNIFICANT, SIGNIFICANT), faint if trend.found else nothing
+            yield check("held_out_shots", trend.significance, limits, meaning, advice)
 
     def _support(self) -> Iterator[Check]:
         """Whether the velocity rests on enough reflections."""
         trend, events = self.trend, self.events
         count = events.summed(events.flat * (1 + events.semblance[events.index].clip(0, 1))).sum(axis=-1)
         typical = float(np.quantile(count, 0.6))
-        yield _least(
+        enough = check(
             "events_over_chance",
             typical,
-            1.2,
+            (1.2, 0.3),
             "flat events in a typical gather whose semblance is beyond chance; a clean one counts twice",
             "Few events line up across offset, so most of the velocity is a guess; see the confidence.",
-            "poor" if typical < 0.3 or (trend and trend.significance < 4 * SIGNIFICANT) else "doubtful",
         )
+        faint = trend and trend.significance < 4 * SIGNIFICANT
+        yield replace(enough, failure="poor") if faint else enough
         bare = self.covered & (count < 0.25 * typical)
-        yield self._most(
+        yield self.check(
             "bare_stretches",
             bare.sum() / max(self.covered.sum(), 1),
             0.3,
@@ -119,7 +117,7 @@ class _Judge:
         )
         peaks = SemblanceSums(*(values[events.index] for values in events.parts))
         straight = events.summed(events.flat & (peaks.mirror > 0.6 * peaks.coherent) & (peaks.reach > 0.2))
-        yield self._most(
+        yield self.check(
             "straight_events",
             straight.sum() / (self.flat.sum() + 1e-9),
             0.3,
@@ -138,15 +136,14 @@ class _Judge:
         # One that is far from the velocity is less surely a primary that it misses.
         unflat = covered * events.summed(alone * np.where(np.abs(events.apart) < 3 * FLAT, 1, 0.25))
         share = unflat.sum() / (unflat.sum() + np.sum(covered * self.flat) + 1e-9)
-        yield self._most(
+        yield self.check(
             "flat_gathers",
             share,
-            0.15,
+            (0.15, 0.6),
             "share of the events that want a velocity over 3 % from this one",
             "The gathers are not flat {}: statics, multiples or strong lateral change. "
             "Try --prepare all, or jimg refine from this velocity.",
             unflat,
-            "poor" if share > 0.6 else "doubtful",
         )
         # In the first few periods, the wavelet's own length moves an event's velocity by that much.
         times = self.grid.z.values[events.place[-1]].clip(self.grid.z.step)
@@ -154,7 +151,7 @@ class _Judge:
         near = covered * events.summed(alone * missed * (np.abs(events.apart) < 3 * FLAT))
         widened = maximum_filter(near.clip(0, 1), 9, axes=(-1,))
         across = widened[self.covered].sum(axis=0) / max(covered.sum(), 1)
-        yield self._most(
+        yield self.check(
             "missed_reflector",
             across.max(),
             0.3,
@@ -163,7 +160,7 @@ class _Judge:
             near * (across > 0.3),
         )
         faster = covered * events.summed(alone * (events.apart > 2 * FLAT))
-        yield self._most(
+        yield self.check(
             "faster_events",
             faster.sum() / (faster.sum() + np.sum(covered * self.flat) + 1e-9),
             0.1,
@@ -174,15 +171,14 @@ class _Judge:
         )
         unexplained = covered * events.summed(alone)
         share = unexplained.sum() / (np.sum(covered * events.summed(np.ones(len(left)))) + 1e-9)
-        yield self._most(
+        yield self.check(
             "unexplained_energy",
             share,
-            0.3,
+            (0.3, 0.7),
             "share of the coherent energy that is neither flat nor a multiple that flat events predict",
             "Coherent events {} are neither flattened by this velocity nor its multiples; "
             "compare it with the spectra in the report.",
             unexplained,
-            "poor" if share > 0.7 else "doubtful",
         )
 
     def _precision(self) -> Iterator[Check]:
@@ -194,7 +190,7 @@ class _Judge:
             power = (power / (power.max(axis=-1, keepdims=True) + 1e-30)) ** 6 + 1e-9
             peaks.append(power @ levels / power.sum(axis=-1))
         apart = np.abs(peaks[0] - peaks[1]) * (self.job.offsets.size >= 6)
-        yield self._most(
+        yield self.check(
             "halves_agree",
             100 * self._median(apart),
             3.0,
@@ -204,7 +200,7 @@ class _Judge:
         )
         doubt = 100 * self._median(self.doubt[events.place])
         cure = "Longer offsets would help: raise --max-offset or --stretch if they are recorded."
-        yield self._most(
+        yield self.check(
             "uncertainty",
             doubt,
             2.0,
@@ -212,7 +208,7 @@ class _Judge:
             f"The moveout fixes the velocity to only {doubt:.1f} % {{}}. {cure}",
             self.flat * (self.doubt > 0.02),
         )
-        yield self._most(
+        yield self.check(
             "unfixed_stretches",
             self.unfixed.sum() / max(self.imaged.sum(), 1),
             0.5,
@@ -223,7 +219,7 @@ class _Judge:
         for end, name, cure in ((0, "slow", "lower --vmin"), (-1, "fast", "raise --vmax")):
             limit = self.spectra.velocities[end]
             pressed = self.imaged & ((events.level - levels[end]) * (2 * end + 1) < 0.005)
-            yield self._most(
+            yield self.check(
                 f"{name}_end_of_scan",
                 pressed.sum() / max(self.imaged.sum(), 1),
                 0.1,
@@ -240,7 +236,7 @@ class _Judge:
         square = (moment(time.values + window) - moment(time.values - window)) / (2 * window)
         impossible = (square > (1.15 * FASTEST_ROCK) ** 2) | (square < (0.55 * self.velocity) ** 2)
         wrong = self.imaged & (time.values > window) & impossible
-        yield self._most(
+        yield self.check(
             "possible_rock",
             wrong.sum() / max(self.imaged.sum(), 1),
             0.05,
@@ -254,27 +250,3 @@ class _Judge:
         counted = self.events.flat & self.covered[self.events.index[:-2]]
         weights = np.append(self.events.strength * (counted + 1e-6), 1e-12)
         return float(np.quantile(np.append(values, 0), 0.5, weights=weights, method="inverted_cdf"))
-
-    def places(self, weight: np.ndarray) -> tuple[Place, ...]:
-        return tuple(Place(*box) for box in boxes(weight, self.grid))
-
-    def _most(
-        self,
-        name: str,
-        value: float,
-        limit: float,
-        meaning: str,
-        advice: str,
-        where: np.ndarray,
-        failure: Verdict = "doubtful",
-    ) -> Check:
-        """A check that passes up to `limit`. The braces in `advice` take the places where it fails."""
-        places = self.places(where) if value > limit else ()
-        advice = advice.format(", and ".join(map(str, places)) or "all over the image")
-        passed, place = bool(value <= limit), places[0] if places else None
-        return Check(name, round(float(value), 3), limit, passed, meaning, failure, advice, place)
-
-
-def _least(name: str, value: float, limit: float, meaning: str, advice: str, failure: Verdict) -> Check:
-    """A check that passes from `limit` up."""
-    return Check(name, round(float(value), 3), limit, bool(value >= limit), meaning, failure, advice)

@@ -1,5 +1,6 @@
 """A verdict on a result, and the checks that it rests on."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -32,8 +33,8 @@ class DepthPlace(NamedTuple):
         return "at x = {:.0f} to {:.0f} m and depths of {:.0f} to {:.0f} m".format(*self.x, *self.depth)
 
 
-def boxes(weight: np.ndarray, grid: Grid) -> list[tuple[tuple[float, float], tuple[float, float]]]:
-    """The ranges of x and of time or depth of the largest patches in which `weight` is not zero."""
+def places(weight: np.ndarray, grid: Grid) -> tuple[Place | DepthPlace, ...]:
+    """Boxes around the largest patches in which `weight` is not zero."""
     patches = np.zeros(weight.shape, np.int32)
     label(maximum_filter(weight > 0, [*[5] * len(grid.lateral), 7]), output=patches)
     sizes = np.bincount(patches.ravel(), weight.ravel())
@@ -44,7 +45,14 @@ def boxes(weight: np.ndarray, grid: Grid) -> list[tuple[tuple[float, float], tup
         own = weight * (patches == patch)
         return tuple(np.quantile(values, (0.03, 0.97), weights=own, method="inverted_cdf").round(4).tolist())
 
-    return [(span(x, patch), span(z, patch)) for patch in largest]
+    kind = Place if grid.domain == "time" else DepthPlace
+    return tuple(kind(span(x, patch), span(z, patch)) for patch in largest)
+
+
+def nearest_samples(values: np.ndarray, grid: Grid, coarse: Grid) -> np.ndarray:
+    for k, (old, new) in enumerate(zip(grid.axes, coarse.axes, strict=True)):
+        values = np.take(values, np.rint((new.values - old.start) / old.step).astype(int), k, mode="clip")
+    return values
 
 
 @dataclass(frozen=True)
@@ -63,6 +71,28 @@ class Check:
     """If it fails: what is wrong, where, and what to try."""
     place: Place | DepthPlace | None = None
     """Where most of what fails it lies; None if that is the whole image."""
+
+
+def check(
+    name: str,
+    value: float,
+    limits: float | tuple[float, float],
+    meaning: str,
+    advice: str,
+    where: np.ndarray | None = None,
+    grid: Grid | None = None,
+) -> Check:
+    """Tests a value against the most that it may be, or against a pair: the limits of doubtful and of poor.
+
+    A falling pair sets least values. The braces in `advice` take the places of the weights `where` on `grid`.
+    """
+    limit, worst = limits if isinstance(limits, tuple) else (limits, math.inf)
+    worse = np.sign(worst - limit)
+    passed, tolerable = (bool(worse * (value - one) <= 0) or math.isinf(one) for one in (limit, worst))
+    found = () if passed or where is None or grid is None else places(where, grid)
+    advice = advice.replace("{}", ", and ".join(map(str, found)) or "all over the image")
+    failure = "doubtful" if tolerable else "poor"
+    return Check(name, round(float(value), 3), limit, passed, meaning, failure, advice, *found[:1])
 
 
 @dataclass(frozen=True)

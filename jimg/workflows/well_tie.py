@@ -16,7 +16,7 @@ from jimg.velocity.time_to_depth import running_integral
 from jimg.velocity.wells import Column, Synthetic, Tie, placed, synthetic_trace, tied, true_depths
 from jimg.workflows.depth import DepthResult
 from jimg.workflows.depth_start import DepthJob
-from jimg.workflows.quality import Check
+from jimg.workflows.quality import check
 
 # With no well, delta is zero with this standard deviation, and with this share of eta added in quadrature.
 _DELTA, _DELTA_OF_ETA = 0.02, 0.5
@@ -139,10 +139,11 @@ def tied_to_well(
     )
     column = column_at(job, vertical.values, place)
     left = float(np.abs(tie.after).max() / np.median(column.velocity) * 2 * job.frequency)
-    check = Check(
-        *("well_mistie", round(left, 3), _MISTIE[0], left <= _MISTIE[0]),
+    mistie = check(
+        "well_mistie",
+        left,
+        _MISTIE,
         "the largest mis-tie that is left at the well, in wavelengths of the image",
-        "doubtful" if left <= _MISTIE[1] else "poor",
         f"No plausible delta ties the image to {well.name}: {np.abs(tie.after).max():.0f} m are left. Check "
         "its values, --well-x and --well-elevation.",
     )
@@ -153,7 +154,7 @@ def tied_to_well(
         uncertainty=uncertainty,
         depth_uncertainty=depth_uncertainty,
         angle_gathers=gathers,
-        quality=replace(result.quality, checks=(*result.quality.checks, check)),
+        quality=replace(result.quality, checks=(*result.quality.checks, mistie)),
     )
     synthetic = synthetic_trace(well, column, image.values[near].mean(axis=0))
     return result, WellTie(well, place, untied, column, tie, moved, true, synthetic)
