@@ -9,21 +9,24 @@ import numpy as np
 
 from jimg.core.acquisition import flat_datum
 from jimg.core.geometry import Survey
+from jimg.core.section import Section
+from jimg.core.well import Well
 from jimg.io.inputs import PathLike, Paths
 from jimg.io.segy.writing import check_writable, write_section
 from jimg.io.statics import steps_done
+from jimg.io.wells import read_well
 from jimg.options import DepthOptions, WellOptions, take
 from jimg.processing.choices import check_depth
 from jimg.processing.recipes import Outcome, Step
-from jimg.report.methods import depth_blocks
+from jimg.report.methods import depth_blocks, mistie_block, synthetic_block
+from jimg.report.page import Block
 from jimg.runs.anisotropy import eta_on
 from jimg.runs.result import Files, Result
 from jimg.runs.run import Log, Run, take_choices
 from jimg.runs.velocity import Guide, Start, Velocity, described, guided, load_start
-from jimg.runs.well import SECTIONS, Borehole, Vertical, with_delta
 from jimg.runtime.errors import InputError
 from jimg.runtime.progress import Progress, silent
-from jimg.workflows.depth import depth_imaging
+from jimg.workflows.depth import DepthResult, depth_imaging
 from jimg.workflows.depth_judging import is_of_primaries
 from jimg.workflows.depth_start import (
     DepthJob,
@@ -33,11 +36,11 @@ from jimg.workflows.depth_start import (
     weathering_of,
     without_long_statics,
 )
-from jimg.workflows.depth_waves import FwiPlan, plan_fwi
-from jimg.workflows.job import ImagingJob
+from jimg.workflows.depth_waves import plan_fwi
 from jimg.workflows.path_integral import path_integral
 from jimg.workflows.planning import checked_grid, plan_job, usable_rows
 from jimg.workflows.prepare import Mode, Preparation
+from jimg.workflows.well_tie import on_line, tied_to_well, well_in, with_delta_prior
 
 _SECTIONS = {
     "depth_image": "Depth migration",
@@ -46,8 +49,9 @@ _SECTIONS = {
     "depth_uncertainty": "One standard deviation of the image's depths in m",
     "angle_gathers": "Angle gathers. The offset is the angle of incidence in degrees.",
 }
+_OPTIONAL = {"eta": "Interval anellipticity", "delta": "Thomsen's delta, from the well"}
 _FILES = Files(
-    [*(f"{stem}.sgy" for stem in _SECTIONS), "report.html", "run.json"], [f"{stem}.sgy" for stem in SECTIONS]
+    [*(f"{stem}.sgy" for stem in _SECTIONS), "report.html", "run.json"], [f"{stem}.sgy" for stem in _OPTIONAL]
 )
 
 
@@ -99,9 +103,11 @@ def depth(
         geometry.require_line("Depth imaging")
         check_depth(geometry, choices, own.depth, own.dz)
         grid = checked_grid(geometry, choices)
-        borehole = Borehole.read(run, shale, geometry, grid.x)
+        well = _read_well(run, shale)
+        well = well and on_line(well, geometry, grid.x)
         # The work is done from the highest station. The user's datum only moves the results.
-        level = flat_datum(geometry) if choices.datum is None else float(choices.datum)
+        top = flat_datum(geometry)
+        level = top if choices.datum is None else float(choices.datum)
         run.record["starting_velocity"] = None if velocity is None else described(velocity)
         if velocity is not None:
             start = load_start(run, velocity, own.velocity_kind, grid, geometry.line)
@@ -132,66 +138,60 @@ def depth(
         with run.timing("near surface"):
             rows = usable_rows(geometry, choices)
             tomogram = _without_tomogram(survey, own, start) or weathering_of(ready, geometry[rows], **driver)
-        arrivals = first_arrivals_of(ready) if own.near_surface else None
-        known = {"primaries": primaries.velocity, "first_arrivals": arrivals}
-        job = _planned(in_time, start, tomogram, own, flat_datum(geometry), level, known)
-        borehole = borehole and borehole.placed(run, job)
-        ready = replace(ready, outcomes=(*ready.outcomes, _outcome(tomogram, job)))
-        fwi = _fwi_plan(job, survey, rows, own)
-        if isinstance(fwi, str):
-            ready, fwi = replace(ready, outcomes=(*ready.outcomes, Outcome("fwi", False, fwi))), None
+
+        # The user's depths, and a start in depth, run from the user's datum.
+        reach, model = own.depth and own.depth + top - level, start.velocity
+        if reach is not None and reach <= 0:
+            raise InputError(
+                f"`depth` from `datum` {level:g} ends above the ground, at {top:g} m; lower one."
+            )
+        if model.grid.domain == "depth" and model.datum is None:
+            model = replace(model, datum=np.asarray(level))
+        job = plan_depth(
+            in_time,
+            model,
+            interval=start.interval,
+            eta=start.eta,
+            primaries=primaries.velocity,
+            weathering=None if isinstance(tomogram, str) else tomogram,
+            first_arrivals=first_arrivals_of(ready) if own.near_surface else None,
+            datum=top,
+            depth=reach,
+            dz=own.dz,
+        )
+        if not abs(level - top) < job.grid.z.end:
+            raise InputError(f"`datum` {level:g} is far from the image; give one near its top, at {top:g} m.")
+        check_writable(job.grid)
+        well = well and _placed_well(run, job, well)
+
+        outcomes, fwi = [*ready.outcomes, _outcome(tomogram, job)], None
+        if own.fwi:  # Planned now, so that a refusal comes before the work.
+            fwi = plan_fwi(job, survey, rows, own.fwi_frequency, own.free_surface, asked=True)
+            assert not isinstance(fwi, str)
+        elif own.fwi is None and own.rounds:
+            fwi = partial(plan_fwi, job, survey, rows, None, None, asked=False)
+        else:
+            why = "--no-fwi is given" if own.rounds else "with 0 rounds the start is only judged"
+            outcomes.append(Outcome("fwi", False, why))
         asked: dict[str, Any] = {"rounds": own.rounds, "migration": own.migration}
         picked = job.picked | {"datum": level, "depth": job.grid.z.end + level - job.datum} | asked
-        run.tell(ready.outcomes, picked)
+        run.tell(outcomes, picked)
         with run.timing("imaging"):
             result = depth_imaging(job, **asked, waveforms=fwi, inherited=primaries.checks, **driver)
         run.tell(result.outcomes, {})
-        ready = replace(ready, outcomes=(*ready.outcomes, *result.outcomes))
-        picked |= {"migration": result.migration} | (fwi.picked if fwi else {})
         run.record["traces"] = {"read": len(geometry), "used": len(job.whole.geometry)}
-        return _finished(
-            run, ready, job, with_delta(run, job, result, borehole, primaries.checks, level), picked
-        )
-
-
-def _planned(
-    job: ImagingJob,
-    start: Start,
-    tomogram: Weathering | str,
-    options: DepthOptions,
-    top: float,
-    level: float,
-    known: dict[str, Any],
-) -> DepthJob:
-    """The job in depth from the elevation `top`. The user's depths and start run from `level`."""
-    velocity, depth = start.velocity, options.depth and options.depth + top - level
-    if velocity.grid.domain == "depth" and velocity.datum is None:
-        velocity = replace(velocity, datum=np.asarray(level))
-    if depth is not None and depth <= 0:
-        raise InputError(f"`depth` from `datum` {level:g} ends above the ground, at {top:g} m; lower one.")
-    weathering = None if isinstance(tomogram, str) else tomogram
-    planned = plan_depth(
-        job,
-        velocity,
-        interval=start.interval,
-        eta=start.eta,
-        weathering=weathering,
-        datum=top,
-        depth=depth,
-        dz=options.dz,
-        **known,
-    )
-    if not abs(level - top) < planned.grid.z.end:
-        raise InputError(f"`datum` {level:g} is far from the image; give one near its top, at {top:g} m.")
-    check_writable(planned.grid)
-    return planned
-
-
-def _fwi_plan(job: DepthJob, survey: Survey, rows: np.ndarray, options: DepthOptions) -> FwiPlan | str:
-    """The plan for FWI, or why there is none."""
-    if options.fwi is False or not (options.fwi or options.rounds):
-        return "--no-fwi is given" if options.rounds else "with 0 rounds the start is only judged"
-    return plan_fwi(job, survey, rows, options.fwi_frequency, options.free_surface, asked=bool(options.fwi))
+        if well:
+            result, blocks = _tied(run, job, result, well, level)
+        else:
+            (result, delta), blocks = with_delta_prior(job, result, primaries.checks), []
+            run.record["delta"] = {"mean": 0.0, "deviation": round(delta, 3)}
+            run.note(
+                f"With no well, Thomsen's delta is taken as 0 with a standard deviation of {delta:.2f}, "
+                f"which is {delta:.0%} of the depth in rock and is in the uncertainties; --well fixes it"
+            )
+        ready = replace(ready, outcomes=(*outcomes, *result.outcomes))
+        picked |= {"migration": result.migration} | result.parameters
+        return _finished(run, ready, job, result, picked, blocks)
 
 
 def _without_tomogram(survey: Survey, options: DepthOptions, start: Start) -> str | None:
@@ -207,7 +207,7 @@ def _without_tomogram(survey: Survey, options: DepthOptions, start: Start) -> st
 def _outcome(tomogram: Weathering | str, job: DepthJob) -> Outcome:
     if isinstance(tomogram, str):
         return Outcome("near-surface", False, tomogram)
-    if not job.weathered:
+    if not job.bare:
         return Outcome("near-surface", False, "its times are within a quarter period of the start's")
     fit = (
         f"the top {tomogram.base:.3g} m are a tomogram that fits most picks to {1e3 * tomogram.misfit:.2g} ms"
@@ -215,30 +215,74 @@ def _outcome(tomogram: Weathering | str, job: DepthJob) -> Outcome:
     return Outcome("near-surface", True, fit)
 
 
-def _finished(
-    run: Run, ready: Preparation, job: DepthJob, vertical: Vertical, picked: dict[str, Any]
-) -> Result:
-    result = vertical.result
-    level, models = picked["datum"], (result.velocity, result.uncertainty, result.depth_uncertainty)
-    image, gathers = result.image.levelled(level), result.angle_gathers.levelled(level)
-    velocity, uncertainty, depth_error, start = (
-        one.levelled(level, hold=True) for one in (*models, job.start)
+def _read_well(run: Run, options: WellOptions) -> Well | None:
+    if options.well is None:
+        return None
+    well = read_well(options.well)
+    if options.well_x is not None:
+        well = replace(well, position=(options.well_x,))
+    if options.well_elevation is not None:
+        well = replace(well, elevation=options.well_elevation)
+    if not well.position:
+        run.note(f"{well.name} states no position, and is tied at the middle of the line; give --well-x")
+    return well
+
+
+def _placed_well(run: Run, job: DepthJob, well: Well) -> Well:
+    """The well in the job's depths. It tells the user what was assumed."""
+    well = well_in(job, well)
+    if words := well.readings[0].words:
+        run.note(f"{well.name} is read with {words}, which fits the seismic velocity")
+    if well.elevation is None:
+        top = "sea level" if job.water_velocity else "the ground"
+        run.note(f"the depths of {well.name} are taken from {top}; --well-elevation says otherwise")
+    return well
+
+
+def _tied(
+    run: Run, job: DepthJob, result: DepthResult, well: Well, level: float
+) -> tuple[DepthResult, list[Block]]:
+    """The result stretched to the well, and the plots of the tie in depths from the datum `level`."""
+    result, (x, untied, column, tie, delta, synthetic) = tied_to_well(job, result, well)
+    before, after = (round(float(np.abs(one).max()), 1) for one in (tie.before, tie.after))
+    run.record["well"] = {"x": x, "delta": round(delta, 3), "mistie_before": before, "mistie_after": after}
+    run.note(
+        f"The well gives a mean delta of {delta:.3f}; its largest mis-tie fell from {before:g} to {after:g} m"
     )
-    sections = dict(zip(_SECTIONS, (image, velocity, uncertainty, depth_error, gathers), strict=True))
-    sections |= {stem: one.levelled(level, hold=True) for stem, one in vertical.sections.items()}
+    lowered, velocities = level - job.datum, np.stack([untied.velocity, column.velocity])
+    z, well = job.grid.z.values + lowered, replace(well, depth=well.depth + lowered)
+    blocks = [mistie_block(well, tie.levels + lowered, np.stack([tie.before, tie.after]), z, velocities)]
+    if synthetic is None:
+        run.note("the well's levels are too few for a synthetic trace; a sonic log gives one")
+    else:
+        run.record["well"]["correlation"] = round(synthetic.correlation, 2)
+        image = result.image.levelled(level)
+        if (trace := np.interp(image.grid.z.values, z, synthetic.trace, 0, 0)).any():
+            blocks.append(synthetic_block(image, x, trace, synthetic.correlation, synthetic.phase))
+    return result, blocks
+
+
+def _finished(
+    run: Run, ready: Preparation, job: DepthJob, result: DepthResult, picked: dict[str, Any], tie: list[Block]
+) -> Result:
+    levelled = partial(Section.levelled, datum=picked["datum"])
+    result, start = result.moved(levelled), levelled(job.start, hold=True)
+    main = result.image, result.velocity, result.uncertainty, result.depth_uncertainty, result.angle_gathers
+    sections = dict(zip(_SECTIONS, main, strict=True))
+    sections |= {stem: one for stem in _OPTIONAL if (one := getattr(result, stem))}
     writers = {
-        f"{stem}.sgy": partial(write_section, section=section, description=(_SECTIONS | SECTIONS)[stem])
+        f"{stem}.sgy": partial(write_section, section=section, description=(_SECTIONS | _OPTIONAL)[stem])
         for stem, section in sections.items()
     }
     flatness = np.asarray(result.tomography.flatness, np.float64)
     flatness = flatness[np.isfinite(flatness)]
     run.note(*ready.notes)
     with run.timing("report"):
-        blocks = depth_blocks(image, velocity, uncertainty, depth_error, gathers, start, flatness)
-        blocks[1:1] = vertical.blocks
+        blocks = depth_blocks(*main, start, flatness)
+        blocks[1:1] = tie
     run.record["tomography"] = {
         "held_out_flatness": flatness.round(4),
         "chosen_round": int(result.tomography.chosen),
     }
     contents = run.finish_image(ready, result.quality, picked, blocks, writers)
-    return Result(image, velocity, uncertainty, gathers, result.quality, sections, contents)
+    return Result(*main[:3], result.angle_gathers, result.quality, sections, contents)

@@ -1,8 +1,8 @@
 """Depth imaging as a job: tomography, FWI where rays fall short, the migration, and the verdict."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Literal
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import numpy as np
 
@@ -48,9 +48,21 @@ class DepthResult:
     quality: Quality
     tomography: DepthVelocity
     """The fit to the reflections; after FWI, that of its smoothed velocity."""
-    migration: Literal["kirchhoff", "rtm"] = "kirchhoff"
-    outcomes: tuple[Outcome, ...] = ()
-    """What came of a plan for FWI, of a start that was too slow, and of a tomogram that did harm."""
+    migration: Literal["kirchhoff", "rtm"]
+    outcomes: tuple[Outcome, ...]
+    """What came of FWI, of a start that was too slow, and of a tomogram that did harm."""
+    parameters: dict[str, Any] = field(default_factory=dict)
+    """FWI's settings, if it was planned."""
+    eta: Section | None = None
+    """The interval anellipticity, unless the earth is taken as isotropic."""
+    delta: Section | None = None
+    """Thomsen's delta, after a tie to a well."""
+
+    def moved(self, move: Callable[..., Section]) -> "DepthResult":
+        """With `move(section, hold=...)` applied to each section. A model holds its end values."""
+        sections = {name: one for name, one in vars(self).items() if isinstance(one, Section)}
+        images = "image", "angle_gathers"
+        return replace(self, **{name: move(one, hold=name not in images) for name, one in sections.items()})
 
 
 def depth_imaging(
@@ -58,7 +70,7 @@ def depth_imaging(
     *,
     rounds: int = 8,
     migration: Migration = "auto",
-    waveforms: FwiPlan | None = None,
+    waveforms: FwiPlan | Callable[[], FwiPlan | str] | None = None,
     inherited: Sequence[Check] = (),
     progress: Progress = silent,
     checkpoint: Checkpoint | None = None,
@@ -68,7 +80,8 @@ def depth_imaging(
     Args:
         rounds: The most updates of the velocity; with 0 the start is only judged.
         migration: "auto" is RTM if FWI's velocity is kept, and otherwise Kirchhoff's.
-        waveforms: A plan for FWI after the tomography, as `depth` makes.
+        waveforms: A plan for FWI after the tomography, as `depth` makes. Or a function that gives a plan, or
+            why there is none; it is called only if the earth changes too much along the line for rays.
         inherited: The checks of the run that gave the start. Those for multiples and first arrivals count.
 
     >>> job = jimg.plan_job(jimg.synthetic.small_line())
@@ -87,19 +100,27 @@ def depth_imaging(
             with driven(progress):
                 found = _tomography(job, start, trusted, rounds)
             outcomes = (*outcomes, Outcome("near-surface", False, why))
-        velocity, checks, inverted = np.asarray(found.velocity), (), False
-        if waveforms:
-            velocity, found, checks, outcome = _after_fwi(job, waveforms, found, rounds)
-            outcomes, inverted = (*outcomes, outcome), outcome.applied
+        velocity, checks, inverted, parameters = np.asarray(found.velocity), (), False, {}
+        if callable(waveforms):
+            rough = job.first_arrivals or structure_of(job, found) > _SMOOTH
+            plan = waveforms() if rough else "the earth is smooth enough for rays"
+        else:
+            plan = waveforms
+        if isinstance(plan, str):
+            outcomes = (*outcomes, Outcome("fwi", False, plan))
+        elif plan:
+            velocity, found, checks, outcome = _after_fwi(job, plan, found, rounds)
+            outcomes, inverted, parameters = (*outcomes, outcome), outcome.applied, plan.picked
     quality, *doubts = judged(job, found, velocity, inherited, checks)
     image, gathers = _kirchhoff_image(job, np.asarray(found.velocity), progress, checkpoint)
     if migration == "auto":
         migration = "rtm" if inverted else "kirchhoff"
     if migration == "rtm":
         image = rtm_image(job, np.asarray(velocity), progress, checkpoint)
-    velocity, uncertainty, depth_uncertainty = map(job.section, (velocity, *doubts))
+    velocity, doubt, depth_doubt = map(job.section, (velocity, *doubts))
+    eta = None if job.eta is None else job.section(job.eta)
     return DepthResult(
-        image, velocity, uncertainty, depth_uncertainty, gathers, quality, found, migration, outcomes
+        image, velocity, doubt, depth_doubt, gathers, quality, found, migration, outcomes, parameters, eta
     )
 
 
@@ -135,9 +156,7 @@ def _after_fwi(
     job: DepthJob, plan: FwiPlan, before: DepthVelocity, rounds: int
 ) -> tuple[np.ndarray, DepthVelocity, tuple[Check, ...], Outcome]:
     """The velocity that is kept, the reflections' fit to it, FWI's checks, and what came of it."""
-    start = np.asarray(before.velocity)
-    needed = plan.asked or job.first_arrivals or structure_of(job, before) > _SMOOTH
-    tried = fwi_velocity(job, plan, before) if needed else "the earth is smooth enough for rays"
+    start, tried = np.asarray(before.velocity), fwi_velocity(job, plan, before)
     if isinstance(tried, str):
         return start, before, (), Outcome("fwi", False, tried)
     velocity, found = tried

@@ -67,7 +67,7 @@ class _DepthChecks:
         self.x, self.z = np.meshgrid(*(axis.values for axis in found.coarse.axes), indexing="ij")
         self._coarse = partial(nearest_samples, grid=job.grid, coarse=found.coarse)
         self.check = partial(check, grid=found.coarse)
-        self.present = self.events * (self.events > 1e-6)
+        self.present = self.events * (self.events > 1e-6)  # Without the floor that was added above.
         self.velocity = self._coarse(found.velocity)
         step, first = found.coarse.x.step, found.coarse.x.start
         fold = np.histogram(job.geometry.midpoint, first + step * (np.arange(len(self.x) + 1) - 0.5))[0]
@@ -178,7 +178,7 @@ class _DepthChecks:
             wrong,
         )
         if water := self.job.water_velocity:
-            rock = seen & (self.z > self._coarse(self.job.fixed[:, None]))
+            rock = seen & (self.z > self._coarse(self.job.fixed[:, None] + 0 * self.job.grid.z.values))
             slow = rock & (self.velocity < _SLOWEST_SEDIMENT * water)
             yield self.check(
                 "slower_than_water",

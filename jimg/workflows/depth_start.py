@@ -203,10 +203,6 @@ class DepthJob:
     """If the start has the tomogram on top, the same job without it."""
 
     @property
-    def weathered(self) -> bool:
-        return self.bare is not None
-
-    @property
     def grid(self) -> Grid:
         return self.start.grid
 

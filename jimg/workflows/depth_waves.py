@@ -44,8 +44,8 @@ class FwiPlan(NamedTuple):
     """The raw traces: preparation would remove the first arrivals and the lowest frequencies."""
     band: Band
     free_surface: bool
-    asked: bool = True
-    """If not, it runs only where the earth changes along the line and acoustic waves fit the records."""
+    asked: bool
+    """If not, it runs only if acoustic waves fit the records."""
 
     @property
     def picked(self) -> dict[str, Any]:
@@ -58,9 +58,9 @@ def plan_fwi(
     rows: np.ndarray,
     highest: float | None,
     free_surface: bool | None,
-    asked: bool = True,
+    asked: bool,
 ) -> FwiPlan | str:
-    """Finds the band, or says why there is none. If FWI is `asked` for, that is refused before the work."""
+    """Finds the band, or says why there is none. If FWI is `asked` for, a lack of one is an error."""
     geometry = survey.geometry[rows]
     if geometry.line != job.geometry.line:
         geometry = geometry.on(job.geometry.line)

@@ -1,6 +1,8 @@
 """Delta in a depth result: a well fixes it and stretches the depths; without one it widens the error bars."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +16,10 @@ from jimg.core.well import Well
 from jimg.runtime.errors import InputError
 from jimg.velocity.time_to_depth import running_integral
 from jimg.velocity.wells import Column, Synthetic, Tie, placed, synthetic_trace, tied, true_depths
+from jimg.workflows.anisotropy import CHECK
 from jimg.workflows.depth import DepthResult
 from jimg.workflows.depth_start import DepthJob
-from jimg.workflows.quality import check
+from jimg.workflows.quality import Check, check
 
 # With no well, delta is zero with this standard deviation, and with this share of eta added in quadrature.
 _DELTA, _DELTA_OF_ETA = 0.02, 0.5
@@ -31,28 +34,19 @@ _MISTIE = (0.25, 0.75)
 class WellTie(NamedTuple):
     """How a result was tied. Depths run from the job's datum."""
 
-    well: Well
     x: float
     untied: Column
     column: Column
     tie: Tie
-    delta: Section
-    depths: np.ndarray
-    """Where each (x, z) of the untied result has moved to."""
+    mean_delta: float
+    """Over the rock that the well passes."""
     synthetic: Synthetic | None
 
-    @property
-    def mean_delta(self) -> float:
-        """Over the rock that the well passes."""
-        top, bottom = self.tie.levels[[0, -1]].clip(self.column.rock, None)
-        own = self.delta.values[round((self.x - self.delta.grid.x.start) / self.delta.grid.x.step)]
-        return float(np.interp(np.linspace(top, bottom, 100), self.column.z.values, own).mean())
 
-
-def well_position(well: Well, geometry: Geometry, x: Axis) -> float | None:
-    """The well's distance along the line, if it is known."""
+def on_line(well: Well, geometry: Geometry, x: Axis) -> Well:
+    """The well with its position, if it has one, as a distance along the line."""
     if not well.position:
-        return None
+        return well
     along, beside = (
         geometry.line.to_local(np.array([well.position]))[0] if well.position[1:] else (*well.position, 0.0)
     )
@@ -62,7 +56,7 @@ def well_position(well: Well, geometry: Geometry, x: Axis) -> float | None:
             f"{well.name} lies at x = {along:.0f} m and {abs(beside):.0f} m beside the line, which runs "
             f"from {x.start:.0f} to {x.end:.0f} m. Give `well_x`, the distance along the line to tie it at."
         )
-    return float(np.clip(along, x.start, x.end))
+    return replace(well, position=(float(np.clip(along, x.start, x.end)),))
 
 
 def _tops(job: DepthJob) -> tuple[np.ndarray, np.ndarray]:
@@ -73,31 +67,37 @@ def _tops(job: DepthJob) -> tuple[np.ndarray, np.ndarray]:
     return ground, ground
 
 
-def _or_middle(job: DepthJob, x: float | None) -> float:
-    return (job.grid.x.start + job.grid.x.end) / 2 if x is None else x
+def _place(job: DepthJob, well: Well) -> tuple[float, int]:
+    """The well's x and its column of the grid. With no position it stands in the middle."""
+    axis = job.grid.x
+    x = well.position[0] if well.position else (axis.start + axis.end) / 2
+    return x, round((x - axis.start) / axis.step)
 
 
-def column_at(job: DepthJob, velocity: np.ndarray, x: float) -> Column:
-    at = round((x - job.grid.x.start) / job.grid.x.step)
+def _column(job: DepthJob, velocity: np.ndarray, at: int) -> Column:
     surface, rock = (float(one[at]) for one in _tops(job))
     return Column(job.grid.z, velocity[at], surface, rock, 1 / job.frequency)
 
 
-def well_in(job: DepthJob, well: Well, x: float | None) -> Well:
+def well_in(job: DepthJob, well: Well) -> Well:
     """The well in the job's depths. It is checked against the start, so that a mistake costs no long work."""
-    column = column_at(job, job.start.values, _or_middle(job, x))
+    column = _column(job, job.start.values, _place(job, well)[1])
     return placed(well, column, column.surface if well.elevation is None else job.datum - well.elevation)
 
 
-def with_delta_prior(job: DepthJob, result: DepthResult, eta_doubt: float) -> tuple[DepthResult, float]:
+def with_delta_prior(
+    job: DepthJob, result: DepthResult, checks: Sequence[Check]
+) -> tuple[DepthResult, float]:
     """The result with delta's prior in its error bars, and that prior's typical standard deviation.
 
-    `eta_doubt` is the share by which the NMO velocity is uncertain because eta is.
+    `checks` are those of the run that found eta, whose doubt of the NMO velocity is added too.
     """
+    own = [one for one in checks if one.name == CHECK]
+    result = replace(result, quality=replace(result.quality, checks=(*result.quality.checks, *own)))
     rock = job.grid.z.values > _tops(job)[1][:, None]
     delta = np.hypot(_DELTA, _DELTA_OF_ETA * (0 if job.eta is None else job.eta)) * rock
     # Delta is taken to be alike from bed to bed, so its errors add up with depth.
-    share = np.hypot(delta, eta_doubt * rock)
+    share = np.hypot(delta, sum(one.value for one in own) / 100 * rock)
     typical = float(delta.sum() / (rock.sum() or 1))
     return _widened(result, share, running_integral(share, job.grid.z)), typical
 
@@ -112,32 +112,25 @@ def _widened(result: DepthResult, share: np.ndarray, metres: np.ndarray) -> Dept
     return replace(result, uncertainty=velocity, depth_uncertainty=added(result.depth_uncertainty, metres))
 
 
-def tied_to_well(
-    job: DepthJob, result: DepthResult, well: Well, x: float | None
-) -> tuple[DepthResult, WellTie]:
+def tied_to_well(job: DepthJob, result: DepthResult, well: Well) -> tuple[DepthResult, WellTie]:
     """Stretches a result to a well from `well_in`. Delta follows the ground or the sea floor along the line.
 
-    With no `x` the well stands in the middle, and the error bars allow for its standing anywhere.
+    With no position the well stands in the middle, and the error bars allow for its standing anywhere.
     """
-    z, velocity, place = job.grid.z, result.velocity.values, _or_middle(job, x)
-    untied = column_at(job, velocity, place)
-    at = round((place - job.grid.x.start) / job.grid.x.step)
+    z, velocity, (x, at) = job.grid.z, result.velocity.values, _place(job, well)
+    untied = _column(job, velocity, at)
     near, below = slice(max(at - 2, 0), at + 3), z.values - _tops(job)[1][:, None]
     tie = _tie(well, untied, result.image.values[near].mean(axis=0))
     delta, doubt = (np.interp(below, tie.below, one, left=0) for one in (tie.delta, tie.doubt))
-    if x is None:
+    if not well.position:
         times = running_integral(2 / velocity, z)
         doubt = np.hypot(doubt, np.std(times, axis=0) * velocity / 2)
     # Below the well, the doubt of a depth grows at the rate of the doubt of delta.
     result = _widened(result, np.abs(np.gradient(doubt, z.step, axis=-1)), doubt)
-    true = true_depths(delta, z)
-    image, gathers = (stretched(one, true, hold=False) for one in (result.image, result.angle_gathers))
-    vertical = replace(result.velocity, values=velocity / np.sqrt(1 + 2 * delta))
-    vertical, uncertainty, depth_uncertainty, moved = (
-        stretched(one, true)
-        for one in (vertical, result.uncertainty, result.depth_uncertainty, job.section(delta))
-    )
-    column = column_at(job, vertical.values, place)
+    vertical = job.section(velocity / np.sqrt(1 + 2 * delta))
+    result = replace(result, velocity=vertical, delta=job.section(delta))
+    result = result.moved(partial(stretched, depths=true_depths(delta, z)))
+    column = _column(job, result.velocity.values, at)
     left = float(np.abs(tie.after).max() / np.median(column.velocity) * 2 * job.frequency)
     mistie = check(
         "well_mistie",
@@ -147,17 +140,12 @@ def tied_to_well(
         f"No plausible delta ties the image to {well.name}: {np.abs(tie.after).max():.0f} m are left. Check "
         "its values, --well-x and --well-elevation.",
     )
-    result = replace(
-        result,
-        image=image,
-        velocity=vertical,
-        uncertainty=uncertainty,
-        depth_uncertainty=depth_uncertainty,
-        angle_gathers=gathers,
-        quality=replace(result.quality, checks=(*result.quality.checks, mistie)),
-    )
-    synthetic = synthetic_trace(well, column, image.values[near].mean(axis=0))
-    return result, WellTie(well, place, untied, column, tie, moved, true, synthetic)
+    assert result.delta is not None
+    top, bottom = tie.levels[[0, -1]].clip(column.rock, None)
+    mean = float(np.interp(np.linspace(top, bottom, 100), z.values, result.delta.values[at]).mean())
+    synthetic = synthetic_trace(well, column, result.image.values[near].mean(axis=0))
+    result = replace(result, quality=replace(result.quality, checks=(*result.quality.checks, mistie)))
+    return result, WellTie(x, untied, column, tie, mean, synthetic)
 
 
 def _tie(well: Well, column: Column, image: np.ndarray) -> Tie:

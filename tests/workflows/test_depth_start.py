@@ -133,13 +133,11 @@ def test_the_weathering_hangs_from_the_ground():
     # Under it an event keeps its time and its rms velocity: the weathering is not counted twice.
     column = job.start.values[7, 6:]
     down = np.cumsum(2 * 5 / column) < 0.6
-    assert job.weathered and np.sqrt(column[down].sum() / np.sum(1 / column[down])) == pytest.approx(
-        2000, 0.01
-    )
+    assert job.bare and np.sqrt(column[down].sum() / np.sum(1 / column[down])) == pytest.approx(2000, 0.01)
     np.testing.assert_allclose(column[~down], 2000, rtol=1e-5)
     faint = replace(top, slowness=np.full((2, 30), 1 / 1700))
     job = jimg.plan_depth(timed, velocity, interval=True, weathering=faint, datum=130.0, dz=5)
-    assert not job.weathered and np.allclose(job.start.values, 2000)
+    assert not job.bare and np.allclose(job.start.values, 2000)
     with pytest.raises(InputError, match="too coarse"):
         jimg.plan_depth(timed, velocity, interval=True, dz=30)
 
@@ -153,7 +151,7 @@ def test_a_tomogram_that_the_reflections_contradict_is_dropped():
     false = Weathering(bodies, Grid(x, z, "depth"), 60.0, 0.0)
     job = jimg.plan_depth(timed, velocity, weathering=false, depth=900, dz=10)
     result = jimg.depth_imaging(job, rounds=1)
-    assert job.weathered and [one[:2] for one in result.outcomes] == [("near-surface", False)]
+    assert job.bare and [one[:2] for one in result.outcomes] == [("near-surface", False)]
     assert result.velocity.values.min() > 0.8 * velocity.values.min()
 
 
