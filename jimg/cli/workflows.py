@@ -1,7 +1,7 @@
-"""The commands that run a workflow. Each parses its flags and makes one call of the library."""
+"""The commands that run a workflow. Each hands its flags to one call of the library, by their names."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, is_dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -40,14 +40,19 @@ class PreparationFlags:
     """Run these steps, whatever the data seem to need."""
 
 
-def _call(
-    function: Callable[..., Any], *arguments: Any, groups: tuple[Any, ...] = (), **keywords: Any
-) -> Any:
-    """Calls the library with progress bars and messages, and with each flag of the `groups` as a keyword."""
-    for group in filter(None, groups):
-        keywords |= vars(group)
+def _call(function: Callable[..., Any], flags: dict[str, Any], **keywords: Any) -> Any:
+    """Calls the library with progress bars and messages. `flags` are a command's `locals()`.
+
+    Each that was given becomes a keyword, as does each field of a group. `data` is passed by position.
+    """
+    for name, value in flags.items():
+        if is_dataclass(value):
+            keywords |= vars(value)
+        elif value is not None and value is not function:
+            keywords[name] = value
+    data = [keywords.pop("data")] if "data" in keywords else []
     with progress_bars() as progress:
-        return function(*arguments, **keywords, progress=progress, log=say)
+        return function(*data, **keywords, progress=progress, log=say)
 
 
 def _conclude(output: Path, result: "Result | None" = None) -> None:
@@ -73,7 +78,7 @@ def demo(*, output: Output = Path("demo"), overwrite: Overwrite = False) -> None
         say("making a raw 3 km land line over an anticline, a fault and two diffractors")
         line = field_demo_line()
         jimg.write_traces(folder / "line.sgy", line.traces, line, description="made-up shot records")
-        result = _call(jimg.image, line)
+        result = _call(jimg.image, {}, survey=line)
         replace(result.contents, title="Demo line", record=result.record | {"command": "demo"}).write(folder)
     _conclude(output, result)
 
@@ -110,17 +115,7 @@ def image(
         eta: The anellipticity of shale: a number for all the rock, or a SEG-Y section; 0 is isotropic. By
             default it is found, or with a result's velocity file it is that result's eta.sgy.
     """
-    given = dict(
-        output=output,
-        overwrite=overwrite,
-        method=method,
-        velocity=velocity,
-        eta=eta,
-        shape=shape,
-        guide=guide,
-    )
-    groups = steps, grid, scan, aperture, path, crs, icube, reading
-    _conclude(output, _call(jimg.image, data, groups=groups, **given))
+    _conclude(output, _call(jimg.image, locals()))
 
 
 def refine(
@@ -143,8 +138,7 @@ def refine(
         velocity: Where to start, as for `jimg migrate`: a number will do.
         output: The folder for what `jimg image` writes, and interval_velocity.sgy.
     """
-    given = dict(output=output, overwrite=overwrite, method="refine", velocity=velocity, shape=shape)
-    _conclude(output, _call(jimg.image, data, groups=(descent, steps, grid, aperture, reading), **given))
+    _conclude(output, _call(jimg.image, locals(), method="refine"))
 
 
 def depth(
@@ -175,9 +169,7 @@ def depth(
         velocity: Where to start: the folder of an earlier `jimg image` or `jimg depth`, a number, or a
             velocity file in time or depth. By default it is found as `jimg image` does.
     """
-    given = dict(output=output, overwrite=overwrite, velocity=velocity, shape=shape, guide=guide)
-    groups = own, well, steps, grid, scan, aperture, reading
-    _conclude(output, _call(jimg.depth, data, groups=groups, **given))
+    _conclude(output, _call(jimg.depth, locals()))
 
 
 def prepare(
@@ -211,7 +203,8 @@ def prepare(
     """
     given = vars(settings or options.StepOptions())
     choices = jimg.PrepareChoices(only=only or (), skip=skip or (), include=include or (), **given)
-    _call(jimg.prepare, data, choices, groups=(reading,), picks=picks, output=output, overwrite=overwrite)
+    flags = dict(data=data, output=output, picks=picks, overwrite=overwrite, reading=reading)
+    _call(jimg.prepare, flags, choices=choices)
     _conclude(output)
 
 
@@ -236,8 +229,7 @@ def migrate(
         velocity: In m/s: a number, a SEG-Y section, RSF, a .npy or raw array with --spacing, or picks (CSV,
             SU or VFUNC). Rms velocity in time; with --depth, interval velocity in depth.
     """
-    given = dict(output=output, overwrite=overwrite, shape=shape)
-    made = _call(jimg.migrate, data, velocity, groups=(own, grid, aperture, reading), **given).grid
+    made = _call(jimg.migrate, locals()).grid
     sizes = " x ".join(f"{axis.size:g}" for axis in made.lateral)
     steps = " x ".join(f"{axis.step:g}" for axis in made.lateral)
     say(f"wrote {output}: {sizes} positions {steps} m apart, {made.z.size} samples")
@@ -265,8 +257,7 @@ def demigrate(
         adjoint: Apply the plain operator, the exact transpose of `jimg migrate --adjoint`; for
             least-squares images.
     """
-    given = dict(output=output, overwrite=overwrite, adjoint=adjoint, shape=shape)
-    _call(jimg.demigrate, image, velocity, like, groups=(aperture, reading), **given)
+    _call(jimg.demigrate, locals())
     say(f"wrote {output}")
 
 
@@ -298,8 +289,7 @@ def model(
     """
     from jimg.runs.modelling import model
 
-    given = dict(output=output, overwrite=overwrite, report=report, shape=shape)
-    _call(model, velocity, like, groups=(spread, wave, reading), **given)
+    _call(model, locals())
 
 
 def rtm(
@@ -322,8 +312,7 @@ def rtm(
     """
     from jimg.runs.reverse_time import migrate
 
-    given = dict(output=output, overwrite=overwrite, report=report, shape=shape)
-    _call(migrate, data, velocity, groups=(own, wave, reading), **given)
+    _call(migrate, locals())
 
 
 def rtm_demigrate(
@@ -348,8 +337,7 @@ def rtm_demigrate(
     """
     from jimg.runs.reverse_time import demigrate
 
-    given = dict(output=output, overwrite=overwrite, report=report)
-    _call(demigrate, store, like, precondition, groups=(own, reading), **given)
+    _call(demigrate, locals())
 
 
 def rtm_demultiple(
@@ -372,5 +360,4 @@ def rtm_demultiple(
     """
     from jimg.runs.reverse_time import demultiple
 
-    given = dict(output=output, overwrite=overwrite, report=report, shape=shape)
-    _call(demultiple, data, velocity, groups=(own, wave, reading), **given)
+    _call(demultiple, locals())

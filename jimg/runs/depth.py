@@ -20,10 +20,9 @@ from jimg.processing.choices import check_depth
 from jimg.processing.recipes import Outcome, Step
 from jimg.report.methods import depth_blocks, mistie_block, synthetic_block
 from jimg.report.page import Block
-from jimg.runs.anisotropy import eta_on
 from jimg.runs.result import Files, Result
 from jimg.runs.run import Log, Run, take_choices
-from jimg.runs.velocity import Guide, Start, Velocity, described, guided, load_start
+from jimg.runs.velocity import Guide, Start, Velocity, described, eta_on, guided, load_start
 from jimg.runtime.errors import InputError
 from jimg.runtime.progress import Progress, silent
 from jimg.workflows.depth import DepthResult, depth_imaging

@@ -18,11 +18,21 @@ from jimg.processing.recipes import Step
 from jimg.report.editors import Semblance
 from jimg.report.imaging import input_blocks, result_blocks
 from jimg.report.page import Block
-from jimg.runs.anisotropy import Eta, eta_on, from_result, read_eta
 from jimg.runs.methods import METHODS, Found
 from jimg.runs.result import Files, Result
 from jimg.runs.run import Log, Run, take_choices
-from jimg.runs.velocity import Guide, Velocity, described, guided, load_velocity, on_datum
+from jimg.runs.velocity import (
+    Eta,
+    Guide,
+    Velocity,
+    described,
+    eta_on,
+    from_result,
+    guided,
+    load_velocity,
+    on_datum,
+    read_eta,
+)
 from jimg.runtime.errors import InputError
 from jimg.runtime.progress import Progress, silent
 from jimg.workflows.anisotropy import judged_for_eta

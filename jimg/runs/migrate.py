@@ -11,6 +11,7 @@ from jaxtyping import Array
 from jimg.core.acquisition import offset_classes
 from jimg.core.geometry import Geometry, Survey
 from jimg.core.grid import Axis, Grid
+from jimg.core.medium import Medium
 from jimg.core.section import Section
 from jimg.io.inputs import PathLike, Paths
 from jimg.io.segy.opening import open_beside
@@ -23,9 +24,8 @@ from jimg.kirchhoff.time import KirchhoffTime
 from jimg.methods.crs.regularisation import rebuild_traces
 from jimg.options import MigrationOptions, take
 from jimg.processing.choices import Choices, check_depth, check_positive, image_grid
-from jimg.runs.anisotropy import with_anisotropy
 from jimg.runs.run import Log, Run, take_aperture, take_choices
-from jimg.runs.velocity import Velocity, load_velocity
+from jimg.runs.velocity import Velocity, from_result, load_velocity
 from jimg.runtime.errors import InputError
 from jimg.runtime.limits import check_memory
 from jimg.runtime.progress import Progress, silent
@@ -62,31 +62,22 @@ def migrate(
     if own.buried and choices.datum is None:
         raise InputError("The stations are `buried`; give the elevation of depth 0 as `datum`.")
     with Run("migrate", options, progress, log) as run:
-        given = run.open(survey, [velocity], output, overwrite, None)
+        given = run.open(survey, [velocity], output, overwrite)
         survey = conditioned_as_asked(given, choices)
         geometry, grid = survey.geometry, _grid(survey.geometry, choices, own.depth, own.dz)
         offsets = _offset_classes(geometry, own.offset_step) if own.gathers else None
         check_writable(grid)
         check_memory(32 * grid.size * (offsets.size if offsets else 1), "This image", device=True)
-        model, datum = load_velocity(run, velocity, grid, geometry, choices.datum)
+        earth = _earth(run, velocity, grid, geometry, choices.datum)
         # These two must be the transpose of the adjoint demigration, which has no traces to take a band from.
         exact = own.adjoint or own.iterations
         bare = not (exact or own.depth or choices.agc or choices.band or choices.mute)
         if bare and not has_one_offset(geometry) and not steps_done(given):
             run.note("traces are migrated as they are; `jimg image --velocity` prepares raw records first")
         highest = None if exact else highest_frequency(survey.traces, geometry.time.step)
-        model, anisotropy = with_anisotropy(run, velocity, model, grid, geometry.line)
-        operator = _OPERATORS[grid.domain](
-            geometry,
-            grid,
-            model,
-            offsets=offsets,
-            datum=datum,
-            aperture=choices.aperture,
-            max_frequency=highest,
-            **{"buried": True} if own.buried else {},
-            **anisotropy,
-        )
+        settings = {"offsets": offsets, "aperture": choices.aperture, "max_frequency": highest}
+        settings |= {"buried": True} if own.buried else {}
+        operator = _OPERATORS[grid.domain](geometry, grid, **earth, **settings)
         if own.iterations:
             if own.precondition:
                 geometry.require_line("`precondition`")
@@ -100,7 +91,7 @@ def migrate(
                 progress=progress,
             ).x
         else:
-            checkpoint = run.checkpoint(given, choices, grid, offsets, model, datum, *anisotropy.values())
+            checkpoint = run.checkpoint(given, choices, grid, offsets, *earth.values())
 
             def summed(own_operator: Kirchhoff, traces: Any) -> tuple[Array, Array]:
                 # Sums with a wider aperture or a gain must not resume from plain ones.
@@ -118,6 +109,16 @@ def migrate(
         if run.staged:
             write_section(run.staged, section, description=f"Kirchhoff {grid.domain} migration")
         return section
+
+
+def _earth(run: Run, velocity: Velocity, grid: Grid, geometry: Geometry, datum: Any) -> dict[str, Any]:
+    """The operator's `velocity` and `datum`, with any eta and delta of the velocity's result."""
+    model, datum = load_velocity(run, velocity, grid, geometry, datum)
+    eta, delta = (from_result(run, velocity, name, grid, geometry.line) for name in ("eta", "delta"))
+    if grid.domain == "time" or (eta is None and delta is None):
+        return {"velocity": model, "datum": datum} | ({} if eta is None else {"eta": eta})
+    eta, delta = (0 * model if one is None else one for one in (eta, delta))
+    return {"velocity": Medium(model, epsilon=delta + eta * (1 + 2 * delta), delta=delta), "datum": datum}
 
 
 def _grid(geometry: Geometry, choices: Choices, depth: float | None, dz: float | None) -> Grid:
@@ -164,7 +165,7 @@ def demigrate(
     """
     aperture = take_aperture(options)
     with Run("demigrate", options, progress, log) as run:
-        survey = run.open(like, [image, velocity], output, overwrite, None)
+        survey = run.open(like, [image, velocity], output, overwrite, keep_empty=True)
         geometry, offsets = survey.geometry, None
         if not isinstance(image, Section):
             files = open_beside(image, run.reading.get("header_bytes"))
@@ -178,11 +179,8 @@ def demigrate(
             # A single offset class is wide enough for every trace.
             width = np.ptp(centres) / (len(centres) - 1) if len(centres) > 1 else 1e9
             offsets = Axis(len(centres), width, centres[0])
-        model, datum = load_velocity(run, velocity, grid, geometry, image.datum)
-        model, anisotropy = with_anisotropy(run, velocity, model, grid, geometry.line)
-        operator = _OPERATORS[grid.domain](
-            geometry, grid, model, offsets=offsets, datum=datum, aperture=aperture, **anisotropy
-        )
+        earth = _earth(run, velocity, grid, geometry, image.datum)
+        operator = _OPERATORS[grid.domain](geometry, grid, **earth, offsets=offsets, aperture=aperture)
 
         def modelled(part: Kirchhoff) -> Array:
             if isinstance(part, KirchhoffTime) and not adjoint:

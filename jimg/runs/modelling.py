@@ -16,7 +16,7 @@ from jimg.io.inputs import Paths
 from jimg.io.segy.writing import check_writable, write_traces
 from jimg.options import SpreadOptions, WaveOptions, numbers, take
 from jimg.report.wave import modelling_blocks, shown_shots
-from jimg.runs.wave_run import WaveRun
+from jimg.runs.run import WaveRun
 from jimg.runs.wave_solver import build_solver, gridded_model
 from jimg.runtime.errors import InputError
 from jimg.runtime.progress import driven
@@ -28,7 +28,7 @@ from jimg.workflows.reverse_time import estimated_seconds
 _SHOTS = (11, 3)  # Along each axis, in 2-D and 3-D.
 
 
-def model(velocity: str, like: Paths | None, **options: Any) -> None:
+def model(velocity: str, like: Paths | None = None, **options: Any) -> None:
     """Writes each trace as soon as those before it are done, and keeps only those that the page shows."""
     spread, wave = take(SpreadOptions, options), take(WaveOptions, options)
     if like and spread != SpreadOptions():

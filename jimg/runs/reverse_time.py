@@ -13,10 +13,10 @@ from jimg.io.inputs import Paths
 from jimg.io.segy.writing import check_writable, write_section, write_traces
 from jimg.io.stores.extended_gathers import StoredGathers, read_gathers, read_mute_picks, write_gathers
 from jimg.methods.reverse_time.least_squares import born_form
-from jimg.methods.reverse_time.mutes import picked_mute, three_point_mute
+from jimg.methods.reverse_time.mutes import focusing_weights, picked_mute, three_point_mute
 from jimg.options import RtmDemigrationOptions, RtmDemultipleOptions, RtmOptions, WaveOptions, numbers, take
 from jimg.report.wave import demigration_blocks, demultiple_blocks, migration_blocks
-from jimg.runs.wave_run import WaveRun
+from jimg.runs.run import WaveRun
 from jimg.runs.wave_solver import build_solver, station_kinds
 from jimg.runtime.errors import InputError
 from jimg.runtime.streaming import batches
@@ -25,7 +25,12 @@ from jimg.wave.imaging import mute_direct_wave, reflectivity
 from jimg.wave.lags import Lags
 from jimg.wave.reverse_time import ReverseTime
 from jimg.wave.solver import WaveSolver
-from jimg.workflows.demigration import plan_passes, rebuilt_records, surface_multiples
+from jimg.workflows.demigration import (
+    least_squares_rtm,
+    plan_passes,
+    reverse_time_demigration,
+    surface_multiples,
+)
 from jimg.workflows.reverse_time import Migrated, by_angle, default_lags, estimated_seconds, fitted, rtm
 
 # With this many traces wanted for each that was migrated, the task is interpolation.
@@ -133,7 +138,7 @@ def demigrate(store: Path, like: Paths, precondition: bool, **options: Any) -> N
         operator, is_fit = _operator(stored, geometry, own.common_receiver), stored.facts["iterations"] > 0
         if is_fit and (own.match_fold or from_data):
             raise InputError(f"{store} is a least-squares fit, only modelled; drop `match_fold` and `start`.")
-        solver, live = operator.solver, survey.traces.any(axis=1)
+        solver, live = operator.solver, survey.traces.any(axis=1, keepdims=True)
         fold = len(geometry) / stored.facts["traces"]
         asked = any((own.match_fold, own.mute, own.triangle, from_data, own.method == "steepest-descent"))
         filling = not (is_fit or asked) and fold >= _SPARSE and live.sum() == stored.facts["traces"]
@@ -157,24 +162,32 @@ def demigrate(store: Path, like: Paths, precondition: bool, **options: Any) -> N
         if stored.facts["direct_wave_muted"]:
             unmuted = mute_direct_wave(unmuted, geometry, solver)
         known = survey.traces * unmuted
-        job = (known if filling else gathers, operator, known if from_data else None)
-        checkpoint = run.checkpoint(*job, iterations, own.method, precondition)
+        start = known if from_data else None
+        checkpoint = run.checkpoint(
+            known if filling else gathers, operator, start, iterations, own.method, precondition
+        )
         kept = "recompute" if is_fit else checkpoint if own.wavefields == "disk" else own.wavefields
         passes = plan_passes(operator, kept)
         runs = 1 + is_fit + 2 * iterations * (2 - passes.kept / len(passes.batches))
         seconds = estimated_seconds(solver, runs, is_fit + 2 * iterations, operator.lags)
         run.announce(solver, passes.memory, seconds)
         run.outcome = f"{len(geometry)} traces"
+        how: dict[str, Any] = {"wavefields": kept, "iterates": checkpoint, "progress": run.progress}
         if is_fit:
             traces = passes.reporting(run.progress, "Modelling", 1)(gathers) * (unmuted > 0)
             history = np.zeros(0)
+        elif filling:
+            weights = {"mute": focusing_weights(operator), "live": live * unmuted}
+            _, traces, history = least_squares_rtm(operator, known, iterations, **weights, **how)
+            traces = np.where(live, survey.traces, traces * (unmuted > 0))
+            run.outcome += f"; {100 * history[-1]:.1f} % of the data is unexplained"
         else:
-            how = {"wavefields": kept, "iterates": checkpoint, "progress": run.progress}
-            how |= {} if filling else {"method": own.method, "preconditioned": precondition}
-            given = operator, None if filling else gathers, survey.traces, unmuted, iterations
-            traces, history = rebuilt_records(*given, from_data=from_data, **how)
-            target = "data" if filling else "gathers"
-            run.outcome += f"; {100 * history[-1]:.1f} % of the {target} is unexplained"
+            how |= {"method": own.method, "preconditioned": precondition, "start": start}
+            found = reverse_time_demigration(operator, gathers, iterations, **how)
+            # What the migration was not given stays out of the fit, and comes back only from the data.
+            traces = np.asarray(found.x) * (unmuted > 0) + from_data * (survey.traces - known)
+            history = np.asarray(found.history)
+            run.outcome += f"; {100 * history[-1]:.1f} % of the gathers is unexplained"
         write_traces(path, traces, survey, description="Reverse-time demigration")
         if run.page:
             run.show(demigration_blocks(geometry, known, traces * (unmuted > 0), history))

@@ -1,11 +1,12 @@
 """What every run shares: reserving its output, reading and preparing the data, its checkpoint and record."""
 
 import inspect
+import itertools
 import os
 import platform
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime
 from functools import partial
@@ -26,12 +27,13 @@ from jimg.kirchhoff.aperture import Aperture
 from jimg.options import ApertureOptions, take
 from jimg.processing.choices import Choices
 from jimg.processing.recipes import Outcome, Step, names_in
-from jimg.report.page import Block, table_block
+from jimg.report.page import Block, render, table_block
 from jimg.runs.result import Contents, Files, Writers, step_blocks, steps_table, with_units
 from jimg.runtime.devices import setup
 from jimg.runtime.errors import InputError, JimgWarning
 from jimg.runtime.processes import is_shared
 from jimg.runtime.progress import Progress, silent
+from jimg.wave.solver import WaveSolver
 from jimg.workflows.prepare import Mode, Preparation, prepared_for_imaging
 from jimg.workflows.quality import Quality
 
@@ -73,7 +75,8 @@ class Run(ExitStack):
         others: list,
         output: PathLike | None,
         overwrite: bool,
-        files: Files | None,
+        files: Files | None = None,
+        keep_empty: bool = False,
     ) -> Survey:
         """Reserves the output, a folder of `files` or else one file, and then reads the data.
 
@@ -93,10 +96,13 @@ class Run(ExitStack):
             )
             self.staged = self.enter_context(reserve(output, inputs=inputs, overwrite=overwrite))
         with self.timing("reading"):
-            if not isinstance(data, Survey):
-                data = read(data, lazy=True, keep_empty=self.record["command"] == "demigrate", **self.reading)
-            elif unused := sorted(self.reading.keys() - self.velocity_format.keys()):
-                raise InputError(f"`{unused[0]}` is for reading files; give it to `read`, or give the path.")
+            return self.read(data, lazy=True, keep_empty=keep_empty)
+
+    def read(self, data: Survey | Paths, **how: bool) -> Survey:
+        if not isinstance(data, Survey):
+            data = read(data, **self.reading, **how)
+        elif unused := sorted(self.reading.keys() - self.velocity_format.keys()):
+            raise InputError(f"`{unused[0]}` is for reading files; give it to `read`, or give the path.")
         self.note(*data.notes)
         return data
 
@@ -178,6 +184,70 @@ class Run(ExitStack):
         steps = {one.step: {"applied": one.applied, "summary": one.summary} for one in ready.outcomes}
         self.record |= {"quality": quality.record(), "measured": measured}
         return self.finish(blocks, writers, steps=steps, parameters=settings)
+
+
+class WaveRun(Run):
+    """A `Run` whose output is one file or store, with its plots in OUTPUT.html."""
+
+    def __init__(self, command: str, *, output: Path, report: bool, overwrite: bool, **options: Any) -> None:
+        callbacks = options.pop("progress"), options.pop("log")
+        super().__init__(command, options, *callbacks)
+        self.path, self._report, self._overwrite, self._kept = output, report, overwrite, None
+        self.rows: dict[str, str] = {}  # The table that ends the page.
+        self.page: Any = None  # Where to write the page, if one is wanted.
+        self.outcome = ""  # What the last message says was written.
+
+    def reserve(self, inputs: list, *others: Path | None) -> list[Any]:
+        """Where to write the output and the `others`. They appear only if the run ends well."""
+        page, inputs = Path(f"{self.path}.html") if self._report else None, [*inputs, *self.reading.values()]
+        for one, other in itertools.permutations(filter(None, (self.path, *others, page)), 2):
+            if Path(os.path.realpath(one)).is_relative_to(os.path.realpath(other)):
+                raise InputError(f"The outputs {one} and {other} are in the same place; give each its own.")
+
+        def staged(one: Path) -> Any:
+            output = output_file(one, inputs=inputs, overwrite=self._overwrite, named=one != page)
+            return self.enter_context(output)
+
+        *paths, self.page = (one and staged(one) for one in (self.path, *others, page))
+        return paths
+
+    def announce(self, solver: WaveSolver, memory: float, seconds: float) -> None:
+        """Says what the job is and what it will cost."""
+        grid, steps = solver.grid, solver.clock.steps
+        count = f"{len(solver.shots.trace)} {'receiver gathers' if solver.reciprocal else 'shots'}"
+        cell = " x ".join(f"{axis.step:.4g}" for axis in grid.axes)
+        self.rows |= {
+            "grid": f"{' x '.join(map(str, grid.shape))} cells of {cell} m",
+            "work": f"{count}, {steps.size} steps of {1000 * steps.step:.3g} ms",
+            "peak frequency": f"{solver.scheme.frequency:.3g} Hz",
+            "datum": f"{solver.datum:g} m",
+        }
+        unit, size = ("h", 3600) if seconds > 7200 else ("min", 60) if seconds > 90 else ("s", 1)
+        time = f" and {(seconds + 5) / size:.0f} {unit} on {jax.device_count()} cores"
+        self.log(f"{self.rows['grid']}; {self.rows['work']}")
+        self.log(
+            f"estimate: {max(memory / 1e9, 0.1):.1f} GB of memory{time * (jax.default_backend() == 'cpu')}"
+        )
+
+    def checkpoint(self, *identity: object) -> Checkpoint:
+        """OUTPUT.checkpoint. Its batches depend on the number of devices, so that identifies it too."""
+        identity = jax.device_count(), (self.record["command"], *identity)
+        self._kept = Checkpoint(f"{self.path}.checkpoint", fingerprint(*identity))
+        if any(key.endswith(" whole") for key in self._kept):
+            self.log(f"resuming from {self._kept.folder}")
+        return self._kept
+
+    def show(self, blocks: Iterable[Block]) -> None:
+        """Writes the page, which ends with the table of `rows`."""
+        blocks = [*blocks, table_block("Run", "", self.rows)]
+        self.page.write_bytes(render(self.page.stem, blocks, self.notes))
+
+    def __exit__(self, kind: Any, *failure: Any) -> None:
+        super().__exit__(kind, *failure)
+        if kind is None:
+            if self._kept is not None:
+                self._kept.discard()
+            self.log(f"wrote {self.path}.html\n" * bool(self.page) + f"wrote {self.path}: {self.outcome}")
 
 
 def _paths(given: object) -> list[Path]:

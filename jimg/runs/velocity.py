@@ -1,4 +1,4 @@
-"""The velocities that a user gives to a run: a model in time or depth, guide picks, or an earlier result."""
+"""What a user gives of the earth: a velocity in time or depth, guide picks, eta, or an earlier result."""
 
 import json
 import os
@@ -13,18 +13,19 @@ from jimg.core.geometry import Geometry
 from jimg.core.grid import Grid
 from jimg.core.line import Line
 from jimg.core.section import Section
-from jimg.io.inputs import PathLike
+from jimg.io.inputs import PathLike, check_domain
+from jimg.io.segy.sections import interpolate, linear_weights, read_section
 from jimg.io.velocity.checks import KINDS, Kind
 from jimg.io.velocity.exchange import load_any_velocity
 from jimg.io.velocity.models import as_number, check_coverage, columns_at, place_velocity, read_velocity
 from jimg.io.velocity.picks import read_guide
 from jimg.processing.choices import Choices, datum_for, guide_on, image_grid
-from jimg.runs.anisotropy import from_result
 from jimg.runs.result import Result
 from jimg.runs.run import Run
 from jimg.runtime.errors import InputError
-from jimg.velocity.anellipticity import interval_eta
+from jimg.velocity.anellipticity import effective_eta, interval_eta
 from jimg.velocity.time_to_depth import running_integral
+from jimg.workflows.job import ImagingJob
 from jimg.workflows.quality import Check
 from jimg.workflows.well_tie import stretched
 
@@ -32,6 +33,8 @@ Velocity = float | PathLike | Section
 """A constant in m/s, a velocity file, or a section on any grid."""
 Guide = PathLike | np.ndarray
 """A file of picks, or rows of x in metres along the line, time in seconds and rms velocity in m/s."""
+Eta = float | PathLike | Section
+_VELOCITIES = ("velocity.sgy", "migration_velocity.sgy", "depth_velocity.sgy")
 # Datums that differ by less than this share of a bin are the same.
 _SAME_DATUM = 0.4
 
@@ -98,6 +101,61 @@ def guided(run: Run, choices: Choices, geometry: Geometry, guide: Guide) -> Choi
     choices = replace(choices, guide=picks)
     guide_on(grid, choices)
     return choices
+
+
+def read_eta(eta: Eta | None, line: Line) -> Section | float | None:
+    """The number or the section in time that `eta` stands for."""
+    if eta is None:
+        return None
+    found = eta if isinstance(eta, Section) else as_number(eta)
+    found = read_section(Path(str(eta)), line=line) if found is None else found
+    if isinstance(found, Section):
+        check_domain("`eta`", found.grid.domain, "time")
+    _check_range(found, "`eta`")
+    return found
+
+
+def _check_range(given: Section | float, name: str) -> None:
+    values = np.asarray(getattr(given, "values", given))
+    if not ((values > -0.3) & (values < 1)).all():
+        raise InputError(f"{name} is NaN or out of range; give a fraction between -0.3 and 1, such as 0.1.")
+
+
+def _on_grid(section: Section, grid: Grid, line: Line) -> np.ndarray:
+    """Interpolates eta or delta. They are smooth, so a change of datum is left out."""
+    values, outside = columns_at(section, section.values, grid, line)
+    check_coverage(Path("Eta"), section.grid, grid, outside)
+    values = interpolate(values.T, linear_weights(section.grid.z.values, grid.z.values)).T
+    return np.ascontiguousarray(values, np.float32)
+
+
+def eta_on(job: ImagingJob, eta: Section | float, rms: np.ndarray | None) -> np.ndarray:
+    """The effective eta on the job's grid. A number is the rock's, so at sea the water dilutes it."""
+    if isinstance(eta, Section):
+        return _on_grid(eta, job.grid, job.geometry.line)
+    if (floor := job.known.sea_floor) is None:
+        return np.full(job.grid.shape, eta, np.float32)
+    rms = np.broadcast_to(job.trend if rms is None else rms, job.grid.shape)
+    return np.sign(eta, dtype=np.float32) * effective_eta(
+        abs(eta) * (job.grid.z.values > floor[:, None]), rms, job.grid.z
+    )
+
+
+def from_result(run: Run, velocity: object, name: str, grid: Grid, line: Line) -> np.ndarray | None:
+    """A result's "eta" or "delta" on `grid`, if `velocity` is that result, its folder or its file."""
+    if isinstance(velocity, Result):
+        section = velocity.sections.get(name)
+    elif isinstance(velocity, str | os.PathLike):
+        given = Path(velocity)
+        path = (given.parent if given.name in _VELOCITIES else given) / f"{name}.sgy"
+        section = read_section(path, line=line) if os.path.isfile(path) else None
+    else:
+        return None
+    if not section or section.grid.domain != grid.domain or not section.values.any():
+        return None
+    run.note(f"{name} is that of the velocity's result")
+    _check_range(section, name)
+    return _on_grid(section, grid, line)
 
 
 class Start(NamedTuple):

@@ -14,7 +14,7 @@ from jimg.core.geometry import Geometry, Survey
 from jimg.core.grid import Axis, Grid
 from jimg.core.line import Line
 from jimg.core.medium import Medium
-from jimg.core.section import Section
+from jimg.core.section import Section, resampled
 from jimg.io.segy.sections import read_section
 from jimg.io.tables import read_table
 from jimg.io.units import split_spacing
@@ -199,11 +199,8 @@ def station_kinds(options: WaveOptions, dimensions: int) -> dict[str, Any]:
 def _lowered(values: np.ndarray, z: Axis, grid: Grid, line: Line, model: Section | None, datum: float) -> Any:
     """The grid's columns at the depths `z` under the velocity's datum, moved to the grid's own depths."""
     own = datum if model is None or model.datum is None else columns_at(model, model.datum, grid, line)[0]
-    columns = zip(
-        np.broadcast_to(datum - own, grid.shape[:-1]).ravel(), values.reshape(-1, z.size), strict=True
-    )
-    moved = [np.interp(grid.z.values - gap, z.values, column) for gap, column in columns]
-    return np.array(moved, np.float32).reshape(grid.shape)
+    lowered = np.broadcast_to(datum - own, grid.shape[:-1])
+    return resampled(values, z, grid.z, lowered, hold=True).astype(np.float32)
 
 
 def _depth_and_slowest(

@@ -13,7 +13,6 @@ from jimg.core.arrays import as_array, safe_divide
 from jimg.core.geometry import Survey
 from jimg.methods.reverse_time import demigration, multiples
 from jimg.methods.reverse_time.least_squares import GatherProblem, born_form, fit_gathers, scanned
-from jimg.methods.reverse_time.mutes import focusing_weights
 from jimg.optimize.descent import Stage, descend
 from jimg.optimize.driver import iterate
 from jimg.optimize.least_squares import Iterate, Solution, norm
@@ -179,33 +178,6 @@ def surface_multiples(
     with driven(progress, checkpoint):
         solve = partial(_in_batches, "fit", wavefields, checkpoint, None, progress)
         return multiples.surface_multiples(survey, solver, iterations, lags, solve)
-
-
-def rebuilt_records(
-    operator: ReverseTime,
-    gathers: np.ndarray | None,
-    recorded: np.ndarray,
-    unmuted: np.ndarray,
-    iterations: int,
-    *,
-    from_data: bool,
-    **options: Any,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The traces that `jimg rtm-demigrate` writes, and the history of their fit.
-
-    With no `gathers`, the empty traces of `recorded` are filled by LSRTM from the others. With `from_data`,
-    demigration starts from the records. `unmuted` weighs the samples that the migration was given; the others
-    stay out of the fit. `options` go to `least_squares_rtm` or `reverse_time_demigration`.
-    """
-    known, live = recorded * unmuted, recorded.any(axis=1, keepdims=True)
-    if gathers is None:
-        weights = {"mute": focusing_weights(operator), "live": live * unmuted}
-        fit = least_squares_rtm(operator, known, iterations, **weights, **options)
-        return np.where(live, recorded, fit.traces * (unmuted > 0)), fit.history
-    found = reverse_time_demigration(
-        operator, gathers, iterations, start=known if from_data else None, **options
-    )
-    return np.asarray(found.x) * (unmuted > 0) + from_data * (recorded - known), np.asarray(found.history)
 
 
 def plan_passes(operator: ReverseTime, wavefields: Wavefields | Passes) -> Passes:
