@@ -84,7 +84,7 @@ def depth(
     ('depth', (65, 91))
     """
     choices, own = take_choices(options), take(DepthOptions, options)
-    shale = take(WellOptions, options)
+    anisotropy = take(WellOptions, options)
     if choices.datum == "floating":
         raise InputError(
             "Depths run from a flat datum; give `datum` an elevation in metres, or leave it out."
@@ -97,12 +97,12 @@ def depth(
         raise InputError("`velocity_kind` and `shape` describe a file; add `velocity`, or drop them.")
 
     with Run("depth", options, progress, log) as run:
-        survey = run.open(survey, [guide, velocity, shale.well], output, overwrite, _FILES)
+        survey = run.open(survey, [guide, velocity, anisotropy.well], output, overwrite, _FILES)
         geometry, start = survey.geometry, None
         geometry.require_line("Depth imaging")
         check_depth(geometry, choices, own.depth, own.dz)
         grid = checked_grid(geometry, choices)
-        well = _read_well(run, shale)
+        well = _read_well(run, anisotropy)
         well = well and on_line(well, geometry, grid.x)
         # The work is done from the highest station. The user's datum only moves the results.
         top = flat_datum(geometry)
@@ -117,10 +117,10 @@ def depth(
         ready = run.prepare(survey, choices, prepare, skip=skip, include=include)
         with run.timing("conditioning"):
             in_time = plan_job(without_long_statics(ready), choices, progress, measured=ready.measured)
-        if shale.eta is not None:
-            in_time = replace(in_time, eta=eta_on(in_time, shale.eta, None))
+        if anisotropy.eta is not None:
+            in_time = replace(in_time, eta=eta_on(in_time, anisotropy.eta, None))
         given = start and (start.velocity, start.eta)
-        checkpoint = run.checkpoint("depth", own, level, given, shale.eta, survey, choices)
+        checkpoint = run.checkpoint("depth", own, level, given, anisotropy.eta, survey, choices)
         driver: dict[str, Any] = {"progress": progress, "checkpoint": checkpoint}
         with run.timing("time velocity"):
             # Flat gathers cannot tell primaries from multiples, so the scan in time must.
@@ -131,9 +131,9 @@ def depth(
             else:
                 primaries = start
             start = start._replace(eta=start.eta or primaries.eta) if start else primaries
-            if shale.eta is not None:
-                rock = in_time.section(np.full(in_time.grid.shape, shale.eta, np.float32))
-                start = start._replace(eta=rock if shale.eta else None)
+            if anisotropy.eta is not None:
+                rock = in_time.section(np.full(in_time.grid.shape, anisotropy.eta, np.float32))
+                start = start._replace(eta=rock if anisotropy.eta else None)
         with run.timing("near surface"):
             rows = usable_rows(geometry, choices)
             tomogram = _without_tomogram(survey, own, start) or weathering_of(ready, geometry[rows], **driver)

@@ -162,7 +162,7 @@ def _with_datum_or_guide(
 
 
 def files_of(method: str) -> Files:
-    """Another method's files are optional, so that they leave with the older result that they belong to."""
+    """A method's files. Other methods' are listed as optional, so that overwriting a result removes them."""
     own = f"image stack velocity confidence uncertainty {METHODS[method].sections}".split()
     others = {stem for one in METHODS.values() for stem in one.sections.split()} - {*own}
     names, optional = ([f"{stem}.sgy" for stem in stems] for stems in (own, others))

@@ -147,7 +147,7 @@ def _by_descent(job: ImagingJob, options: RefineOptions, start: np.ndarray, **dr
 def _with_velocity(job: ImagingJob, _: object, velocity: np.ndarray, **driver: Any) -> Found:
     result, (coarse, stride) = job.imaged(velocity, **driver), job.for_judging()
     eta = 0 * velocity if job.eta is None else job.eta
-    # The spectra hold hyperbolas.
+    # The spectra scan hyperbolic moveout, so it is the best hyperbola's velocity that is judged.
     best = velocity * np.exp(hyperbolic_excess(replace(job, eta=eta), velocity), dtype=np.float32)
     judged = with_verdict(coarse, replace(result, velocity=coarse.section(best[::stride])), **driver)
     assert judged.uncertainty is not None

@@ -98,7 +98,7 @@ class Run(ExitStack):
         with self.timing("reading"):
             return self.read(data, lazy=True, keep_empty=keep_empty)
 
-    def read(self, data: Survey | Paths, **how: bool) -> Survey:
+    def read(self, data: Survey | Paths, **how: Any) -> Survey:
         if not isinstance(data, Survey):
             data = read(data, **self.reading, **how)
         elif unused := sorted(self.reading.keys() - self.velocity_format.keys()):
@@ -122,7 +122,7 @@ class Run(ExitStack):
     def prepare(
         self, survey: Survey, choices: Choices, recipe: Mode | Sequence[Step], **changes: Any
     ) -> Preparation:
-        """`changes` are the steps to `skip` and to `include`."""
+        """Runs and records the preparation. `changes` name the steps to `skip` and to `include`."""
         names = recipe if isinstance(recipe, str) else [step.name for step in recipe]
         asked = {"prepare": names, "skip": names_in(changes["skip"]), "with": names_in(changes["include"])}
         self.record |= asked
@@ -251,7 +251,7 @@ class WaveRun(Run):
 
 
 def _paths(given: object) -> list[Path]:
-    """Those of some arguments that name a file or a folder."""
+    """The existing files and folders among arguments that may also be numbers, arrays or None."""
     each = given if isinstance(given, list | tuple) else [given]
     return [Path(one) for one in each if isinstance(one, str | os.PathLike) and os.path.exists(one)]
 

@@ -197,7 +197,7 @@ def station_kinds(options: WaveOptions, dimensions: int) -> dict[str, Any]:
 
 
 def _lowered(values: np.ndarray, z: Axis, grid: Grid, line: Line, model: Section | None, datum: float) -> Any:
-    """The grid's columns at the depths `z` under the velocity's datum, moved to the grid's own depths."""
+    """Resamples columns from the depths `z` below the velocity's datum to the grid's depths below `datum`."""
     own = datum if model is None or model.datum is None else columns_at(model, model.datum, grid, line)[0]
     lowered = np.broadcast_to(datum - own, grid.shape[:-1])
     return resampled(values, z, grid.z, lowered, hold=True).astype(np.float32)

@@ -1,7 +1,7 @@
 """Depth imaging as a job: tomography, FWI where rays fall short, the migration, and the verdict."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -51,9 +51,9 @@ class DepthResult:
     migration: Literal["kirchhoff", "rtm"]
     outcomes: tuple[Outcome, ...]
     """What came of FWI, of a start that was too slow, and of a tomogram that did harm."""
-    parameters: dict[str, Any] = field(default_factory=dict)
+    parameters: dict[str, Any]
     """FWI's settings, if it was planned."""
-    eta: Section | None = None
+    eta: Section | None
     """The interval anellipticity, unless the earth is taken as isotropic."""
     delta: Section | None = None
     """Thomsen's delta, after a tie to a well."""
@@ -125,7 +125,7 @@ def depth_imaging(
 
 
 def _safe_start(job: DepthJob, rounds: int) -> tuple[np.ndarray, np.ndarray, tuple[Outcome, ...]]:
-    """The start and its trusted depth. In one as slow as the multiples, no primary could be picked."""
+    """The start and its trusted depth. One as slow as the multiples is replaced, or they would be picked."""
     start, primaries = job.start.values, job.primaries
     if rounds and primaries is not None:
         late = float(np.median(np.cumsum(1 / start, axis=1) / np.cumsum(1 / primaries, axis=1))) - 1
@@ -136,7 +136,7 @@ def _safe_start(job: DepthJob, rounds: int) -> tuple[np.ndarray, np.ndarray, tup
 
 
 def _harm_of_tomogram(bare: DepthJob, found: DepthVelocity) -> str | None:
-    """Why the first-arrival tomogram must go, if even the start without it beats what was `found` with it."""
+    """Why to drop the first-arrival tomogram, if the start without it gives flatter gathers than `found`."""
     with driven():
         without = float(_tomography(bare, bare.start.values, bare.trusted, 0).flatness[0])
     loss = 1 - float(found.flatness[found.chosen]) / max(without, 1e-6)

@@ -345,7 +345,7 @@ def _layers(job: ImagingJob, velocity: Section, interval: bool, datum: float) ->
 def _weathered(
     job: ImagingJob, layers: _Layers, weathering: Weathering | None, ground: np.ndarray
 ) -> _Layers:
-    """Hangs the tomogram from the depths `ground`, if it changes the times, and fits the rock under it again.
+    """Puts the tomogram on top, from the depths `ground`, if it changes the times; refits the rock below.
 
     That rock's velocity was averaged with the weathering's, and above the first event it was a guess. Events
     keep their times and their rms velocities, and the rock well under the first keeps its own.

@@ -173,8 +173,8 @@ class ImagingJob:
         stage = "final migration" if self.anelliptic is None else "migration with eta"
         gathers, fold = migrate_batches(operator, traces, progress, checkpoint, stage)
         gained = bool(self.picked.get("agc"))
-        borrowed = self._fresnel_fold(np.asarray(fold), np.asarray(operator.velocity)) if gained else 1.0
-        image, gathers = balanced_stack(gathers, fold, gained, self._weighting_window, borrowed)
+        fresnel = self._fresnel_fold(np.asarray(fold), np.asarray(operator.velocity)) if gained else 1.0
+        image, gathers = balanced_stack(gathers, fold, gained, self._weighting_window, fresnel)
         image = self.in_band(np.asarray(image))
         return self.section(image * self._top_taper(image, np.asarray(fold))), self.section(gathers)
 
@@ -261,15 +261,15 @@ def _balanced(stack: Array, fold: Array, gained: bool) -> Array:
 
 @fast_compile_jit
 def balanced_stack(
-    gathers: Array, fold: Array, gained: bool, windows: np.ndarray | None = None, borrowed: ArrayLike = 1.0
+    gathers: Array, fold: Array, gained: bool, windows: np.ndarray | None = None, fresnel: ArrayLike = 1.0
 ) -> tuple[Array, Array]:
     """The image, as `ImagingJob.balanced` gives it, and gathers that fade in the mute.
 
-    `windows` are those of `offset_weights`. `borrowed` raises the fold to that of the Fresnel zone.
+    `windows` are those of `offset_weights`. `fresnel` is the Fresnel zone's fold over each point's own.
     """
     weight = offset_weights(gathers, windows[0], windows[1]) if gained and windows is not None else 1
     stack = jnp.sum(weight * gathers, axis=-2)
-    image = _balanced(stack, jnp.sum(weight**2 * fold, axis=-2) * jnp.asarray(borrowed), gained)
+    image = _balanced(stack, jnp.sum(weight**2 * fold, axis=-2) * jnp.asarray(fresnel), gained)
     return image, normalise(gathers, fold) * liveness(fold)
 
 

@@ -49,7 +49,8 @@ def places(weight: np.ndarray, grid: Grid) -> tuple[Place | DepthPlace, ...]:
     return tuple(kind(span(x, patch), span(z, patch)) for patch in largest)
 
 
-def nearest_samples(values: np.ndarray, grid: Grid, coarse: Grid) -> np.ndarray:
+def nearest_samples(values: Any, grid: Grid, coarse: Grid) -> np.ndarray:
+    """The values at the points of `grid` that are nearest to those of `coarse`."""
     for k, (old, new) in enumerate(zip(grid.axes, coarse.axes, strict=True)):
         values = np.take(values, np.rint((new.values - old.start) / old.step).astype(int), k, mode="clip")
     return values
@@ -92,7 +93,9 @@ def check(
     found = () if passed or where is None or grid is None else places(where, grid)
     advice = advice.replace("{}", ", and ".join(map(str, found)) or "all over the image")
     failure = "doubtful" if tolerable else "poor"
-    return Check(name, round(float(value), 3), limit, passed, meaning, failure, advice, *found[:1])
+    return Check(
+        name, round(np.asarray(value).item(), 3), limit, passed, meaning, failure, advice, *found[:1]
+    )
 
 
 @dataclass(frozen=True)
