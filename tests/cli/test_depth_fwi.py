@@ -5,6 +5,7 @@ import pytest
 
 import jimg
 from jimg.workflows import depth_waves
+from tests.made_line import made_line
 
 GRID = jimg.Grid(jimg.Axis(101, 16.0), jimg.Axis(36, 16.0), "depth")
 X, Z = np.meshgrid(GRID.x.values, GRID.z.values, indexing="ij")
@@ -56,3 +57,17 @@ def test_fwi_finds_a_lens_and_is_dropped_if_it_spoils_the_gathers(cli, tmp_path,
 def test_mistakes_are_refused(cli, tmp_path, options, cure):
     code, _, said = cli("depth", "line.sgy", "-o", tmp_path / "out", *options.split())
     assert code == 2 and cure in said
+
+
+@pytest.mark.slow
+def test_the_records_are_measured_for_fwi_only_where_the_earth_is_not_smooth(monkeypatch):
+    def why():
+        result = jimg.depth(made_line(), rounds=1, depth=900, dz=10)
+        return result.record["steps"]["fwi"]["summary"]
+
+    bands = []
+    monkeypatch.setattr(depth_waves, "chosen_band", lambda *_: bands.append(1) or (2.0, 14.0))
+    monkeypatch.setattr("jimg.workflows.depth.fwi_velocity", lambda job, plan, _: f"from {plan.band[0]} Hz")
+    assert "smooth enough" in why() and not bands
+    monkeypatch.setattr("jimg.workflows.depth.structure_of", lambda *_: 1.0)
+    assert why() == "from 2.0 Hz" and bands
