@@ -19,7 +19,6 @@ from jimg.runtime.limits import device_memory
 from jimg.signal.interpolation import resample
 from jimg.signal.wavelets import Wavelet
 from jimg.wave.program import Coefficients, Port, Program
-from jimg.wave.shots import in_turn
 from jimg.wave.stations import Footprint
 from jimg.wave.stencil import zero_after
 from jimg.wave.stepping import Flow, Setting, State, at_rest, scattering, step
@@ -141,11 +140,8 @@ class Experiment(NamedTuple):
 
 def records(program: Program, clock: Clock, experiment: Experiment, lanes: int) -> Array:
     """One shot's (receivers, samples). `lanes` shots share a device's memory."""
-    run = partial(_records if clock.storage == "snapshots" else _plain_records, program, clock, lanes)
-    if lanes > 1 or jax.default_backend() != "cpu":
-        return run(experiment)
-    shape = len(experiment.receivers[0].weights), clock.record.size
-    return in_turn(run, experiment, shape, experiment.dtype)
+    run = _records if clock.storage == "snapshots" else _plain_records
+    return run(program, clock, lanes, experiment)
 
 
 def _plain_records(program: Program, clock: Clock, _: int, experiment: Experiment) -> Array:

@@ -1,21 +1,19 @@
 """A survey's shots as arrays, and spreading them over devices."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import ShapedArray
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike
 
 from jimg.core.arrays import concrete, pad_to_multiple, recomputed
 from jimg.runtime.devices import map_devices, sum_devices
 from jimg.runtime.errors import InputError
+from jimg.runtime.in_turn import in_turn
 from jimg.wave.stations import Taps
 
 
@@ -71,7 +69,7 @@ def map_shots(
     count = len(jax.tree.leaves(each)[0])
 
     def on_device(groups: Any, shared: Any) -> Any:
-        return lax.map(_group_runner(work, groups, shared, recompute), groups)
+        return in_turn(lambda: lax.map(_group_runner(work, groups, shared, recompute), groups))
 
     results = map_devices(on_device, _grouped(each, together), shared)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[3:])[:count], results)
@@ -120,39 +118,3 @@ def _group_runner(
 
     # Recomputing a group keeps a gradient's memory from growing with the number of shots.
     return recomputed(run) if recompute and count > 1 else run
-
-
-def in_turn(work: Callable[[Any], Array], given: Any, shape: tuple[int, ...], dtype: Any) -> Array:
-    """`work(given)`, an array of this shape, which `vmap` runs as a loop: one shot stays in a core's cache.
-
-    `jax.custom_batching.sequential_vmap` does that too, but has no reverse mode.
-    """
-    leaves, tree = jax.tree.flatten(given)
-    return _in_turn.bind(
-        *leaves, work=lambda *leaves: work(tree.unflatten(leaves)), result=ShapedArray(shape, dtype)
-    )
-
-
-def _with(leaves: Sequence, some: dict[int, Any]) -> list:
-    return [some.get(index, leaf) for index, leaf in enumerate(leaves)]
-
-
-def _jvp_in_turn(leaves: Sequence, tangents: Sequence, *, work: Any, result: Any) -> Any:
-    moved = {index: one for index, one in enumerate(tangents) if type(one) is not ad.Zero}
-    return jax.jvp(
-        lambda some: work(*_with(leaves, some)), ({index: leaves[index] for index in moved},), (moved,)
-    )
-
-
-def _batch_in_turn(leaves: Sequence, axes: Sequence, **options: Any) -> tuple[Array, int]:
-    rows = {
-        index: jnp.moveaxis(leaves[index], axis, 0) for index, axis in enumerate(axes) if axis is not None
-    }
-    return lax.map(lambda row: _in_turn.bind(*_with(leaves, row), **options), rows), 0
-
-
-_in_turn = Primitive("jimg_in_turn")
-_in_turn.def_impl(lambda *leaves, work, result: work(*leaves))
-_in_turn.def_abstract_eval(lambda *_, work, result: result)
-mlir.register_lowering(_in_turn, mlir.lower_fun(_in_turn.impl, multiple_results=False))
-ad.primitive_jvps[_in_turn], batching.primitive_batchers[_in_turn] = _jvp_in_turn, _batch_in_turn
