@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jimg.core.arrays import positive_inverse, safe_divide, safe_sqrt, smoothstep
+from jimg.core.arrays import positive_inverse, recomputed, safe_divide, safe_sqrt, smoothstep
 from jimg.core.grid import Axis, Grid
 from jimg.signal.smoothing import gaussian, onto_grid
 
@@ -234,7 +234,7 @@ def fit_earth(picks: SpectrumPicks, setting: FitSetting, stiffness: ArrayLike = 
 
     start = jnp.zeros(group.size, dtype), expected, jnp.asarray(4 * _SCATTER, dtype), 0 * level, 0 * level
     tolerances = jnp.asarray(np.append([3, 1, 0.3], np.geomspace(0.1, 0.01, _ITERATIONS - 3)), dtype)
-    model, sizes, _, error_variance, residual = jax.lax.scan(improve, start, tolerances)[0]
+    model, sizes, _, error_variance, residual = jax.lax.scan(recomputed(improve), start, tolerances)[0]
 
     dry = _bounded(logarithm(model), setting.bounds)[0]
     square = _with_water(dry, wet, setting.water) ** 2
@@ -265,7 +265,7 @@ def _departures(level: Array, sure: Array, setting: FitSetting) -> Array:
         weight = sure / (1 + (3 * rough / _WILD) ** 2)
         return level - _nearby(weight * level, setting, 0.8) / _nearby(weight, setting, 0.8), None
 
-    return jax.lax.scan(again, 0 * level, length=4)[0]
+    return jax.lax.scan(recomputed(again), 0 * level, length=4)[0]
 
 
 def _nearby(values: Array, setting: FitSetting, spreads: float = 0.2, periods: float = 0.7) -> Array:
