@@ -37,11 +37,11 @@ from jimg.kirchhoff.rays import TraceEnds
 from jimg.kirchhoff.summation import SumLayout
 from jimg.kirchhoff.tiles import Tiling
 from jimg.runtime.compiling import OLD_EMITTER, compile_only, fast_compile_jit
-from jimg.runtime.devices import on_all_devices
+from jimg.runtime.devices import apart, on_all_devices, sum_processes
 from jimg.runtime.errors import InputError
 from jimg.runtime.progress import Progress, silent
 from jimg.runtime.stopping import SaveClock
-from jimg.runtime.streaming import LazyTraces, Traces, batch_size, batches, padded
+from jimg.runtime.streaming import LazyTraces, Traces, batch_size, padded, shares_of_batches
 from jimg.runtime.trees import Applicable, numpy_for, on_host
 
 # The partial sum is saved this often, in seconds, unless that would take over this share of the time.
@@ -261,32 +261,36 @@ def migrate_batches(
     begun_in_file_order = checkpoint is not None and stage in checkpoint
     if isinstance(traces, np.ndarray) and operator.grid.domain == "time" and not begun_in_file_order:
         operator, traces, key = *_by_midpoint(operator, traces), f"{stage} by midpoint"
-    parts, classes = operator._in_parts(dtype), refine_classes(operator.geometry.unshifted, operator.offsets)
+    classes = refine_classes(operator.geometry.unshifted, operator.offsets)
     member, shares = class_shares(operator.geometry.unshifted, classes)
-    earlier, unmuted, done = None, np.zeros((classes.size, traces.shape[1]), dtype), 0
-    if checkpoint is not None and key in checkpoint:
-        saved = checkpoint[key]
-        earlier, unmuted, done = saved["image"], saved["unmuted"], int(saved["done"])
-
-    def image_of(sums: Array) -> Any:
-        image = on_host(parts.joined(on_host(sums)))
-        return image if earlier is None else image + earlier
-
-    sums, add = on_all_devices(np.zeros(parts.shape, dtype)), _batch_adder(operator)
+    earlier = checkpoint[key] if checkpoint is not None and key in checkpoint else None
+    done = 0 if earlier is None else int(earlier["done"])
     clock = SaveClock(_SAVE_INTERVAL, _SAVE_SHARE, checkpoint is not None)
-    progress(stage, done, len(traces))
-    for rows, batch in clock.over(batches(traces, done)):
-        previous, sums = sums, add(sums, parts.of_rows(padded(rows, len(batch))), batch)
-        unmuted = unmuted + unmuted_shares(member[rows], shares[rows], batch[: len(rows)], classes.size)
-        # One batch is queued behind the running one, and no more are held.
-        jax.block_until_ready(previous)
-        progress(stage, int(rows[0]), len(traces))
-        if checkpoint is not None and clock.is_due(sums):
-            image = image_of(sums)
-            fields = [("image", dtype, image.shape), ("unmuted", dtype, unmuted.shape), ("done", np.int64)]
-            checkpoint[key] = np.array((image, unmuted, rows[-1] + 1), fields)
+
+    def totals(sums: Array, unmuted: np.ndarray) -> list[np.ndarray]:
+        """The image and the unmuted shares of all processes, with what an earlier run had summed."""
+        own = {"image": on_host(parts.joined(on_host(sums))), "unmuted": unmuted}
+        return [sum_processes(one) + (0 if earlier is None else earlier[name]) for name, one in own.items()]
+
+    # Each process sums its own share of the batches. They add their sums only to save them, and at the end.
+    with apart(operator) as local:
+        parts, add = local._in_parts(dtype), _batch_adder(operator)
+        sums = on_all_devices(np.zeros(parts.shape, dtype))
+        unmuted = np.zeros((classes.size, traces.shape[1]), dtype)
+        progress(stage, done, len(traces))
+        for rows, own, batch in clock.over(shares_of_batches(traces, done)):
+            previous, sums = sums, add(sums, parts.of_rows(own), batch)
+            unmuted += unmuted_shares(member[own], shares[own], batch, classes.size)
+            # One batch is queued behind the running one, and no more are held.
+            jax.block_until_ready(previous)
+            progress(stage, int(rows[0]), len(traces))
+            if checkpoint is not None and clock.is_due(sums):
+                image, so_far = totals(sums, unmuted)
+                fields = [("image", dtype, image.shape), ("unmuted", dtype, so_far.shape), ("done", np.int64)]
+                checkpoint[key] = np.array((image, so_far, rows[-1] + 1), fields)
+        image, unmuted = totals(sums, unmuted)
     fold = operator._fold(replace(operator._coverage(None), unmuted=unmuted))
-    result = jax.block_until_ready((jax.device_put(image_of(sums)), fold))
+    result = jax.block_until_ready((jax.device_put(image), fold))
     progress(stage, len(traces), len(traces))
     return result
 

@@ -30,7 +30,7 @@ from jimg.kirchhoff.summation import (
     contract,
     result_shape,
 )
-from jimg.runtime.devices import map_devices, replicated, sum_devices
+from jimg.runtime.devices import device_count, map_devices, replicated, sum_devices
 from jimg.runtime.errors import InputError
 
 _MIGRATION, _DEMIGRATION = Slots((TRACES, IMAGE), IMAGE), Slots((TRACES, IMAGE), TRACES)
@@ -74,7 +74,7 @@ def demigrate(plan: Plan, layout: SumLayout, medium: Array, image: Array, rows: 
 
 def _deal(plan: Plan, per_trace: Any) -> Any:
     """Deals traces to the devices like cards, since neighbours cost alike. Padding is not `live`."""
-    devices = jax.device_count()
+    devices = device_count()
 
     def deal(values: Array) -> Array:
         padded = pad_to_multiple(values, devices * plan.batch)

@@ -2,7 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -11,9 +12,12 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jimg.runtime.compiling import cache_kernels
 from jimg.runtime.errors import JimgWarning
-from jimg.runtime.processes import join
+from jimg.runtime.processes import is_shared, join
 
 _AXIS = "device"
+_SPREAD, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
+# Whether each process works for itself. `jit` compiles anew when it changes.
+_apart = jax.make_user_context(False)
 _XLA_FLAGS = (
     # Every core is busy as a device already, so kernels are not split over threads.
     "--xla_disable_hlo_passes=cpu-parallel-task-assigner",
@@ -80,41 +84,77 @@ def _spare_threads() -> None:
         os.environ.setdefault("PJRT_NPROC", str(threads))
 
 
+def device_count() -> int:
+    """The devices over which work is spread: those of all processes, or within `apart` this one's."""
+    return jax.local_device_count() if _apart.value else jax.device_count()
+
+
+@contextmanager
+def apart(tree: Any) -> Iterator[Any]:
+    """In this block each process works on its own devices, and waits for no other. Yields `tree` on those."""
+
+    def own(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array) or leaf.is_fully_addressable:
+            return leaf
+        copies = [shard.data for shard in leaf.addressable_shards]
+        return jax.make_array_from_single_device_arrays(leaf.shape, NamedSharding(_mesh(), _WHOLE), copies)
+
+    with _apart(is_shared()):
+        yield jax.tree.map(own, tree) if is_shared() else tree
+
+
+def sum_processes(own: np.ndarray) -> np.ndarray:
+    """The sum of every process's image. Unlike `processes.summed`, no process holds all the terms."""
+    if not is_shared():
+        return own
+    mesh = Mesh(np.array([jax.local_devices(k) for k in range(jax.process_count())]), ("process", _AXIS))
+    terms = jax.make_array_from_process_local_data(NamedSharding(mesh, PartitionSpec("process")), own[None])
+    return np.asarray(jax.jit(_first_axis_summed, out_shardings=NamedSharding(mesh, _WHOLE))(terms))
+
+
+def _first_axis_summed(values: jax.Array) -> jax.Array:
+    return values.sum(axis=0)
+
+
 def map_devices(function: Callable[[Any, Any], Any], split: Any, shared: Any) -> Any:
     """`function(part, shared)` on every device at once, with the results stacked along a new first axis.
 
-    Each leaf of `split` has a first axis of length `jax.device_count()`; a device's part lacks that axis.
+    Each leaf of `split` has a first axis of length `device_count()`; a device's part lacks that axis.
     """
     return _in_every_process(_mapped(function, split, shared))
 
 
 def sum_devices(function: Callable[[Any, Any], Any], split: Any, shared: Any) -> Any:
     """`map_devices`, summed over the devices without any of them holding all the terms."""
-    return _in_every_process(jax.tree.map(lambda leaf: leaf.sum(axis=0), _mapped(function, split, shared)))
+    return _in_every_process(jax.tree.map(_first_axis_summed, _mapped(function, split, shared)))
 
 
 def on_all_devices(tree: Any) -> Any:
     """Places host arrays as the results of `sum_devices` are placed, so that a loop on both compiles once."""
-    if jax.device_count() == 1:
+    if device_count() == 1:
         return jax.device_put(tree)
-    whole = NamedSharding(_mesh(), PartitionSpec())
+    whole = NamedSharding(_mesh(), _WHOLE)
     return jax.tree.map(lambda leaf: jax.make_array_from_callback(leaf.shape, whole, leaf.__getitem__), tree)
 
 
 def _mesh() -> Mesh:
-    return Mesh(np.array(jax.devices()), (_AXIS,), axis_types=(AxisType.Auto,))
+    return Mesh(
+        np.array(jax.local_devices() if _apart.value else jax.devices()),
+        (_AXIS,),
+        axis_types=(AxisType.Auto,),
+    )
 
 
 def _in_every_process(result: Any) -> Any:
     """Replicates a result, and so its gradient, since a process can only read arrays that it holds whole."""
-    return result if jax.process_count() == 1 else replicated(result)
+    return result if device_count() == jax.local_device_count() else replicated(result)
 
 
 def replicated(tree: Any) -> Any:
     """Copies the tree to every device. Under `vmap`, XLA's CPU backend fails on a sharded array's FFT."""
-    if jax.device_count() == 1:
+    if device_count() == 1:
         return tree
-    return jax.lax.with_sharding_constraint(tree, NamedSharding(_mesh(), PartitionSpec()))
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(_mesh(), _WHOLE))
 
 
 def _mapped(function: Callable[[Any, Any], Any], split: Any, shared: Any) -> Any:
@@ -122,10 +162,9 @@ def _mapped(function: Callable[[Any, Any], Any], split: Any, shared: Any) -> Any
         result = function(jax.tree.map(lambda leaf: leaf[0], part), shared)
         return jax.tree.map(lambda leaf: leaf[None], result)
 
-    if jax.device_count() == 1:
+    if device_count() == 1:
         return on_device(split, shared)
-    spread, whole = PartitionSpec(_AXIS), PartitionSpec()
     mapped = jax.shard_map(
-        on_device, mesh=_mesh(), in_specs=(spread, whole), out_specs=spread, check_vma=False
+        on_device, mesh=_mesh(), in_specs=(_SPREAD, _WHOLE), out_specs=_SPREAD, check_vma=False
     )
     return mapped(_in_every_process(split), shared)

@@ -12,10 +12,12 @@ import jax
 import numpy as np
 
 from jimg.runtime.errors import Terminated
-from jimg.runtime.processes import summed
+from jimg.runtime.processes import is_shared, summed
 
 # Seconds that a batch is given to finish and be saved. Slurm and Kubernetes kill after 30 by default.
 _GRACE = 20.0
+# Processes that meet wait for the slowest, so they do it only after about these seconds, or this many items.
+_SECONDS_APART, _ITEMS_APART = 3.0, 16
 _Item = TypeVar("_Item")
 
 
@@ -75,6 +77,7 @@ class SaveClock:
     def __init__(self, interval: float, share: float, wanted: bool) -> None:
         self._interval, self._share, self._wanted = interval, share, wanted
         self._next, self._began, self._last = time.monotonic() + interval, None, False
+        self._met, self._since, self._stride = time.monotonic(), 0, 1
 
     def over(self, items: Iterable[_Item]) -> Iterator[_Item]:
         """Yields the loop's items. The loop's body must end with `if clock.is_due(sums):` and the saving."""
@@ -89,13 +92,20 @@ class SaveClock:
                     self._next = time.monotonic() + max(self._interval, spent / self._share)
         finally:
             _state.unsaved = False
-        if _state.asked:
+        if summed(np.array([_state.asked], np.int32)).any():
             _leave()
 
     def is_due(self, sums: Any) -> bool:
-        if not self._wanted:
+        self._since += 1
+        if not self._wanted or self._since < self._stride:
             return False
-        late, self._last = summed(np.array([time.monotonic() >= self._next, _state.asked], np.int32)) > 0
+        now = time.monotonic()
+        room = min(self._interval, _SECONDS_APART) * self._since / (now - self._met + 1e-9)
+        late, asked, room = summed(
+            np.array([now >= self._next, _state.asked, min(room, _ITEMS_APART)], np.int32)
+        )
+        self._met, self._since, self._last = now, 0, bool(asked)
+        self._stride = room // jax.process_count() if is_shared() else 1
         if late or self._last:
             jax.block_until_ready(sums)
             self._began = time.monotonic()

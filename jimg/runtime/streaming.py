@@ -88,14 +88,20 @@ def batches(traces: Traces, start: int = 0) -> Iterator[tuple[np.ndarray, np.nda
 
     Each process reads only its share of a batch, and is sent the rest.
     """
+    return ((rows, joined_rows(share)) for rows, _, share in shares_of_batches(traces, start))
+
+
+def shares_of_batches(traces: Traces, start: int = 0) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """The row numbers of each batch, then the `padded` rows and the traces of this process's share of it."""
     size = batch_size(traces.shape)
+    share = np.split(np.arange(size), jax.process_count())[jax.process_index()]
 
-    def load(first: int) -> tuple[np.ndarray, np.ndarray]:
+    def load(first: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         rows = np.arange(first, min(first + size, len(traces)))
-        return rows, traces[padded(rows, size).reshape(jax.process_count(), -1)[jax.process_index()]]
+        own = padded(rows, size)[share]
+        return rows, own, lengthened(traces[own][: np.count_nonzero(share < len(rows))], len(own))
 
-    for rows, own in prefetched(load, range(start, len(traces), size)):
-        yield rows, lengthened(joined_rows(own)[: len(rows)], size)
+    return prefetched(load, range(start, len(traces), size))
 
 
 class Spool(LazyTraces):

@@ -19,6 +19,7 @@ SMALL_BATCHES = (
     "import jimg.runtime.streaming as b, jimg.kirchhoff.operator as k; "
     "b._SAMPLES_EACH, k._SAVE_INTERVAL, k._SAVE_SHARE = 2**12, 0, 1e9"
 )
+IN_EACH_BATCH = "count = k.unmuted_shares; k.unmuted_shares = lambda *given: {} or count(*given)"
 
 
 def two_tasks():
@@ -50,7 +51,7 @@ def test_a_job_on_one_machine_listens_on_loopback_only(launch):
 @pytest.mark.slow
 def test_a_dead_worker_fails_the_job_and_the_next_run_resumes(pair, cli, tmp_path):
     command = ("migrate", write_line(tmp_path / "line.sgy"), "--velocity", 1900, "-o")
-    slowly = f"{SMALL_BATCHES}; import time; pad = k.padded; k.padded = lambda *a: time.sleep(0.3) or pad(*a)"
+    slowly = f"{SMALL_BATCHES}; import time; {IN_EACH_BATCH.format('time.sleep(0.3)')}"
     first, second = pair(*command, tmp_path / "two.sgy", first=slowly)
     while first.poll() is None and not list(tmp_path.glob(".*checkpoint/migration*")):
         time.sleep(0.01)
@@ -70,9 +71,8 @@ def test_a_dead_worker_fails_the_job_and_the_next_run_resumes(pair, cli, tmp_pat
 def test_sigterm_to_either_process_saves_the_sum_and_ends_both(launch, cli, tmp_path):
     command = ("migrate", write_line(tmp_path / "line.sgy"), "--velocity", 1900, "-o")
     # No save is due by the clock, and only the second process is signalled, in its first batch.
-    signalled = (
-        f"{SMALL_BATCHES}; k._SAVE_INTERVAL = 1e9; import jax; pad = k.padded; "
-        "k.padded = lambda *given: jax.process_index() and s.raise_signal(s.SIGTERM) or pad(*given)"
+    signalled = f"{SMALL_BATCHES}; k._SAVE_INTERVAL = 1e9; import jax; " + IN_EACH_BATCH.format(
+        "jax.process_index() and s.raise_signal(s.SIGTERM)"
     )
     children = [
         launch(*command, tmp_path / "two.sgy", devices=1, first=signalled, **task) for task in two_tasks()
@@ -115,6 +115,16 @@ def test_a_launcher_s_processes_share_an_image(launch, cli, tmp_path):
     assert cli("image", line, "-o", tmp_path / "one")[0] == 0
     for name in ("image.sgy", "velocity.sgy", "path_integral.sgy"):
         assert_same(values(tmp_path / "two" / name), values(tmp_path / "one" / name))
+
+
+@pytest.mark.slow
+def test_processes_of_two_devices_sum_a_depth_image_apart(launch, cli, tmp_path):
+    """The tables are solved by all four devices; the last batch leaves the second process nothing."""
+    command = ("migrate", write_line(tmp_path / "line.sgy"), "--velocity", 1900, "--depth", 400, "-o")
+    tasks = two_tasks()
+    finish([launch(*command, tmp_path / "two.sgy", devices=2, first=SMALL_BATCHES, **one) for one in tasks])
+    assert cli(*command, tmp_path / "one.sgy")[0] == 0
+    assert_same(values(tmp_path / "two.sgy"), values(tmp_path / "one.sgy"))
 
 
 @pytest.mark.slow
