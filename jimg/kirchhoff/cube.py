@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
-from jimg.core.arrays import as_float, in_memory
+from jimg.core.arrays import as_float, in_memory, recomputed
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
 from jimg.core.labelled import Coordinates
@@ -170,7 +170,7 @@ def _blocks(velocities: tuple[float, ...]) -> np.ndarray:
 def _round(
     summary: ClassSummary, blocks: Array, work: Binned, parameters: Any, times: Axis
 ) -> tuple[Any, Any]:
-    @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+    @recomputed
     def on_device(block: Array, shared: tuple[Binned, Any]) -> tuple[Any, Any]:
         work, parameters = shared
         fastest = jnp.maximum(block.max(), 1)
@@ -183,7 +183,7 @@ def _round(
 
         nothing = jax.tree.map(jnp.zeros_like, summarise.eval_shape(reference))
 
-        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        @recomputed
         def add(total: Any, velocity: Array) -> tuple[Any, Any]:
             summed, kept = in_memory(
                 velocity > 0, lambda: summarise(jnp.where(velocity > 0, velocity, reference))

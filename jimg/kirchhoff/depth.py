@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Int
 from scipy.spatial import KDTree
 
 from jimg.core.acquisition import floating_datum
-from jimg.core.arrays import as_array, concrete
+from jimg.core.arrays import as_array, concrete, recomputed
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
 from jimg.core.medium import Medium, medium_on
@@ -27,8 +27,6 @@ from jimg.kirchhoff.summation import Plan, SumLayout
 from jimg.runtime.errors import InputError
 from jimg.runtime.trees import on_host
 from jimg.traveltime.eikonal import for_rays
-
-_recomputed = jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
 
 
 class KirchhoffDepth(Kirchhoff):
@@ -106,7 +104,7 @@ class KirchhoffDepth(Kirchhoff):
     def forward(self, x: Array) -> Array:
         images = self._cut(x)
 
-        @_recomputed
+        @recomputed
         def add(traces: Array, group: Rounds) -> tuple[Array, None]:
             part = primitive.demigrate(*self._summation(group, x.dtype), group.window(images, self.grid))
             return traces.at[group.traces].add(part, mode="drop"), None
@@ -122,7 +120,7 @@ class KirchhoffDepth(Kirchhoff):
     def _over_rounds(self, term: Callable[..., Array], dtype: jnp.dtype) -> Array:
         """The image that sums the tiles `term(group, plan, layout, tables)` of each round."""
 
-        @_recomputed
+        @recomputed
         def add(images: Array, group: Rounds) -> tuple[Array, None]:
             return group.added(images, term(group, *self._summation(group, dtype)), self.grid), None
 
@@ -185,7 +183,7 @@ def _illumination(operator: KirchhoffDepth) -> Array:
     """The sum of the weights at each image point. It stands for the fold of wells, which have no CMPs."""
 
     def of_round(_: Rounds, plan: Plan, layout: SumLayout, tables: Array) -> Array:
-        @_recomputed
+        @recomputed
         def add(total: Array, one: SumLayout) -> tuple[Array, None]:
             time, _, weight = plan.rays.arrival(one.traces, layout.tiles, list(tables[one.layers]))
             weight *= lax.rsqrt(2 * np.pi * (time + plan.bank.time.step)) ** plan.bank.lateral_axes

@@ -19,7 +19,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from scipy.ndimage import map_coordinates
 from scipy.spatial import KDTree
 
-from jimg.core.arrays import as_array, as_float, concrete
+from jimg.core.arrays import as_array, as_float, concrete, recomputed
 from jimg.core.geometry import Geometry
 from jimg.core.grid import Axis, Grid
 from jimg.core.medium import Medium
@@ -260,7 +260,7 @@ def _layers(
         inside = jnp.clip(rows, 0, coarse.z.size - 1)
         return jnp.stack([sample_traces(values, inside, 2) for values in (mean, *direction, *slopes)])
 
-    return lax.map(jax.checkpoint(one), (slowness, sources))  # pyright: ignore[reportPrivateImportUsage]
+    return lax.map(recomputed(one), (slowness, sources))
 
 
 @jax.jit

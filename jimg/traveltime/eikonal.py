@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jimg.core.arrays import as_float, concrete, pad_to_multiple
+from jimg.core.arrays import as_float, concrete, pad_to_multiple, recomputed
 from jimg.core.grid import Grid
 from jimg.core.medium import Medium, medium_on
 from jimg.runtime.devices import map_devices
@@ -102,7 +102,7 @@ def _solve_all(grid: Grid, medium: Medium, sources: Array, at: Array | None, res
     def on_device(batches: tuple[Array, Array | None], rock: _Rock) -> Array:
         def one_batch(batch: tuple[Array, Array | None]) -> Array:
             solved = solve(_steps(grid), lax.stop_gradient(_problem(grid, rock, batch[0])))
-            return jax.checkpoint(result)(grid, solved, rock, *batch)  # pyright: ignore[reportPrivateImportUsage]
+            return recomputed(result)(grid, solved, rock, *batch)
 
         return lax.map(one_batch, batches)
 

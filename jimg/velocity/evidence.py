@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from scipy.interpolate import make_interp_spline
 
-from jimg.core.arrays import safe_divide
+from jimg.core.arrays import recomputed, safe_divide
 from jimg.core.grid import Axis
 from jimg.signal.smoothing import along, gaussian_matrix, onto_grid, tent_matrix
 from jimg.velocity import splines
@@ -84,7 +84,7 @@ def evidence_of(spectra: Spectra, weight: PathWeight) -> Evidence:
     # A few at a time bounds the memory, and whole batches are compiled once.
     rows = np.arange(-(-len(panels.floor) // _PANELS_AT_ONCE) * _PANELS_AT_ONCE) % len(panels.floor)  # pyright: ignore
     batches = jax.tree.map(lambda values: values[rows.reshape(-1, _PANELS_AT_ONCE)], panels)
-    primary = jax.lax.map(jax.checkpoint(lambda some: network(jax.vmap(features)(some))), batches)  # pyright: ignore
+    primary = jax.lax.map(recomputed(lambda some: network(jax.vmap(features)(some))), batches)
 
     coherent, total = jnp.asarray(panels.local)[:, 0], jnp.asarray(panels.local)[:, 1]
     faded = coherent / (total + 0.5) * panels.scanned

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, ArrayLike
 from scipy.interpolate import BSpline
 
 from jimg.core.arrays import symmetric_solve
 from jimg.core.grid import Axis, Grid
+from jimg.optimize.least_squares import solve_to_tolerance
 from jimg.signal.smoothing import along
 
 # The normal equations are dense, so an axis has no more knot intervals than this.
@@ -78,7 +78,7 @@ def _solve_volume(weights: Array, bases: list[Array], penalties: list[Array], ri
         fitted = evaluate(weights * evaluate(coefficients, *bases), *(matrix.T for matrix in bases))
         return fitted + sum(along(p, coefficients, k) for k, p in enumerate(penalties)) + 1e-6 * coefficients
 
-    return cg(normal, right, tol=1e-5, maxiter=400)[0]
+    return solve_to_tolerance(normal, right, 1e-5, 400)
 
 
 def _roughness(size: int, dtype: jnp.dtype) -> Array:

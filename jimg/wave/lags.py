@@ -24,7 +24,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
-from jimg.core.arrays import batch_first, pad_to_multiple
+from jimg.core.arrays import batch_first, pad_to_multiple, recomputed
 from jimg.runtime.errors import InputError
 
 SOURCE, RECEIVER, BAND = range(3)
@@ -167,7 +167,7 @@ def correlate(source: Array, receiver: Array, lags: Lags) -> Array:
     source = jnp.pad(source, [(0, 0), (lags.z // 2,) * 2, (0, 0)])
     receiver = jnp.pad(receiver, [(lags.t // 2,) * 2, (lags.z // 2,) * 2, (0, 0)])
 
-    @jax.checkpoint
+    @recomputed
     def at(lag: Array) -> Array:
         down, later = lag
         raised = lax.dynamic_slice_in_dim(source, lags.z - 1 - down, depths, 1)

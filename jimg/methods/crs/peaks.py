@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jimg.core.arrays import at_least, clamp, in_memory, safe_divide, safe_sqrt, smoothstep
+from jimg.core.arrays import at_least, clamp, in_memory, recomputed, safe_divide, safe_sqrt, smoothstep
 from jimg.core.grid import Axis
 from jimg.kirchhoff.aperture import Aperture
 from jimg.traveltime.crs import Wavefront, hyperbolic_time, implicit_time
@@ -351,7 +351,7 @@ def _follow_peaks(settings: Settings, given: tuple, changes: tuple) -> tuple[Pea
         root = jnp.where((jnp.abs(root).max() < _WIDEST) & (settings.evaluations > 0), root, 0)
 
         # Tabulate each trace apart: with one table, every step of the transposed loop would add all of it.
-        @jax.checkpoint  # pyright: ignore[reportPrivateImportUsage]
+        @recomputed
         def term(index: Array, trace: Array, change: Array) -> tuple[Array, ...]:
             changed_table = jax.jvp(tabulate, (trace[None],), (change[None],))[1]
             return climb.window(changed_table, 0, index, climb.moveout(top), True)
