@@ -105,7 +105,8 @@ def launch():
 
     def start(*arguments, devices=2, first="pass", **variables):
         variables |= {"JAX_NUM_CPU_DEVICES": str(devices)}
-        variables |= {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+        # With GLIBC_TUNABLES unset the program would start itself again, and run `first` twice.
+        variables |= {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0", "GLIBC_TUNABLES": ""}
         # A shell's background job ignores SIGINT, and so would its children.
         script = "import signal as s, jimg.cli.app as a; s.signal(2, s.default_int_handler)"
         script += f"; {first}; exit(a.program())"

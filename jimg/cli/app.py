@@ -125,6 +125,10 @@ def program() -> int:
 
     XLA may still be compiling or computing then, and can crash if its libraries are torn down under it.
     """
+    if sys.platform == "linux" and "GLIBC_TUNABLES" not in os.environ:
+        # XLA takes fresh memory in every call, and huge pages save most of its page faults: a fifth of a wave
+        # gradient. glibc reads this setting only when a program starts.
+        os.execve(sys.executable, sys.orig_argv, os.environ | {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"})
     if code := main():
         for stream in (sys.stdout, sys.stderr):
             with suppress(OSError):

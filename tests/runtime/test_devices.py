@@ -42,3 +42,13 @@ def test_jimg_does_without_the_arctan_that_wide_vectors_break():
     assert not [
         path for path in Path(jimg.__file__).parent.rglob("*.py") if "jnp.arctan(" in path.read_text()
     ]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="glibc's setting is for Linux")
+@pytest.mark.parametrize("given", [None, "glibc.malloc.arena_max=2"])
+def test_the_program_asks_for_huge_pages_unless_the_user_has_tuned_glibc(given):
+    code = "import os, sys, jimg.cli.app as a; "
+    code += "a.main = lambda: print(os.environ['GLIBC_TUNABLES'], sys.argv[1:]); a.program()"
+    variables = {name: value for name, value in (os.environ | {"GLIBC_TUNABLES": given}).items() if value}
+    said = subprocess.check_output([sys.executable, "-c", code, "a b", "é"], env=variables, text=True)
+    assert said == f"{given or 'glibc.malloc.hugetlb=1'} ['a b', 'é']\n"
