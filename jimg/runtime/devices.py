@@ -138,11 +138,8 @@ def on_all_devices(tree: Any) -> Any:
 
 
 def _mesh() -> Mesh:
-    return Mesh(
-        np.array(jax.local_devices() if _apart.value else jax.devices()),
-        (_AXIS,),
-        axis_types=(AxisType.Auto,),
-    )
+    devices = jax.local_devices() if _apart.value else jax.devices()
+    return Mesh(np.array(devices), (_AXIS,), axis_types=(AxisType.Auto,))
 
 
 def _in_every_process(result: Any) -> Any:

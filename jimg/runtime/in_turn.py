@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.core import eval_jaxpr
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
@@ -21,7 +22,7 @@ def in_turn(work: Callable[[], _Result]) -> _Result:
     if jax.default_backend() != "cpu":
         return work()
     traced, shapes = jax.make_jaxpr(work, return_shape=True)()
-    run = partial(jax.core.eval_jaxpr, traced.jaxpr)
+    run = partial(eval_jaxpr, traced.jaxpr)
     results = _primitive.bind(*traced.consts, run=run, shapes=tuple(traced.out_avals))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 

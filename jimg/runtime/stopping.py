@@ -100,12 +100,11 @@ class SaveClock:
         if not self._wanted or self._since < self._stride:
             return False
         now = time.monotonic()
-        room = min(self._interval, _SECONDS_APART) * self._since / (now - self._met + 1e-9)
-        late, asked, room = summed(
-            np.array([now >= self._next, _state.asked, min(room, _ITEMS_APART)], np.int32)
-        )
+        pace = (now - self._met + 1e-9) / self._since
+        stride = min(min(self._interval, _SECONDS_APART) / pace, _ITEMS_APART)
+        late, asked, strides = summed(np.array([now >= self._next, _state.asked, stride], np.int32))
         self._met, self._since, self._last = now, 0, bool(asked)
-        self._stride = room // jax.process_count() if is_shared() else 1
+        self._stride = strides // jax.process_count() if is_shared() else 1
         if late or self._last:
             jax.block_until_ready(sums)
             self._began = time.monotonic()
