@@ -41,7 +41,7 @@ from jimg.runtime.devices import apart, on_all_devices, sum_processes
 from jimg.runtime.errors import InputError
 from jimg.runtime.progress import Progress, silent
 from jimg.runtime.stopping import SaveClock
-from jimg.runtime.streaming import LazyTraces, Traces, batch_size, padded, shares_of_batches
+from jimg.runtime.streaming import LazyTraces, Traces, batch_size, batches, padded, shares_of_batches
 from jimg.runtime.trees import Applicable, numpy_for, on_host
 
 # The partial sum is saved this often, in seconds, unless that would take over this share of the time.
@@ -263,14 +263,21 @@ def migrate_batches(
         operator, traces, key = *_by_midpoint(operator, traces), f"{stage} by midpoint"
     classes = refine_classes(operator.geometry.unshifted, operator.offsets)
     member, shares = class_shares(operator.geometry.unshifted, classes)
-    earlier = checkpoint[key] if checkpoint is not None and key in checkpoint else None
-    done = 0 if earlier is None else int(earlier["done"])
+    earlier, done = {"image": 0, "unmuted": 0}, 0
+    if checkpoint is not None and key in checkpoint:
+        saved = checkpoint[key]
+        earlier, done = {name: saved[name] for name in earlier}, int(saved["done"])
+        if len(saved["unmuted"]) != classes.size:  # The oldest checkpoints have other offset classes.
+            earlier["unmuted"] = sum(
+                unmuted_shares(member[rows], shares[rows] * (rows < done), batch[: len(rows)], classes.size)
+                for rows, batch in batches(traces)
+            )
     clock = SaveClock(_SAVE_INTERVAL, _SAVE_SHARE, checkpoint is not None)
 
     def totals(sums: Array, unmuted: np.ndarray) -> list[np.ndarray]:
         """The image and the unmuted shares of all processes, with what an earlier run had summed."""
         own = {"image": on_host(parts.joined(on_host(sums))), "unmuted": unmuted}
-        return [sum_processes(one) + (0 if earlier is None else earlier[name]) for name, one in own.items()]
+        return [sum_processes(one) + earlier[name] for name, one in own.items()]
 
     # Each process sums its own share of the batches. They add their sums only to save them, and at the end.
     with apart(operator) as local:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.core import eval_jaxpr
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.tree_util import Partial
 
 _Result = TypeVar("_Result")
 
@@ -42,8 +43,15 @@ def _jvp(inputs: Sequence, tangents: Sequence, *, run: Callable, shapes: tuple) 
     reverse = any(isinstance(one, partial_eval.JaxprTracer) for one in moved.values())
     if not (reverse and all(jnp.issubdtype(one.dtype, jnp.inexact) for one in shapes)):
         return jax.jvp(work, (at,), (moved,))
-    results, linear = in_turn(lambda: jax.linearize(work, at))
-    return results, in_turn(lambda: linear(moved))
+
+    def forward() -> tuple[list, Partial]:
+        results, linear = jax.linearize(work, at)
+        # As a jaxpr, it has all that it keeps among its leaves: JAX 0.10.0 hides the tangents that are zero.
+        traced = jax.make_jaxpr(linear)(at)
+        return results, Partial(partial(eval_jaxpr, traced.jaxpr), traced.consts)
+
+    results, linear = in_turn(forward)
+    return results, in_turn(lambda: linear(*moved.values()))
 
 
 def _transpose(cotangents: Sequence, *inputs: Any, run: Callable, shapes: tuple) -> list:

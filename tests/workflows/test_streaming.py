@@ -77,6 +77,17 @@ def test_a_sum_resumes_in_the_order_that_it_began_in(
     assert (reported[0] > 0) == (lazy_before or not lazy_after)
 
 
+def test_a_sum_with_other_offset_classes_resumes_to_the_right_fold(small_batches):
+    line, grid = made_line(), jimg.Grid(jimg.Axis(41, 25.0), jimg.Axis(64, 0.008))
+    traces = line.traces * (line.geometry.time.values > np.abs(line.geometry.offset)[:, None] / 1500)
+    operator, done = jimg.KirchhoffTime(line.geometry, grid, 1900.0, offsets=jimg.Axis(9, 70.0)), 200
+    image = operator.T(traces * (np.arange(len(traces)) < done)[:, None])
+    saved = {"image": np.asarray(image), "unmuted": np.ones((2, traces.shape[1]), np.float32), "done": done}
+    image, fold = migrate_batches(operator, traces, checkpoint={"migration": saved})
+    assert_same(image, operator.T(traces))
+    assert_same(fold, operator.fold(traces))
+
+
 def test_too_few_batches_leave_no_file(tmp_path):
     with pytest.raises(jimg.InputError, match="do not add up"):
         jimg.write_traces(tmp_path / "short.sgy", iter([made_line().traces[:9]]), made_line())
