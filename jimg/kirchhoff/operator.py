@@ -263,7 +263,8 @@ def migrate_batches(
         operator, traces, key = *_by_midpoint(operator, traces), f"{stage} by midpoint"
     classes = refine_classes(operator.geometry.unshifted, operator.offsets)
     member, shares = class_shares(operator.geometry.unshifted, classes)
-    earlier, done = {"image": 0, "unmuted": 0}, 0
+    earlier: dict[str, Any] = {"image": 0, "unmuted": 0}
+    done = 0
     if checkpoint is not None and key in checkpoint:
         saved = checkpoint[key]
         earlier, done = {name: saved[name] for name in earlier}, int(saved["done"])
