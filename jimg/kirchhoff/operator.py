@@ -263,16 +263,8 @@ def migrate_batches(
         operator, traces, key = *_by_midpoint(operator, traces), f"{stage} by midpoint"
     classes = refine_classes(operator.geometry.unshifted, operator.offsets)
     member, shares = class_shares(operator.geometry.unshifted, classes)
-    earlier: dict[str, Any] = {"image": 0, "unmuted": 0}
-    done = 0
-    if checkpoint is not None and key in checkpoint:
-        saved = checkpoint[key]
-        earlier, done = {name: saved[name] for name in earlier}, int(saved["done"])
-        if len(saved["unmuted"]) != classes.size:  # The oldest checkpoints have other offset classes.
-            earlier["unmuted"] = sum(
-                unmuted_shares(member[rows], shares[rows] * (rows < done), batch[: len(rows)], classes.size)
-                for rows, batch in batches(traces)
-            )
+    saved = checkpoint[key] if checkpoint is not None and key in checkpoint else None
+    earlier, done = _resumed(saved, traces, member, shares, classes.size)
     clock = SaveClock(_SAVE_INTERVAL, _SAVE_SHARE, checkpoint is not None)
 
     def totals(sums: Array, unmuted: np.ndarray) -> list[np.ndarray]:
@@ -301,6 +293,21 @@ def migrate_batches(
     result = jax.block_until_ready((jax.device_put(image), fold))
     progress(stage, len(traces), len(traces))
     return result
+
+
+def _resumed(
+    saved: np.ndarray | None, traces: Traces, member: np.ndarray, shares: np.ndarray, classes: int
+) -> tuple[dict[str, Any], int]:
+    """The image and the unmuted shares that an earlier run had summed, and how many traces that was."""
+    if saved is None:
+        return {"image": 0, "unmuted": 0}, 0
+    unmuted, done = saved["unmuted"], int(saved["done"])
+    if len(unmuted) != classes:  # The oldest checkpoints have other offset classes.
+        unmuted = sum(
+            unmuted_shares(member[rows], shares[rows] * (rows < done), batch[: len(rows)], classes)
+            for rows, batch in batches(traces)
+        )
+    return {"image": saved["image"], "unmuted": unmuted}, done
 
 
 def _by_midpoint(operator: Kirchhoff, traces: np.ndarray) -> tuple[Kirchhoff, Traces]:
